@@ -1,0 +1,1 @@
+"""Recommendation data, models, training and metrics. Nothing here knows of the protocol."""
