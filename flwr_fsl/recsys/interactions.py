@@ -1,0 +1,28 @@
+"""Who interacted with what, as a file states it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Interactions:
+    """One entry per row of a file, in file order, with duplicates and low ratings kept.
+
+    Attributes:
+        users, items: Codes that count up from 0 in order of first appearance.
+        ratings: None if the file has none.
+        times: Numbers that order the rows (dates as seconds since 1970), or None.
+        user_ids, item_ids: The original ids as text, by code.
+        notes: Sentences that tell the user how the file was read and what was skipped.
+    """
+
+    users: NDArray[np.int32]
+    items: NDArray[np.int32]
+    ratings: NDArray[np.float32] | None
+    times: NDArray[np.float64] | None
+    user_ids: Sequence[str]
+    item_ids: Sequence[str]
+    notes: tuple[str, ...]

@@ -1,0 +1,167 @@
+"""Decides which columns hold the user, the item, the rating and the time."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+
+from flwr_fsl.errors import InputError
+from flwr_fsl.recsys.reader.table import Table, show
+
+Choices = Mapping[str, str | int | None]  # The data.<role>_column settings, by role.
+
+# For each role, names in falling order of rank: "movieId" beats "title" if a file has both.
+_THINGS = "item|movie|product|book|song|track|artist|business|article|video|game|anime|recipe|news"
+_PEOPLE = "user|customer|reviewer|visitor|member|client"
+_NAMES = {
+    "user": ("user(id|idx)?|uid", f"({_PEOPLE})id", f"({_PEOPLE})(name)?"),
+    "item": ("item(id|idx)?|iid", f"({_THINGS})id|asin|isbn|sku", _THINGS, "parentasin|title"),
+    "rating": ("ratings?", f"({_THINGS}|user)rating|score|stars|starrating|overall"),
+    "time": (
+        "time|timestamp|datetime|ts|unixtime|unixtimestamp|unixreviewtime|date",
+        "(event|rating|review)(time|timestamp|date)|(created|rated)at|timestamp(ms|utc)",
+    ),
+}
+_NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,' \xa0\u202f]*(e[+-]?\d+)?", re.IGNORECASE)
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE = re.compile(
+    rf"([a-z]+day,? |[a-z]{{3}},? )?(\d{{1,4}}[-/.] ?\d\d?[-/.] ?\d{{1,4}}|\d{{8}}(?=T\d)"
+    rf"|\d\d?[-. ]+{_MONTH}[-., ]+\d+|{_MONTH}[. ]+\d\d?,? \d+)([ T,].*)?",
+    re.IGNORECASE,
+)
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell looks like a number or a date, which names and titles do not."""
+    return bool(_NUMBER.fullmatch(cell) or _DATE.fullmatch(cell))
+
+
+def is_column_name(cell: str) -> bool:
+    return any(_by_name(role, [cell]) for role in _NAMES)
+
+
+def is_header(row: list[str], choices: Choices) -> bool:
+    """Whether a row names a user column and an item column."""
+    keys = [_key(cell) for cell in row]
+    return len(row) > 1 and all(
+        _by_name(role, row)
+        or (isinstance(name := choices[role], str) and not name.isdecimal() and _key(name) in keys)
+        for role in ("user", "item")
+    )
+
+
+def choose_columns(table: Table, choices: Choices, notes: list[str]) -> dict[str, int]:
+    """Return the position of each role that the file has, with the user and the item first."""
+    found: dict[str, int] = {}
+    for role, choice in choices.items():
+        if choice is None or (role in ("rating", "time") and str(choice).lower() == "none"):
+            continue
+        position = _chosen(table, role, choice)
+        for other in found:
+            if found[other] == position:
+                raise InputError(f"data.{other}_column and data.{role}_column are the same column.")
+        found[role] = position
+    open_roles = [role for role, choice in choices.items() if choice is None]
+    if table.names is None:
+        _detect_by_position(table, open_roles, found)
+    else:
+        _detect_by_name(table, table.names, open_roles, found)
+    found = {role: found[role] for role in _NAMES if role in found}
+    taken = ", ".join(f"{role} = {_label(table, i)}" for role, i in found.items())
+    absent = "".join(f", no {role}" for role in _NAMES if role not in found)
+    notes.append(f"Columns: {taken}{absent}.")
+    if unused := [i for i in range(len(table.sample)) if i not in found.values()]:
+        notes.append(f"Ignored: {_labels(table, unused)}.")
+    return found
+
+
+def _chosen(table: Table, role: str, choice: str | int) -> int:
+    names, width = table.names or [], len(table.sample)
+    if isinstance(choice, str):
+        matches = [i for i, name in enumerate(names) if name == choice]
+        matches = matches or [i for i, name in enumerate(names) if _key(name) == _key(choice)]
+        if matches:
+            return _only(table, role, matches)
+    if str(choice).isdecimal() and int(choice) < width:
+        return int(choice)
+    has = f"has {_labels(table, list(range(width)))}" if names else "has no header (data.header)"
+    raise InputError(
+        f"data.{role}_column={choice} matches no column. The file {has}, "
+        f"and positions run from 0 to {width - 1}."
+    )
+
+
+def _detect_by_name(
+    table: Table, names: list[str], roles: list[str], found: dict[str, int]
+) -> None:
+    for role in roles:
+        free = ["" if i in found.values() else name for i, name in enumerate(names)]
+        if matches := _by_name(role, free):
+            found[role] = _only(table, role, matches)
+        elif role in ("user", "item"):
+            raise InputError(
+                f"{table.where_names} names no {role} column among "
+                f"{_labels(table, list(range(len(names))))}. "
+                f"Set data.{role}_column to a name, or to a position from 0."
+            )
+
+
+def _detect_by_position(table: Table, roles: list[str], found: dict[str, int]) -> None:
+    """Follow the MovieLens order (user, item, rating, time) unless the values contradict it."""
+    free = [i for i, cells in enumerate(table.sample) if any(cells) and i not in found.values()]
+    wide = len(free) + len(found) > 4
+    for role in ("user", "item"):
+        if role in roles:
+            if wide or not free or any(_DATE.fullmatch(c) for c in table.sample[free[0]][:1]):
+                raise InputError(
+                    f"{table.where_names} is no header, and the columns do not look like user, "
+                    "item, rating, time. Set data.user_column and data.item_column (and "
+                    "data.rating_column and data.time_column) to positions from 0."
+                )
+            found[role] = free.pop(0)
+    if wide:
+        return
+    # Half is enough, so that a broken value is refused later and does not hide its column.
+    free = [i for i in free if 2 * sum(map(is_value, table.sample[i])) >= len(table.sample[i])]
+    times = [i for i in free if 2 * sum(map(_is_time, table.sample[i])) >= len(table.sample[i])]
+    small = [i for i in free if i not in times]
+    if "rating" in roles and small:
+        found["rating"] = small[0]
+    if "time" in roles and (late := times or [i for i in small if i == 3 != found.get("rating")]):
+        found["time"] = _only(table, "time", late)
+
+
+def _is_time(cell: str) -> bool:
+    return bool(
+        _DATE.fullmatch(cell) or re.match(r"[1-9](\d{7}|\d{0,2}(\D\d{3}){2}|.*[eE]\+)", cell)
+    )
+
+
+def _by_name(role: str, names: list[str]) -> list[int]:
+    keys = [_key(name) for name in names]
+    for pattern in _NAMES[role]:
+        if matches := [i for i, key in enumerate(keys) if re.fullmatch(pattern, key)]:
+            return matches
+    return []
+
+
+def _key(name: str) -> str:
+    """A name without case, punctuation or a RecBole type such as `:token`."""
+    name = unicodedata.normalize("NFKC", name).casefold().strip()
+    return re.sub(r":(token|float)(_seq)?$|[\W_]", "", name)
+
+
+def _only(table: Table, role: str, matches: list[int]) -> int:
+    if len(matches) > 1:
+        raise InputError(
+            f"{table.where_names} has several columns that could be the {role}: "
+            f"{_labels(table, matches)}. Set data.{role}_column to one of the positions {matches}."
+        )
+    return matches[0]
+
+
+def _label(table: Table, i: int) -> str:
+    return show(table.names[i]) if table.names and table.names[i] else f"column {i}"
+
+
+def _labels(table: Table, positions: list[int]) -> str:
+    return ", ".join(_label(table, i) for i in positions[:20]) + ", ..." * (len(positions) > 20)

@@ -1,0 +1,113 @@
+"""Joins the reader's steps, and puts the file and the line into their errors."""
+
+import lzma
+import zlib
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from flwr_fsl.errors import InputError
+from flwr_fsl.recsys.interactions import Interactions
+from flwr_fsl.recsys.reader.columns import choose_columns
+from flwr_fsl.recsys.reader.dates import to_seconds
+from flwr_fsl.recsys.reader.delimited import open_delimited
+from flwr_fsl.recsys.reader.ids import IdCoder
+from flwr_fsl.recsys.reader.numbers import starts_with_number, to_numbers
+from flwr_fsl.recsys.reader.parquet import open_parquet
+from flwr_fsl.recsys.reader.source import Source
+from flwr_fsl.recsys.reader.table import BadValueError, Table
+
+MAX_ROWS = 500_000_000
+
+
+def read_interactions(
+    path: Path,
+    *,
+    user_column: str | int | None = None,
+    item_column: str | int | None = None,
+    rating_column: str | int | None = None,
+    time_column: str | int | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    header: bool | None = None,
+    date_format: str | None = None,
+) -> Interactions:
+    """Read a delimited text or Parquet file, which may be compressed.
+
+    Whatever is None is detected. A column is a name or a position from 0, and "none" ignores the
+    rating or the time. `date_format` is a `strptime` format.
+
+    Raises:
+        InputError: The file is missing, broken or ambiguous, or an argument does not fit it.
+    """
+    choices = {
+        "user": user_column,
+        "item": item_column,
+        "rating": rating_column,
+        "time": time_column,
+    }
+    notes: list[str] = []
+    try:
+        source = Source(path)
+        if source.compression:
+            notes.append(f"The file is compressed with {source.compression}.")
+        # The magic alone could be the start of an id. Thrift's first field follows it in Parquet.
+        if source.head.startswith(b"PAR1") and not source.head[4:5].decode("latin-1").isalnum():
+            table = open_parquet(source, notes)
+        else:
+            table = open_delimited(source, choices, delimiter, encoding, header, notes)
+        return _collect(table, choose_columns(table, choices, notes), date_format, notes)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except PermissionError as error:
+        raise InputError(f"{path}: you have no permission to read it.") from error
+    except (OSError, EOFError, UnicodeError, zlib.error, lzma.LZMAError, pa.ArrowInvalid) as error:
+        raise InputError(
+            f"{path}: the file is damaged, cut short or unreadable: {error}"
+        ) from error
+
+
+def _collect(
+    table: Table, columns: dict[str, int], date_format: str | None, notes: list[str]
+) -> Interactions:
+    coders = {role: IdCoder(role, table.guessed_encoding) for role in ("user", "item")}
+    # Ratings and times wait as text, since the last row may settle how to read the first.
+    raw: dict[str, list[pa.Array]] = {role: [] for role in columns if role not in coders}
+    lines: list[NDArray[np.int32]] = []
+    rows = 0
+    try:
+        for numbers, arrays in table.batches(list(columns.values())):
+            lines.append(numbers.astype(np.int32))
+            rows += len(numbers)
+            if rows > MAX_ROWS:
+                raise InputError(f"it has more than {MAX_ROWS:,} rows. Use a part of it.")
+            for role, array in zip(columns, arrays, strict=True):
+                (coders[role] if role in coders else raw[role]).append(array)
+        if not rows:
+            raise InputError("the file has no rows.")
+        users, user_ids = coders.pop("user").finish(notes)
+        items, item_ids = coders.pop("item").finish(notes)
+        ratings = times = None
+        if "rating" in raw:
+            values = pa.chunked_array(raw.pop("rating"))
+            ratings = to_numbers(values, "rating", table.delimiter, notes).astype(np.float32)
+        if "time" in raw:
+            times = _times(pa.chunked_array(raw.pop("time")), table, date_format, notes)
+    except BadValueError as error:
+        raise InputError(f"{table.unit} {np.concatenate(lines)[error.index]}: {error}") from None
+    notes.append(f"Read {rows:,} rows with {len(user_ids):,} users and {len(item_ids):,} items.")
+    return Interactions(users, items, ratings, times, user_ids, item_ids, tuple(notes))
+
+
+def _times(
+    values: pa.ChunkedArray, table: Table, date_format: str | None, notes: list[str]
+) -> NDArray[np.float64]:
+    if not date_format and (
+        pa.types.is_floating(values.type)
+        or (pa.types.is_string(values.type) and starts_with_number(values))
+    ):
+        return to_numbers(values, "time", table.delimiter, notes)
+    notes.append("Times are dates, read as UTC unless they give an offset.")
+    return to_seconds(values, date_format or None, notes)
