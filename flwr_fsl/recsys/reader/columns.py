@@ -111,7 +111,7 @@ def _detect_by_position(table: Table, roles: list[str], found: dict[str, int]) -
     wide = len(free) + len(found) > 4
     for role in ("user", "item"):
         if role in roles:
-            if wide or not free or any(_DATE.fullmatch(c) for c in table.sample[free[0]][:1]):
+            if wide or not free or (len(free) > 2 and _cannot_be_ids(table.sample[free[0]])):
                 raise InputError(
                     f"{table.where_names} is no header, and the columns do not look like user, "
                     "item, rating, time. Set data.user_column and data.item_column (and "
@@ -125,15 +125,35 @@ def _detect_by_position(table: Table, roles: list[str], found: dict[str, int]) -
     times = [i for i in free if 2 * sum(map(_is_time, table.sample[i])) >= len(table.sample[i])]
     small = [i for i in free if i not in times]
     if "rating" in roles and small:
+        # Spreadsheets store dates as days since 1900.
+        if all(25_000 < _size(cell) < 60_000 for cell in table.sample[small[0]]):
+            raise InputError(
+                f"{table.where_names} is no header, and column {small[0]} may hold ratings or "
+                f"spreadsheet dates. Set data.rating_column or data.time_column to {small[0]}."
+            )
         found["rating"] = small[0]
     if "time" in roles and (late := times or [i for i in small if i == 3 != found.get("rating")]):
         found["time"] = _only(table, "time", late)
 
 
 def _is_time(cell: str) -> bool:
-    return bool(
-        _DATE.fullmatch(cell) or re.match(r"[1-9](\d{7}|\d{0,2}(\D\d{3}){2}|.*[eE]\+)", cell)
-    )
+    return bool(_DATE.fullmatch(cell)) or _size(cell) >= 1e7
+
+
+def _size(cell: str) -> float:
+    """A rough value, enough to tell a rating from a time. Text counts as zero."""
+    if re.fullmatch(r"\d{1,3}(\D\d{3}){2,}(\D\d+)?", cell):
+        cell = re.sub(r"\D", "", cell)
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return 0
+
+
+def _cannot_be_ids(cells: list[str]) -> bool:
+    """Dates, or the row numbers that data frames and databases put first."""
+    counts = (list(map(str, range(start, start + len(cells)))) for start in (0, 1))
+    return bool(_DATE.fullmatch(cells[0])) or (len(cells) >= 20 and cells in counts)
 
 
 def _by_name(role: str, names: list[str]) -> list[int]:

@@ -1,7 +1,8 @@
 """Reads delimited text block by block, keeping the line that each row came from."""
 
 import csv
-from collections.abc import Iterator, Sequence
+from array import array as compact
+from collections.abc import Iterator, MutableSequence, Sequence
 from contextlib import contextmanager
 from functools import partial
 
@@ -56,15 +57,21 @@ def _batches(
     char = single("", layout.delimiter)[1]
     blocks = (single(block, layout.delimiter)[0] for block in source.blocks(encoding))
     line = layout.rows[0][0]
-    empty: list[int] = []
+    empty = compact("q")  # Double-spaced files have millions.
     repeats: list[int] = []
     spanning: list[int] = []
     for index, block in enumerate(blocks):
         if index == 0:
             block = block.split("\n", line - 1)[-1]
-        if (arrays := _regular(block, char, layout.width, columns)) is not None:
-            lines = np.arange(line, line + len(arrays[0]), dtype=np.int64)
-            line += len(lines)
+        data = block.encode()
+        ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
+        filled = np.diff(ends, prepend=-1) > 1
+        arrays = _regular(data, char, layout.width, columns)
+        # With a row for each filled line, no quote ran on and the line numbers are known.
+        if arrays is not None and len(arrays[0]) == filled.sum():
+            lines = line + np.flatnonzero(filled)
+            empty.extend((line + np.flatnonzero(~filled)).tolist())
+            line += len(filled)
         else:
             records = Records(block, blocks, char, line)
             with _long_fields():
@@ -88,24 +95,23 @@ def _batches(
             notes.append(f"{what}: {_lines(found)}.")
 
 
-def _regular(block: str, char: str, width: int, columns: Sequence[int]) -> list[pa.Array] | None:
-    """Parse a block in which each line is one full row. Return None for any other block."""
-    last = block[block.rfind("\n", 0, -1) + 1 :]
-    # Arrow takes a quote after a space as text, and overlooks one left open on the last line.
-    if '"' in block and (f'{char} "' in block or '\n "' in f"\n{block}" or last.count('"') % 2):
+def _regular(data: bytes, char: str, width: int, columns: Sequence[int]) -> list[pa.Array] | None:
+    """Parse a block of full rows with Arrow. Return None if any row needs a closer look."""
+    last = data.rstrip(b"\n").rpartition(b"\n")[2].decode()
+    # Arrow keeps the spaces that start a field, and with them takes a quote as text.
+    padding = b" " if char == " " else b' "' if b'"' in data else None
+    if padding and (char.encode() + padding in data or b"\n" + padding in b"\n" + data):
         return None
-    if char == " " and ("  " in block or "\n " in f"\n{block}"):
+    if last.count('"') % 2:  # Arrow overlooks a quote that is left open on the last line.
         return None
-    names = [str(i) for i in range(width + _trailing(last, char, width))]
+    trailing = min(last.count(char) + 1 - width, len(last) - len(last.rstrip(char)))
+    names = [str(i) for i in range(width + max(0, trailing))]
     wanted = [names[i] for i in columns] + names[width:]
-    data = block.encode()
     try:
         table = arrow_csv.read_csv(
             pa.BufferReader(data),
             arrow_csv.ReadOptions(column_names=names, block_size=len(data) + 1, use_threads=False),
-            arrow_csv.ParseOptions(
-                delimiter=char, newlines_in_values=True, ignore_empty_lines=False
-            ),
+            arrow_csv.ParseOptions(delimiter=char, newlines_in_values=True),
             arrow_csv.ConvertOptions(
                 column_types=dict.fromkeys(wanted, pa.string()), include_columns=wanted
             ),
@@ -113,21 +119,16 @@ def _regular(block: str, char: str, width: int, columns: Sequence[int]) -> list[
     except pa.ArrowInvalid:
         return None
     arrays = [column.combine_chunks() for column in table.columns]
-    if (
-        table.num_rows != block.count("\n")
-        or pc.any(pc.equal(pc.utf8_trim_whitespace(arrays[0]), "")).as_py()
-        or any(pc.any(pc.not_equal(extra, "")).as_py() for extra in arrays[len(columns) :])
+    if pc.any(pc.equal(pc.utf8_trim_whitespace(arrays[0]), "")).as_py() or any(
+        pc.any(pc.not_equal(extra, "")).as_py() for extra in arrays[len(columns) :]
     ):
         return None
     return arrays[: len(columns)]
 
 
-def _trailing(line: str, char: str, width: int) -> int:
-    """How many empty columns follow the table in this line."""
-    return max(0, min(line.count(char) + 1 - width, len(line) - 1 - len(line.rstrip(char + "\n"))))
-
-
-def _irregular(records: Records, layout: Layout, columns: Sequence[int], empty: list[int]) -> Batch:
+def _irregular(
+    records: Records, layout: Layout, columns: Sequence[int], empty: MutableSequence[int]
+) -> Batch:
     """Go through a block row by row, as Arrow does not say on which line a row started."""
     lines: list[int] = []
     cells: list[str] = []  # Flat, since millions of live lists would keep the collector busy.
@@ -157,6 +158,6 @@ def _long_fields() -> Iterator[None]:
         csv.field_size_limit(before)
 
 
-def _lines(numbers: list[int]) -> str:
+def _lines(numbers: Sequence[int]) -> str:
     more = f" and {len(numbers) - 5:,} more" if len(numbers) > 5 else ""
     return f"line{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:5]))}{more}"

@@ -45,6 +45,16 @@ class IdCoder:
         ):
             if (code := pc.index(pc.match_substring_regex(known, pattern), True).as_py()) >= 0:
                 raise self._bad(codes, code, known[code].as_py(), cause)
+        whole = pc.match_substring_regex(known, r"^-?\d+([.,]0)?$")
+        if pc.all(whole).as_py():
+            # A column of integers that has been through a data frame says 12.0 for 12.
+            plain = pc.replace_substring_regex(known, r"[.,]0$", "")
+            if not plain.equals(known):
+                notes.append(f"The ending .0 was dropped from {self._role} ids.")
+                codes, known = _joined(codes, plain)
+        elif whole.false_count == 1 and len(known) > 3:
+            odd = show(known.filter(pc.invert(whole))[0].as_py())
+            notes.append(f"All {self._role} ids but {odd} are numbers. Check that it is an id.")
         self._note_lookalikes(known, notes)
         return codes, known.to_pylist()
 
@@ -83,22 +93,28 @@ class IdCoder:
                     cause = f"may or may not be {show(twin)}. Set data.encoding, or save as UTF-8"
                     raise self._bad(codes, code, text, cause)
             clean = [text if new else new for text, new in zip(ids, clean, strict=True)]
-        merged = pa.array(clean, pa.large_string()).dictionary_encode()
-        return merged.indices.to_numpy()[codes], merged.dictionary
+        return _joined(codes, pa.array(clean, pa.large_string()))
 
     def _note_lookalikes(self, known: pa.Array, notes: list[str]) -> None:
         for marker in known.filter(pc.is_in(known, pa.array(_MISSING, known.type))).to_pylist():
             notes.append(f"{marker!r} was read as one {self._role}, not as a missing value.")
-        keys = pc.replace_substring_regex(pc.utf8_lower(known), r"^0+|\.0+$", "")
+        folded = pc.utf8_lower(pc.utf8_normalize(known, "NFKC"))
+        keys = pc.utf8_rtrim(pc.utf8_ltrim(folded, "0"), ".")
         groups = keys.dictionary_encode().indices.to_numpy()
         # Up to the first repeat, each id opens a group of its own.
         if (repeats := np.flatnonzero(groups != np.arange(len(groups)))).size:
             one, other = known[groups[repeats[0]]].as_py(), known[repeats[0]].as_py()
             notes.append(
-                f"Some {self._role} ids differ only in letter case or zeros, such as {show(one)} "
-                f"and {show(other)}. They were kept apart."
+                f"Some {self._role} ids look alike, such as {show(one)} and {show(other)}. "
+                "They were kept apart."
             )
 
     def _bad(self, codes: NDArray[np.int32], code: int, text: str, cause: str) -> BadValueError:
         what = f"the {self._role} id {show(text)}" if text else f"the {self._role} id"
         return BadValueError(int(np.argmax(codes == code)), f"{what} {cause}.")
+
+
+def _joined(codes: NDArray[np.int32], ids: pa.Array) -> tuple[NDArray[np.int32], pa.Array]:
+    """Renumber after some ids have become equal. The order of first appearance is kept."""
+    merged = ids.dictionary_encode()
+    return merged.indices.to_numpy()[codes], merged.dictionary

@@ -23,8 +23,8 @@ class Layout:
 
 
 def find_layout(text: str, delimiter: str | None, header: bool | None, choices: Choices) -> Layout:
-    if not text.strip():
-        raise InputError("the file is empty.")
+    if not text.strip(' \t\n,;|"'):
+        raise InputError("the file has only empty rows." if text.strip() else "the file is empty.")
     if re.match(r'\s*(\[\s*)?\{\s*"|\s*<(\?xml|!doctype|html)', text, re.IGNORECASE):
         raise InputError("line 1 starts JSON, XML or HTML. Convert the file to CSV or Parquet.")
     if delimiter is not None:
@@ -46,8 +46,12 @@ def find_layout(text: str, delimiter: str | None, header: bool | None, choices: 
         )
 
     named = next((i for i, (_, row) in enumerate(records) if is_header(row, choices)), None)
-    # Names below rows of data belong to a second file that was appended.
-    if named is not None and header is not False and not _holds_data(records[:named], usual):
+    if named is not None and header is not False:
+        if header is None and _holds_data(records[:named], usual):
+            raise InputError(
+                f"line {records[named][0]} is a header, but lines above it look like data. "
+                "Move it to the top, or set data.header=true to skip them."
+            )
         start, header = named, True
     else:
         start = next((i for i, (_, row) in enumerate(records) if not _is_title(row, usual)), 0)
@@ -98,7 +102,8 @@ def _filled(row: list[str]) -> int:
 
 
 def _holds_data(records: list[Record], usual: int) -> bool:
-    return any(len(row) == usual and all(row) and any(map(is_value, row)) for _, row in records)
+    full = [row for _, row in records if len(row) == usual and all(row)]
+    return len(full) > 3 or any(is_value(cell) for row in full for cell in row)
 
 
 def _is_title(row: list[str], usual: int) -> bool:

@@ -1,7 +1,5 @@
 """Converts a column to numbers. The whole column decides what a comma or a point means."""
 
-from contextlib import suppress
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -29,11 +27,18 @@ def to_numbers(
 ) -> NDArray[np.float64]:
     if pa.types.is_temporal(values.type):
         raise bad_value(values, 0, role, "is not a number")
-    numbers = None
-    with suppress(pa.ArrowInvalid):
+    try:
+        values[:1000].cast(pa.float64())  # Arrow is slow to fail on many.
         numbers = values.cast(pa.float64())
-    if numbers is None:
-        numbers = _local(_tidy(values), role, delimiter, notes)
+    except pa.ArrowInvalid:
+        # Ratings have few distinct values, so only those go the slow way.
+        coded = values.fill_null("").dictionary_encode().combine_chunks()
+        try:
+            distinct = _local(_tidy(pa.chunked_array([coded.dictionary])), role, delimiter, notes)
+        except BadValueError as error:
+            error.index = pc.index(coded.indices, error.index).as_py()
+            raise
+        numbers = distinct.take(coded.indices)
     result: NDArray[np.float64] = np.require(numbers.to_numpy(), requirements="W")
     usable = np.abs(result) <= np.finfo(np.float32 if role == "rating" else np.float64).max
     if not usable.all():

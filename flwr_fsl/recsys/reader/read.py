@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from flwr_fsl.errors import InputError
@@ -89,6 +90,9 @@ def _collect(
             raise InputError("the file has no rows.")
         users, user_ids = coders.pop("user").finish(notes)
         items, item_ids = coders.pop("item").finish(notes)
+        for role in [role for role in raw if all(map(_is_blank, raw[role]))]:
+            notes.append(f"The {role} column is empty in every row, so there are no {role}s.")
+            del raw[role]
         ratings = times = None
         if "rating" in raw:
             values = pa.chunked_array(raw.pop("rating"))
@@ -99,6 +103,12 @@ def _collect(
         raise InputError(f"{table.unit} {np.concatenate(lines)[error.index]}: {error}") from None
     notes.append(f"Read {rows:,} rows with {len(user_ids):,} users and {len(item_ids):,} items.")
     return Interactions(users, items, ratings, times, user_ids, item_ids, tuple(notes))
+
+
+def _is_blank(values: pa.Array) -> bool:
+    if pa.types.is_string(values.type):
+        return not pc.any(pc.not_equal(values, "")).as_py()
+    return bool(values.null_count == len(values))
 
 
 def _times(
