@@ -1,0 +1,1 @@
+"""Finite fields, fixed point and the ramp secure regenerating code."""

@@ -1,0 +1,85 @@
+"""Prime fields, with symbols held in the narrowest unsigned NumPy type."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Symbols: TypeAlias = NDArray[np.unsignedinteger[Any]]
+
+MERSENNE_31 = 2**31 - 1
+
+
+@dataclass(frozen=True)
+class Field:
+    """GF(prime). Sums work for primes below 2⁶³, products for primes below 2³¹."""
+
+    prime: int
+
+    @cached_property
+    def dtype(self) -> np.dtype[Any]:
+        return np.min_scalar_type(self.prime).newbyteorder("<")
+
+    def zeros(self, count: int) -> Symbols:
+        return np.zeros(count, self.dtype)
+
+    def add_to(self, total: Symbols, other: Symbols) -> None:
+        """total += other, in place."""
+        if 2 * self.prime <= 256**self.dtype.itemsize:
+            total += other
+            # The difference wraps to a large number exactly when no reduction is due.
+            np.minimum(total, total - self.prime, out=total)
+        else:
+            self.subtract_from(total, self.prime - other)
+
+    def subtract_from(self, total: Symbols, other: Symbols) -> None:
+        """total -= other, in place."""
+        borrowed = (total < other).view(np.uint8)
+        total -= other
+        total += borrowed * self.dtype.type(self.prime)
+
+    def multiply(self, left: Symbols, right: Symbols | int) -> Symbols:
+        product = left.astype(np.uint64) * np.asarray(right, np.uint64)
+        return np.asarray(product % self.prime, self.dtype)
+
+    def invert(self, symbols: Symbols) -> Symbols:
+        """The inverses of non-zero symbols, by Fermat's little theorem."""
+        result = np.ones_like(symbols)
+        for bit in f"{self.prime - 2:b}":
+            result = self.multiply(result, result)
+            if bit == "1":
+                result = self.multiply(result, symbols)
+        return result
+
+    def powers(self, point: int, count: int) -> list[int]:
+        """A Vandermonde row: 1, point, point², ..."""
+        return [pow(point, exponent, self.prime) for exponent in range(count)]
+
+    def interpolation(self, points: Iterable[int]) -> NDArray[np.object_]:
+        """The inverse of the Vandermonde matrix of distinct points, in Python integers.
+
+        Its columns are the Lagrange polynomials. The closed form spares every read the
+        import of galois, which takes longer than a small round.
+        """
+        points = list(points)
+        columns = []
+        for point in points:
+            polynomial = np.array([1], object)
+            for other in points:
+                if other != point:
+                    factor = np.array([-other, 1], object) * pow(point - other, -1, self.prime)
+                    polynomial = np.convolve(polynomial, factor) % self.prime
+            columns.append(polynomial)
+        return np.stack(columns, axis=1)
+
+    def parse(self, data: bytes | memoryview, count: int) -> Symbols:
+        """A read-only view of exactly `count` symbols. Raises ValueError for anything else."""
+        if len(data) != count * self.dtype.itemsize:
+            raise ValueError(f"expected {count * self.dtype.itemsize} bytes, got {len(data)}")
+        symbols = np.frombuffer(data, self.dtype)
+        if count and symbols.max() >= self.prime:
+            raise ValueError(f"a symbol lies outside GF({self.prime})")
+        return symbols

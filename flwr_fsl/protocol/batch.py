@@ -1,0 +1,147 @@
+"""A set of rows, and the code applied across the segments that they fall in.
+
+A *vector* is the batch's symbols in one flat array: segment by segment, each as (width, rows).
+"""
+
+import zlib
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from functools import lru_cache
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flwr_fsl.coding.decoder import Decoder
+from flwr_fsl.coding.field import Field, Symbols
+from flwr_fsl.coding.randomness import Source
+from flwr_fsl.coding.rsrc import Code
+from flwr_fsl.protocol.messages import Blob, Setup
+
+Rows: TypeAlias = NDArray[np.uint32]
+
+# One gibibyte a vector. A router holds several at once.
+MAX_SYMBOLS = 2**28
+# The first sharing, repairs, checks and exports move about this many symbols at a time.
+PIECE_SYMBOLS = 2**21
+
+
+def pack_rows(rows: Rows) -> Blob:
+    return Blob(rows.astype("<u4").tobytes())
+
+
+def unpack_rows(blob: Blob, setup: Setup) -> Rows:
+    rows = np.frombuffer(blob.data, "<u4")
+    if rows.size and (rows[-1] >= setup.rows or (rows[1:] <= rows[:-1]).any()):
+        raise ValueError("row numbers must rise and lie within the model")
+    return rows
+
+
+def checksum(versions: Rows) -> int:
+    return zlib.crc32(versions.astype("<u4").tobytes())
+
+
+def starts(setup: Setup) -> list[int]:
+    """The first row of each segment, then the number of rows."""
+    return np.cumsum([0, *(segment.rows for segment in setup.segments)]).tolist()  # type: ignore[no-any-return]
+
+
+def pieces(setup: Setup, rows: Rows | None = None) -> Iterator[Rows]:
+    """Cut rows (by default all) into pieces of bounded size."""
+    rows = np.arange(setup.rows, dtype=np.uint32) if rows is None else rows
+    cuts = np.searchsorted(rows, starts(setup))
+    widths = np.repeat([segment.width for segment in setup.segments], np.diff(cuts))
+    number = np.cumsum(widths) // PIECE_SYMBOLS
+    if rows.size:
+        yield from np.split(rows, np.flatnonzero(np.diff(number)) + 1)
+
+
+@lru_cache(maxsize=64)
+def codes(setup: Setup) -> list[Code]:
+    field, p = Field(setup.prime), setup.parameters
+    return [Code(field, p.D, p.E, Fraction(p.delta), segment.width) for segment in setup.segments]
+
+
+def leak(setup: Setup) -> Fraction:
+    """The fraction of the model's symbols that E databases learn."""
+    pairs = list(zip(setup.segments, codes(setup), strict=True))
+    leaked = sum(segment.rows * code.leak for segment, code in pairs)
+    return Fraction(leaked, sum(segment.rows * segment.width for segment in setup.segments))
+
+
+class Part(NamedTuple):
+    code: Code
+    rows: Rows
+
+
+class Batch:
+    """Lists of arrays have one item for each segment, whether or not it has rows here."""
+
+    def __init__(self, setup: Setup, rows: Rows) -> None:
+        self.setup, self.rows = setup, rows
+        self.field = Field(setup.prime)
+        self.parts = [Part(*pair) for pair in zip(codes(setup), self.split(rows), strict=True)]
+        self.size = sum(code.width * len(rows) for code, rows in self.parts)
+        if self.size > MAX_SYMBOLS:
+            raise ValueError(
+                f"{self.size} values in one step is over the limit of {MAX_SYMBOLS}; "
+                "use fewer clients a round, or evaluate in pieces"
+            )
+
+    @classmethod
+    def unpack(cls, setup: Setup, rows: Blob) -> "Batch":
+        return cls(setup, unpack_rows(rows, setup))
+
+    def split(self, rows: Rows) -> list[Rows]:
+        return np.split(rows, np.searchsorted(rows, starts(self.setup)[1:-1]))
+
+    def planes(self, flat: Symbols, counts: Sequence[int] | None = None) -> list[Symbols]:
+        """View a flat array as (count, rows) per segment. By default it is a vector."""
+        counts = [code.width for code, _ in self.parts] if counts is None else counts
+        views, start = [], 0
+        for count, (_, rows) in zip(counts, self.parts, strict=True):
+            views.append(flat[start : start + count * len(rows)].reshape(count, len(rows)))
+            start += count * len(rows)
+        return views
+
+    def parse(self, data: bytes | memoryview, counts: Sequence[int]) -> list[Symbols]:
+        size = sum(count * len(rows) for count, (_, rows) in zip(counts, self.parts, strict=True))
+        return self.planes(self.field.parse(data, size), counts)
+
+    def parse_share(self, data: bytes | memoryview) -> list[Symbols]:
+        return self.parse(data, [code.share_planes for code, _ in self.parts])
+
+    def positions(self, rows: Rows) -> list[NDArray[np.intp]]:
+        """Where some of the batch's rows stand within their segments' parts."""
+        if not np.isin(rows, self.rows, assume_unique=True).all():
+            raise ValueError("the union lacks rows that were declared")
+        pairs = zip(self.parts, self.split(rows), strict=True)
+        return [np.searchsorted(part.rows, own) for part, own in pairs]
+
+    def encode(
+        self, vector: Symbols, noise: Source | None, databases: Sequence[int]
+    ) -> list[list[Symbols]]:
+        """Each database's share. Without noise, the map by which a pad enters the shares."""
+        coded = []
+        for (code, rows), planes in zip(self.parts, self.planes(vector), strict=True):
+            count = code.noise_planes * len(rows)
+            fill = noise.symbols(self.field, count) if noise else self.field.zeros(count)
+            coded.append(code.encode(planes, fill.reshape(code.noise_planes, len(rows)), databases))
+        return [[shares[position] for shares in coded] for position in range(len(databases))]
+
+    def decode(
+        self, decoders: Sequence[Decoder], answers: Sequence[list[Symbols] | None]
+    ) -> tuple[list[Symbols], set[int]]:
+        """Decode every segment. Returns its planes, and the positions of those who lied."""
+        results, liars = [], set[int]()
+        for index, decoder in enumerate(decoders):
+            planes, found = decoder.decode(
+                [None if a is None or i in liars else a[index] for i, a in enumerate(answers)]
+            )
+            results.append(planes)
+            liars |= found
+        return results, liars
+
+
+def join(*arrays: Symbols | bytes) -> Blob:
+    return Blob(b"".join(a if isinstance(a, bytes) else a.ravel().data for a in arrays))

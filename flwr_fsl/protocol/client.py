@@ -1,0 +1,236 @@
+"""The client: it declares rows, trains them and answers under masks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from flwr_fsl.coding.field import Field, Symbols
+from flwr_fsl.coding.fixed_point import FixedPoint
+from flwr_fsl.coding.randomness import Source
+from flwr_fsl.protocol import router, tally
+from flwr_fsl.protocol.batch import Batch, Rows, join, pack_rows, unpack_rows
+from flwr_fsl.protocol.desk import Attempts, Desk, RefusalError, check_plan
+from flwr_fsl.protocol.messages import (
+    Answer,
+    Blob,
+    Carry,
+    Feed,
+    Order,
+    Phase,
+    Plan,
+    Reading,
+    Reply,
+    Request,
+    Route,
+    Seed,
+    Step,
+    Trouble,
+)
+from flwr_fsl.protocol.space import Space, Vector, batch_of
+
+
+@dataclass(repr=False)
+class Update:
+    examples: int
+    metrics: tally.Metrics
+    increments: Sequence[NDArray[np.float32]] = ()  # shaped like the values; none means zeros
+
+
+class Worker(Protocol):
+    """The client's own data and training. It reports trouble by raising `RefusalError`.
+
+    Values are fixed point, one (rows, width) array for each segment.
+    """
+
+    def declare(self, round: int) -> tuple[Rows, int | None]:
+        """The sorted rows that it will train, and its example count if it knows that yet."""
+
+    def train(
+        self, round: int, rows: Rows, values: list[NDArray[np.int32]], examples: int | None
+    ) -> Update:
+        """Train the declared rows, on as many examples as were declared."""
+
+    def evaluate(self, round: int, rows: Rows, values: list[NDArray[np.int32]]) -> Update: ...
+
+
+class _Declared(msgspec.Struct):
+    rows: Blob
+    examples: int | None
+    prime: int = 0
+    multipliers: Blob = msgspec.field(default_factory=Blob)
+
+
+class _Done(msgspec.Struct):
+    """Finished work, kept so that a repeated phase masks it again and does not redo it."""
+
+    key: str
+    tally: Blob
+    increments: Blob
+
+
+class ClientState(msgspec.Struct):
+    attempts: Attempts = msgspec.field(default_factory=Attempts)
+    declared: dict[str, _Declared] = {}
+    done: _Done | None = None
+
+
+class Client:
+    """One client. All that it remembers between requests is in `state`."""
+
+    def __init__(self, address: str, worker: Worker, state: ClientState, random: Source) -> None:
+        self.address, self.worker, self.state, self.random = address, worker, state, random
+
+    def handle(self, request: Request) -> Reply:
+        outcomes = []
+        for task in request.tasks:
+            desk = Desk(self.address, request, task)
+            outcomes.append(desk.work(partial(self._do, desk, task.order)))
+        return Reply(tuple(outcomes))
+
+    def _do(self, desk: Desk, order: Order) -> None:
+        if isinstance(order, Seed | Answer | Route):
+            check_plan(order.plan, desk.parameters)
+        if isinstance(order, Answer | Route) and order.group >= len(order.plan.holders):
+            raise ValueError("there is no such group")
+        match order:
+            case Seed(plan):
+                space = Space.of(desk.setup, Phase.UNION, plan)
+                for committee in plan.dealers:
+                    factor = space.draw_multipliers(self.random)
+                    desk.send_to_databases(Step.FACTOR, committee, factor)
+            case Answer():
+                self._answer(desk, order)
+            case Route():
+                router.route(desk, order, self.random)
+            case Feed(reading):
+                self._evaluate(desk, reading)
+            case Carry(target, reading):
+                desk.send_to_databases(Step.REPAIRED, [target], join(*desk.regenerate(reading)))
+            case _:
+                raise ValueError("it is not a client's task")
+
+    def _answer(self, desk: Desk, order: Answer) -> None:
+        self.state.attempts.check(desk.tag)
+        plan, space = order.plan, Space.of(desk.setup, desk.tag.phase, order.plan)
+        masks = self._masks(desk, plan, space)
+        if desk.tag.phase is Phase.UNION:
+            answer = self._membership(desk, plan, space)
+        else:
+            done = self._work(desk, plan)
+            counts = tally.FIELD.parse(done.tally.data, tally.LONG)[: space.tally_length].copy()
+            answer = Vector(counts, space.field.zeros(space.length))
+            if desk.tag.phase is Phase.WRITE:
+                self._fill_increments(desk, order, done, answer)
+        for mask in masks:
+            space.add_to(answer, space.expand(mask))
+        self.state.attempts.join(desk.tag)
+        desk.send_to_databases(Step.ANSWER, plan.holders[order.group], answer.dump())
+        desk.send_to_databases(Step.PAD, plan.databases, space.draw(self.random))
+
+    def _masks(self, desk: Desk, plan: Plan, space: Space) -> list[Blob]:
+        if desk.parameters.A == 0:
+            return [desk.majority(Step.MASK, d, space.parse_tokens)[0] for d in plan.dealers]
+        # A committee's randomness is client-made. Each client makes its own mask, because a
+        # client that made another's could unmask it with one database's help. After the mask
+        # come its contributions to how the committee splits the closing among the routers.
+        masks = []
+        for committee in plan.dealers:
+            tokens = [space.draw(self.random) for _ in plan.holders]
+            desk.send_to_databases(Step.MASK, committee, join(*(token.data for token in tokens)))
+            masks.append(tokens[0])
+        return masks
+
+    def _membership(self, desk: Desk, plan: Plan, space: Space) -> Vector:
+        """cₖ at the client's own rows, and zero elsewhere."""
+        factors = [
+            desk.majority(Step.MULTIPLIER, committee, space.expand_multipliers)
+            for committee in plan.dealers
+        ]
+        key = _key(desk)
+        if key not in self.state.declared:
+            rows, examples = self.worker.declare(desk.tag.round)
+            # The write of the round before may still have to be repeated.
+            before = _key(desk, -1)
+            self.state.declared = {k: v for k, v in self.state.declared.items() if k == before}
+            self.state.declared[key] = _Declared(pack_rows(rows), examples)
+        declared = self.state.declared[key]
+        rows = unpack_rows(declared.rows, desk.setup)
+        multipliers = factors[0][rows]
+        for factor in factors[1:]:
+            multipliers = space.field.multiply(multipliers, factor[rows])
+        declared.prime, declared.multipliers = space.field.prime, join(multipliers)
+        vector = Vector(tally.counts(declared.examples), space.field.zeros(space.length))
+        vector.main[rows] = multipliers
+        return vector
+
+    def _declared(self, desk: Desk) -> tuple[_Declared, Rows]:
+        if (declared := self.state.declared.get(_key(desk))) is None:
+            raise RefusalError(Trouble.FAILED, "it has no record of this round's union")
+        return declared, unpack_rows(declared.rows, desk.setup)
+
+    def _work(self, desk: Desk, plan: Plan) -> _Done:
+        evaluating = desk.tag.phase is Phase.EVALUATE
+        key = f"{_key(desk)}/{evaluating}"
+        if self.state.done is None or self.state.done.key != key:
+            if plan.reading is None:
+                raise ValueError("the plan names no rows")
+            update = (self._evaluate if evaluating else self._train)(desk, plan.reading)
+            try:
+                counts = tally.measurements(update.examples, update.metrics, plan.clients)
+            except ValueError as error:
+                raise RefusalError(Trouble.FATAL, str(error)) from None
+            increments = b"".join(part.astype("<f4").tobytes() for part in update.increments)
+            self.state.done = _Done(key, join(counts), Blob(increments))
+        return self.state.done
+
+    def _train(self, desk: Desk, reading: Reading) -> Update:
+        declared, rows = self._declared(desk)
+        batch, planes = desk.read(reading)
+        if declared.examples == 0:
+            return Update(0, {})
+        own = [part[:, at] for part, at in zip(planes, batch.positions(rows), strict=True)]
+        return self.worker.train(desk.tag.round, rows, _values(batch, own), declared.examples)
+
+    def _evaluate(self, desk: Desk, reading: Reading) -> Update:
+        batch, planes = desk.read(reading)
+        return self.worker.evaluate(desk.tag.round, batch.rows, _values(batch, planes))
+
+    def _fill_increments(self, desk: Desk, order: Answer, done: _Done, answer: Vector) -> None:
+        """Put the weighted increments at the client's own rows of the union."""
+        if not done.increments.data:
+            return
+        declared, rows = self._declared(desk)
+        batch = batch_of(desk.setup, order.plan)
+        positions = batch.positions(rows)
+        if desk.parameters.weighting == "per_row":
+            field = Field(declared.prime)
+            products = field.parse(order.products.data, len(batch.rows))
+            inverses = field.invert(field.parse(declared.multipliers.data, len(rows)))
+            touched = field.multiply(products[np.searchsorted(batch.rows, rows)], inverses)
+            share, whole = 1, touched.astype(np.int64)
+        else:
+            share, whole = int(answer.tally[tally.EXAMPLES]), np.full(len(rows), order.examples)
+        if (whole < share).any():
+            raise ValueError("the totals are smaller than one client's part")
+        weights = share / whole
+        increments = np.frombuffer(done.increments.data, "<f4")
+        for planes, at in zip(batch.planes(answer.main), positions, strict=True):
+            size = len(at) * len(planes)
+            part = increments[:size].reshape(len(at), len(planes))
+            symbols, clipped = FixedPoint(batch.field).weigh(part, weights[: len(at)])
+            planes[:, at] = symbols.T
+            answer.tally[tally.CLIPPED] += clipped
+            increments, weights = increments[size:], weights[len(at) :]
+
+
+def _key(desk: Desk, offset: int = 0) -> str:
+    return f"{desk.tag.session}/{desk.tag.round + offset}"
+
+
+def _values(batch: Batch, planes: list[Symbols]) -> list[NDArray[np.int32]]:
+    return [FixedPoint(batch.field).to_values(part)[0].T for part in planes]

@@ -1,0 +1,288 @@
+"""All that the parties say to each other. Only an envelope's body is ever secret."""
+
+from enum import StrEnum
+from typing import Annotated, Protocol, TypeAlias
+
+import msgspec
+from msgspec import Meta
+
+from flwr_fsl.coding.field import MERSENNE_31
+from flwr_fsl.protocol.parameters import MAX_CLIENTS, MAX_DATABASES, Parameters
+
+MAX_ROWS = 2**30
+MAX_WIDTH = 2**16
+
+Address: TypeAlias = Annotated[str, Meta(max_length=128)]
+Index: TypeAlias = Annotated[int, Meta(ge=0, lt=MAX_DATABASES)]
+Count: TypeAlias = Annotated[int, Meta(ge=0)]
+Round: TypeAlias = Annotated[int, Meta(ge=0, lt=2**31)]
+
+OWNER = "owner"
+COORDINATOR = "coordinator"
+_DATABASE = "database-"
+
+
+def database_address(index: int) -> str:
+    return f"{_DATABASE}{index}"
+
+
+def database_index(address: str) -> int | None:
+    """The index in a database's address, or None for any other party."""
+    digits = address.removeprefix(_DATABASE)
+    return int(digits) if digits != address and digits.isdecimal() else None
+
+
+class Blob:
+    """Bytes that never show in a repr, and that travel beside the header when they are large."""
+
+    __slots__ = ("data",)
+
+    def __init__(self, data: bytes = b"") -> None:
+        self.data = data
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Blob) and self.data == other.data
+
+    def __hash__(self) -> int:
+        return hash(self.data)
+
+    def __repr__(self) -> str:
+        return f"<{len(self.data)} bytes>"
+
+
+class Record(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    pass
+
+
+class Segment(Record, frozen=True):
+    """A run of rows of one width. Rows are numbered through all segments in order."""
+
+    rows: Annotated[int, Meta(ge=1, le=MAX_ROWS)]
+    width: Annotated[int, Meta(ge=1, le=MAX_WIDTH)]
+
+
+class Setup(Record, frozen=True):
+    """What stays the same for the life of one stored model."""
+
+    model: Address
+    parameters: Parameters
+    segments: tuple[Segment, ...]
+    prime: Annotated[int, Meta(ge=3, le=MERSENNE_31)] = MERSENNE_31
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.rows <= MAX_ROWS:
+            raise ValueError(f"a model has from 1 to {MAX_ROWS} rows, not {self.rows}")
+
+    @property
+    def rows(self) -> int:
+        return sum(segment.rows for segment in self.segments)
+
+
+class Commit(Record, frozen=True):
+    """One write. The id tells apart the attempts at the same round."""
+
+    round: Round
+    id: Address
+
+
+class Phase(StrEnum):
+    UNION = "union"
+    WEIGH = "weigh"  # sums the example counts where clients learn them only by training
+    WRITE = "write"
+    EVALUATE = "evaluate"
+    UPKEEP = "upkeep"  # first sharing, checks, repair and export
+
+
+class Tag(Record, frozen=True):
+    """Names one attempt. Attempts count up through a session, which is one coordinator's life."""
+
+    session: Address
+    round: Round
+    phase: Phase
+    attempt: Count
+
+    @property
+    def commit(self) -> Commit:
+        return Commit(self.round, f"{self.session[:64]}/{self.attempt}")
+
+
+class Step(StrEnum):
+    """What an envelope holds."""
+
+    FACTOR = "factor"  # client → committee: what the committee deals as its multipliers
+    MULTIPLIER = "multiplier"  # dealer → all clients
+    MASK = "mask"  # dealer → client, or client → committee
+    READ = "read"  # database → all clients, or the owner
+    ANSWER = "answer"  # client → its group's databases
+    PAD = "pad"  # client → all databases
+    SUM = "sum"  # group's database → router
+    CLOSING = "closing"  # dealer → router
+    ROUTED = "routed"  # router → databases
+    LOAD = "load"  # coordinator → database: shares of the initial model
+    HELP = "help"  # helper → carrier
+    REPAIRED = "repaired"  # carrier → database
+
+
+class Envelope(Record, frozen=True):
+    step: Step
+    sender: Address
+    receivers: tuple[Address, ...]
+    body: Blob
+    keys: tuple[Blob, ...] = ()  # when sealed: the body's key, wrapped for each receiver
+
+    def only_for(self, receiver: str) -> "Envelope":
+        position = self.receivers.index(receiver)
+        keys = self.keys[position : position + 1]
+        return Envelope(self.step, self.sender, (receiver,), self.body, keys)
+
+
+class Reading(Record, frozen=True):
+    """Rows, the databases that give them out, and a checksum of the versions that they need."""
+
+    rows: Blob
+    readers: tuple[Index, ...]
+    versions: int
+
+
+class Plan(Record, frozen=True):
+    """Who does what in one attempt at a masked sum."""
+
+    databases: tuple[Index, ...]  # the live ones
+    dealers: tuple[tuple[Index, ...], ...]  # J + 1 committees
+    holders: tuple[tuple[Index, ...], ...]  # for each group, the databases that sum it
+    clients: Annotated[int, Meta(ge=1, le=MAX_CLIENTS)]
+    reading: Reading | None
+
+
+class Order(Record, frozen=True, tag=True):
+    pass
+
+
+class Seed(Order, frozen=True):
+    plan: Plan
+
+
+class Deal(Order, frozen=True):
+    plan: Plan
+    clients: tuple[Address, ...]
+    seeder: Address = ""
+
+
+class Answer(Order, frozen=True):
+    plan: Plan
+    group: Index
+    examples: Count = 0  # Σn
+    products: Blob = msgspec.field(default_factory=Blob)  # cₖ·countₖ over the union, for per_row
+
+
+class Close(Order, frozen=True):
+    plan: Plan
+    groups: tuple[tuple[Address, ...], ...]  # the set S, by group
+    routers: dict[Index, Address]
+
+
+class Route(Order, frozen=True):
+    plan: Plan
+    group: Index
+    first: bool
+    last: bool
+
+
+class Open(Order, frozen=True):
+    plan: Plan
+    clients: tuple[Address, ...]
+    routers: tuple[Address, ...]
+
+
+class Serve(Order, frozen=True):
+    reading: Reading
+    receivers: tuple[Address, ...]
+
+
+class Feed(Order, frozen=True):
+    """Evaluate one piece of the model that is not the last."""
+
+    reading: Reading
+
+
+class Help(Order, frozen=True):
+    target: Index
+    pieces: dict[Address, Reading]  # by carrier
+
+
+class Carry(Order, frozen=True):
+    target: Index
+    reading: Reading
+
+
+class Piece(Record, frozen=True):
+    rows: Blob
+    versions: Blob
+
+
+class Install(Order, frozen=True):
+    pieces: dict[Address, Piece]  # by sender
+    completes: Commit | None  # with these pieces the store is whole as of this write
+    initial: bool = False
+
+
+class Check(Order, frozen=True):
+    scan: bool = False
+
+
+class Task(Record, frozen=True):
+    tag: Tag
+    order: (
+        Seed | Deal | Answer | Close | Route | Open | Serve | Feed | Help | Carry | Install | Check
+    )
+    inbox: tuple[Envelope, ...] = ()
+
+
+class Request(Record, frozen=True):
+    setup: Setup
+    head: Commit | None  # the last committed write: any request tells a database to apply it
+    tasks: tuple[Task, ...]
+
+
+class Trouble(StrEnum):
+    FAILED = "failed"  # the party cannot do this task
+    REJECTED = "rejected"  # the client's update is unusable
+    UNDECIDED = "undecided"  # too little came from the databases
+    FATAL = "fatal"  # going on could give a wrong model
+
+
+class Problem(Record, frozen=True):
+    kind: Trouble
+    text: str
+
+
+class Opened(Record, frozen=True):
+    """The public part of a sum."""
+
+    tally: Blob
+    rows: Blob
+    products: Blob
+
+
+class Outcome(Record, frozen=True):
+    outbox: tuple[Envelope, ...] = ()
+    problem: Problem | None = None
+    opened: Opened | None = None
+    outvoted: tuple[Index, ...] = ()  # from clients
+    silent: tuple[Address, ...] = ()  # from databases: clients whose envelopes were unusable
+    damaged: Blob | None = None  # from databases: rows that failed their checks
+
+
+class Status(Record, frozen=True):
+    whole: Commit | None = None  # every row is right as of this write
+    applied: Commit | None = None  # the last write taken, even by a stale database
+
+
+class Reply(Record, frozen=True):
+    outcomes: tuple[Outcome, ...] = ()
+    status: Status | None = None
+    problem: Problem | None = None  # the whole request was refused
+
+
+class Party(Protocol):
+    def handle(self, request: Request) -> Reply: ...

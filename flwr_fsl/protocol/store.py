@@ -1,0 +1,91 @@
+"""What the roles ask of durable storage. `flwr_fsl.storage` provides it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import msgspec
+
+from flwr_fsl.coding.field import Symbols
+from flwr_fsl.errors import FSLError
+from flwr_fsl.protocol.batch import Rows
+from flwr_fsl.protocol.messages import Commit, Status
+
+
+class StoreError(FSLError):
+    """The store cannot be used just now. All that it committed is intact."""
+
+
+class DamagedError(FSLError):
+    """These rows are missing or fail their checksums."""
+
+    def __init__(self, rows: Rows) -> None:
+        super().__init__(f"{len(rows)} of its rows are damaged")
+        self.rows = rows
+
+
+@dataclass(repr=False)
+class Shares:
+    """One database's shares of some rows of one segment."""
+
+    rows: Rows
+    versions: Rows
+    planes: Symbols  # (share_planes, rows)
+
+
+class Store(Protocol):
+    """One database's shares. `owner` names the model, the code and the database."""
+
+    def status(self, owner: str | None = None) -> Status:
+        """How far the store has come. Refuses if it belongs to another owner."""
+
+    def read(self, rows: Rows, planes: int) -> Shares: ...
+
+    def stage(
+        self, owner: str, commit: Commit, parent: Commit | None, shares: Sequence[Shares]
+    ) -> None:
+        """Keep the write that follows `parent` on the side, in place of any other."""
+
+    def commit(self, commit: Commit) -> None:
+        """Apply the staged write, whole, if it is this one."""
+
+    def install(self, owner: str, shares: Sequence[Shares], completes: Commit | None) -> None:
+        """Put in first or repaired shares."""
+
+
+class Events(msgspec.Struct):
+    """Counts since the model was first shared."""
+
+    client_dropouts: int = 0
+    late_answers: int = 0
+    router_replacements: int = 0
+    database_dropouts: int = 0
+    repairs: int = 0
+    rejected_updates: int = 0
+    retries: int = 0
+    clipped: int = 0
+    liars: list[int] = []
+
+
+class Entry(msgspec.Struct):
+    """The public record of one committed round."""
+
+    commit: Commit
+    clients: list[str] = []  # those whose increments are in the sum
+    union: int = 0
+    examples: int = 0
+    train_metrics: dict[str, float | list[float]] = {}
+    evaluate_metrics: dict[str, float | list[float]] | None = None
+    events: Events = msgspec.field(default_factory=Events)
+
+
+class Journal(Protocol):
+    """The coordinator's record. A round is committed at the moment that it is appended here."""
+
+    entries: list[Entry]  # by round; round 0 is the first sharing
+    versions: Rows  # the round that last wrote each row
+
+    def append(self, entry: Entry, rows: Rows) -> None: ...
+
+    def amend(self, entry: Entry) -> None:
+        """Store what has been added to an entry since."""

@@ -1,0 +1,94 @@
+"""The counts and metrics that ride beside a masked vector, so that only their sums are seen.
+
+A tally has the same length for every client. Even the metrics' names are summed, so a client
+without data sends nothing that sets it apart.
+"""
+
+import json
+import math
+import zlib
+from collections.abc import Mapping
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from flwr_fsl.coding.field import Field, Symbols
+
+Metrics: TypeAlias = Mapping[str, float | list[float]]
+
+FIELD = Field(2**61 - 1)
+MAX_EXAMPLES = 2**40
+MAX_VALUES = 256
+MAX_NAME_BYTES = 1500
+
+EXAMPLES, UNCOUNTED, CLIPPED, CLAMPED, _REPORTERS = range(5)
+SHORT = 2  # the union and the weighing carry only the first two
+# Five bytes of the names a slot: the largest round adds 16 bits to that.
+_NAMES = slice(5, 5 + MAX_NAME_BYTES // 5)
+_VALUES = slice(_NAMES.stop, _NAMES.stop + MAX_VALUES)
+_UNUSABLE = slice(_VALUES.stop, _VALUES.stop + MAX_VALUES)
+LONG = _UNUSABLE.stop
+_SCALE = 2**20
+
+
+class Totals(NamedTuple):
+    examples: int
+    clipped: int
+    clamped: int
+    metrics: dict[str, float | list[float]] | None  # None if the clients' names differ
+
+
+def counts(examples: int | None) -> Symbols:
+    return np.array([examples or 0, examples is None], FIELD.dtype)
+
+
+def measurements(examples: int, metrics: Metrics, clients: int) -> Symbols:
+    """One client's tally, with metrics weighted by its examples."""
+    tally = FIELD.zeros(LONG)
+    if not examples:
+        return tally
+    items = sorted(metrics.items())
+    shapes = {name: len(value) if isinstance(value, list) else None for name, value in items}
+    text = json.dumps(shapes, separators=(",", ":")).encode()
+    text = zlib.crc32(text).to_bytes(4, "little") + text
+    values = [x for _, value in items for x in (value if isinstance(value, list) else [value])]
+    if len(values) > MAX_VALUES or len(text) > MAX_NAME_BYTES:
+        raise ValueError(
+            f"a reply may hold {MAX_VALUES} metric values and {MAX_NAME_BYTES} bytes of metric "
+            "names; report fewer"
+        )
+    tally[EXAMPLES], tally[_REPORTERS] = examples, 1
+    slots = tally[_NAMES].view(np.uint8).reshape(-1, 8)
+    slots[:, :5] = np.frombuffer(text.ljust(MAX_NAME_BYTES, b"\0"), np.uint8).reshape(-1, 5)
+    for index, value in enumerate(values):
+        scaled = value * examples * _SCALE
+        if abs(scaled) < FIELD.prime // 2 // clients:
+            tally[_VALUES][index] = round(scaled) % FIELD.prime
+        else:
+            tally[_UNUSABLE][index] = 1
+    return tally
+
+
+def totals(tally: Symbols) -> Totals:
+    """Read a summed tally. A metric that any client could not encode is NaN."""
+    examples = int(tally[EXAMPLES])
+    return Totals(examples, int(tally[CLIPPED]), int(tally[CLAMPED]), _means(tally, examples))
+
+
+def _means(tally: Symbols, examples: int) -> dict[str, float | list[float]] | None:
+    if not examples:
+        return {}
+    slots = (tally[_NAMES] // tally[_REPORTERS]).astype(FIELD.dtype)
+    data = slots.view(np.uint8).reshape(-1, 8)[:, :5].tobytes()
+    text = data[4:].rstrip(b"\0")
+    if zlib.crc32(text) != int.from_bytes(data[:4], "little"):
+        return None
+    half = FIELD.prime // 2
+    means = (
+        math.nan if unusable else ((value + half) % FIELD.prime - half) / (_SCALE * examples)
+        for value, unusable in zip(tally[_VALUES].tolist(), tally[_UNUSABLE].tolist(), strict=True)
+    )
+    return {
+        name: next(means) if length is None else [next(means) for _ in range(length)]
+        for name, length in json.loads(text).items()
+    }

@@ -1,0 +1,64 @@
+"""The coordinator's journal: which rounds are committed, and which rows each wrote.
+
+Format 1. It holds only what the coordinator sees anyway, and no share.
+"""
+
+import zlib
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from flwr_fsl.protocol.batch import Rows
+from flwr_fsl.protocol.messages import Setup
+from flwr_fsl.protocol.store import Entry
+from flwr_fsl.storage import checked
+from flwr_fsl.storage.sqlite_file import SqliteFile
+
+FORMAT = 1
+_TABLES = ["heading (value BLOB)", "rounds (round INTEGER PRIMARY KEY, entry BLOB, rows BLOB)"]
+
+
+class Heading(msgspec.Struct):
+    setup: Setup
+    layout: bytes  # how the caller maps its arrays to rows
+
+
+class RoundJournal:
+    """A `Journal` on disk, or in memory if `path` is None. One that exists keeps its heading."""
+
+    def __init__(self, path: Path | None, heading: Heading) -> None:
+        self._file = SqliteFile(path, b"FSLj", FORMAT, _TABLES)
+        self.entries: list[Entry] = []
+        with self._file.transaction() as connection:
+            if found := connection.execute("SELECT value FROM heading").fetchone():
+                heading = checked.load(found[0], Heading)
+            else:
+                connection.execute("INSERT INTO heading VALUES (?)", (checked.dump(heading),))
+            self.heading = heading
+            self.versions: Rows = np.zeros(heading.setup.rows, np.uint32)
+            for entry, rows in connection.execute("SELECT entry, rows FROM rounds ORDER BY round"):
+                gaps = np.frombuffer(zlib.decompress(checked.load(rows, bytes)), "<u4")
+                self._remember(checked.load(entry, Entry), np.cumsum(gaps, dtype=np.uint32))
+
+    def append(self, entry: Entry, rows: Rows) -> None:
+        gaps = zlib.compress(np.diff(rows, prepend=0).astype("<u4").tobytes(), 1)
+        with self._file.transaction() as connection:
+            connection.execute(
+                "INSERT INTO rounds VALUES (?, ?, ?)",
+                (entry.commit.round, checked.dump(entry), checked.dump(gaps)),
+            )
+        self._remember(entry, rows)
+
+    def amend(self, entry: Entry) -> None:
+        with self._file.transaction() as connection:
+            connection.execute(
+                "UPDATE rounds SET entry = ? WHERE round = ?",
+                (checked.dump(entry), entry.commit.round),
+            )
+
+    def _remember(self, entry: Entry, rows: Rows) -> None:
+        if entry.commit.round != len(self.entries):
+            raise checked.ChecksumError(f"round {len(self.entries)} is missing")
+        self.entries.append(entry)
+        self.versions[rows] = entry.commit.round

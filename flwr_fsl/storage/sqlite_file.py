@@ -1,0 +1,89 @@
+"""A versioned SQLite file that tells damage apart from passing trouble such as a full disk."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from flwr_fsl.protocol.store import StoreError
+from flwr_fsl.storage.checked import ChecksumError
+
+_PASSING = {
+    sqlite3.SQLITE_BUSY,
+    sqlite3.SQLITE_CANTOPEN,
+    sqlite3.SQLITE_FULL,
+    sqlite3.SQLITE_IOERR,
+    sqlite3.SQLITE_LOCKED,
+    sqlite3.SQLITE_NOMEM,
+    sqlite3.SQLITE_PERM,
+    sqlite3.SQLITE_READONLY,
+    sqlite3.SQLITE_TOOBIG,
+}
+
+
+class CorruptFileError(StoreError):
+    pass
+
+
+class SqliteFile:
+    """Connects anew for each transaction, so a deleted or swapped file is noticed at once.
+
+    With no path, the data lives in memory.
+    """
+
+    def __init__(self, path: Path | None, kind: bytes, version: int, tables: list[str]) -> None:
+        self.path, self._version, self._tables = path, version, tables
+        self._kind = int.from_bytes(kind)
+        self._memory = None if path else sqlite3.connect(":memory:", isolation_level=None)
+
+    @contextmanager
+    def transaction(self) -> Iterator[sqlite3.Connection]:
+        try:
+            with self._connect() as connection, connection:
+                connection.execute("BEGIN")
+                self._check_format(connection)
+                yield connection
+        except (sqlite3.Error, OSError) as error:
+            if (
+                isinstance(error, OSError)
+                or getattr(error, "sqlite_errorcode", 0) & 255 in _PASSING
+            ):
+                raise StoreError(
+                    f"cannot use {self.path} ({error}); check the disk's free space and permissions"
+                ) from None
+            raise CorruptFileError(f"{self.path} is damaged ({error})") from None
+        except (ChecksumError, UnicodeDecodeError) as error:
+            raise CorruptFileError(f"{self.path} is damaged ({error})") from None
+
+    @contextmanager
+    def _connect(self) -> Iterator[sqlite3.Connection]:
+        if self._memory:
+            yield self._memory
+            return
+        assert self.path
+        if not self.path.exists():
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            self.path.touch(0o600)
+        with closing(sqlite3.connect(self.path, timeout=60, isolation_level=None)) as connection:
+            # A write touches scattered rows, and each costs a whole page twice over.
+            connection.execute("PRAGMA page_size = 1024")
+            connection.execute("PRAGMA cache_size = -32768")
+            connection.execute("PRAGMA synchronous = EXTRA")
+            yield connection
+
+    def _check_format(self, connection: sqlite3.Connection) -> None:
+        (kind,) = connection.execute("PRAGMA application_id").fetchone()
+        (version,) = connection.execute("PRAGMA user_version").fetchone()
+        if (kind, version) == (self._kind, self._version):
+            return
+        if connection.execute("SELECT 1 FROM sqlite_schema").fetchone():
+            raise StoreError(
+                f"{self.path} has format {version}, and this flwr-fsl reads format "
+                f"{self._version}; upgrade flwr-fsl"
+                if kind == self._kind
+                else f"{self.path} is some other database; move it away"
+            )
+        for table in self._tables:
+            connection.execute(f"CREATE TABLE {table}")
+        connection.execute(f"PRAGMA application_id = {self._kind}")
+        connection.execute(f"PRAGMA user_version = {self._version}")
