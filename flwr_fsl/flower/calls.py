@@ -1,0 +1,70 @@
+"""What the strategy and the mod put in Flower's messages."""
+
+from typing import TypeVar
+
+import msgspec
+from flwr.app import Array, ArrayRecord, RecordDict
+
+from flwr_fsl.protocol import wire
+from flwr_fsl.protocol.messages import Address, Index, Request, Status
+from flwr_fsl.protocol.parameters import Parameters
+from flwr_fsl.submodels.layout import Layout
+
+RECORD = "flwr-fsl"
+PRIVATE_RECORD = "flwr-fsl-private"
+CONFIG_RECORD = "flwr-fsl-config"
+
+T = TypeVar("T")
+
+
+class Terms(msgspec.Struct, frozen=True):
+    """How the coordinator means to run. A node with a federation file holds it to that."""
+
+    parameters: Parameters
+    sealed: bool
+    directory: str | None  # the run's; simulated nodes keep their files in it
+
+
+class Handling(msgspec.Struct, frozen=True):
+    """How a client's handlers are called."""
+
+    layout: Layout
+    arrays_key: str
+    config_key: str
+    weight_key: str
+    in_pieces: bool
+
+
+class Call(msgspec.Struct, frozen=True):
+    """Without a request it asks for a `Greeting`. Without terms too, only databases answer."""
+
+    terms: Terms | None = None
+    request: Request | None = None
+    handling: Handling | None = None
+    trained: int = 0  # the last committed round that this client trained in
+
+
+class Greeting(msgspec.Struct, frozen=True):
+    address: Address
+    partition: int | None = None
+    database: Index | None = None
+    key: Address | None = None
+    status: Status | None = None
+
+
+def pack(message: object) -> RecordDict:
+    """Frames go in as arrays, which Flower moves in chunks and stores once however many use them."""
+    frames = {
+        str(index): Array("uint8", (len(frame),), "bytes", frame)
+        for index, frame in enumerate(wire.encode(message))
+    }
+    return RecordDict({RECORD: ArrayRecord(frames)})
+
+
+def unpack(content: RecordDict, kind: type[T]) -> T:
+    record = content.array_records.get(RECORD, ArrayRecord())
+    try:
+        frames = [record[str(index)].data for index in range(len(record))]
+    except KeyError:
+        raise wire.MalformedError("The message lacks a frame.") from None
+    return wire.decode(frames, kind)

@@ -1,0 +1,91 @@
+"""A Grid that runs a ClientApp in this process, and a base for Grids that wrap another."""
+
+import copy
+import logging
+import math
+import secrets
+from collections.abc import Iterable, Mapping, Sequence
+
+from flwr.app import Context, Error, Message, RecordDict
+from flwr.clientapp import ClientApp
+from flwr.serverapp import Grid
+
+from flwr_fsl.flower import internals
+from flwr_fsl.flower.courier import collect
+
+log = logging.getLogger("flwr.fsl")
+
+_APP_RAISED = 2  # Flower's code for an exception in a ClientApp
+
+
+class PollingGrid(Grid):
+    """All of a Grid that follows from pushing and pulling."""
+
+    def __init__(self, run: internals.Run) -> None:
+        self._run = run
+
+    def set_run(self, run: internals.Run) -> None:
+        self._run = run
+
+    @property
+    def run(self) -> internals.Run:
+        return self._run
+
+    def create_message(
+        self,
+        content: RecordDict,
+        message_type: str,
+        dst_node_id: int,
+        group_id: str,
+        ttl: float | None = None,
+    ) -> Message:
+        return Message(content, dst_node_id, message_type, ttl=ttl, group_id=group_id)
+
+    def send_and_receive(
+        self, messages: Iterable[Message], *, timeout: float | None = None
+    ) -> list[Message]:
+        pending = set(filter(None, self.push_messages(list(messages))))
+        return list(collect(self, pending, math.inf if timeout is None else timeout))
+
+
+class LocalGrid(PollingGrid):
+    """Simulated SuperNodes without Ray. Each message is handled as it is pushed."""
+
+    def __init__(
+        self, app: ClientApp, nodes: int | Sequence[Mapping[str, int | float | str | bool]]
+    ) -> None:
+        super().__init__(internals.Run.create_empty(secrets.randbits(63)))
+        internals.act_as_server(self.run.run_id)
+        if isinstance(nodes, int):
+            nodes = [{"partition-id": index, "num-partitions": nodes} for index in range(nodes)]
+        self._app = app
+        self._replies: dict[str, Message] = {}
+        self.contexts: dict[int, Context] = {}
+        for config in nodes:
+            self.connect(config)
+
+    def connect(self, config: Mapping[str, int | float | str | bool]) -> int:
+        node = secrets.randbits(64)
+        self.contexts[node] = Context(self.run.run_id, node, dict(config), RecordDict(), {})
+        return node
+
+    def get_node_ids(self) -> list[int]:
+        return sorted(self.contexts)
+
+    def push_messages(self, messages: Iterable[Message]) -> list[str]:
+        ids = []
+        for message in messages:
+            ids.append(secrets.token_hex(16))
+            internals.set_message_id(message, ids[-1])
+            self._replies[ids[-1]] = self.deliver(copy.deepcopy(message))
+        return ids
+
+    def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
+        return [self._replies.pop(key) for key in message_ids if key in self._replies]
+
+    def deliver(self, message: Message) -> Message:
+        try:
+            return self._app(message, self.contexts[message.metadata.dst_node_id])
+        except Exception as error:
+            log.debug("The ClientApp raised an error", exc_info=True)
+            return Message(Error(_APP_RAISED, repr(error)), reply_to=message)

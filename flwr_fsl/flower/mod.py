@@ -1,0 +1,112 @@
+"""The client mod, which makes a SuperNode a client or a database."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from flwr.app import Context, Error, Message, MessageType
+
+from flwr_fsl.coding.randomness import SystemSource
+from flwr_fsl.errors import FSLError, InputError
+from flwr_fsl.flower import calls
+from flwr_fsl.flower.calls import Call, Greeting
+from flwr_fsl.flower.node import Node, identify, memory
+from flwr_fsl.flower.sealing import Sealed
+from flwr_fsl.flower.worker import ExamplesFunction, Habits, Handler, HandlerWorker, RowsFunction
+from flwr_fsl.protocol import wire
+from flwr_fsl.protocol.client import Client, ClientState
+from flwr_fsl.protocol.database import Database, DatabaseState
+from flwr_fsl.protocol.messages import Party, Reply
+from flwr_fsl.storage.shares import ShareStore
+
+REFUSED = 1000  # an error code that Flower does not use
+
+State = TypeVar("State", ClientState, DatabaseState)
+
+
+class FSLMod:
+    """Lets a ClientApp work with the `FSL` strategy. Its handlers stay as they are.
+
+    Put it first in `ClientApp(mods=[...])`. It refuses plain train and evaluate messages, whose
+    replies would reach the server in the clear.
+
+    Parameters
+    ----------
+    rows:
+        Called once a round, before the train handler, with a message that holds only the config.
+        Returns the ids of the rows that the handler will use, by table name. A table that it
+        leaves out is used whole.
+    examples:
+        Called like `rows`. Returns the `num-examples` that the train handler will report.
+        Without it, the counts are summed after training, which costs two more client exchanges.
+    compact:
+        Give the handlers only the declared rows of each table, in rising order, with their ids
+        in `message.content["rows"]`. Otherwise a table keeps its shape, and the rows that were
+        not declared hold a filler.
+    """
+
+    def __init__(
+        self,
+        rows: RowsFunction | None = None,
+        *,
+        examples: ExamplesFunction | None = None,
+        compact: bool = False,
+    ) -> None:
+        if not all(function is None or callable(function) for function in (rows, examples)):
+            raise InputError("rows and examples must be functions of (message, context).")
+        self._habits = Habits(rows, examples, compact)
+
+    def __call__(self, message: Message, context: Context, call_next: Handler) -> Message:
+        category = message.metadata.message_type.partition(".")[0]
+        if category not in (MessageType.TRAIN, MessageType.EVALUATE):
+            return call_next(message, context)
+        try:
+            if calls.RECORD not in message.content:
+                raise InputError(
+                    "This node answers only the FSL strategy. Use that, or remove FSLMod."
+                )
+            call = calls.unpack(message.content, Call)
+            if call.request and not (
+                call.terms and call.terms.parameters == call.request.setup.parameters
+            ):
+                raise InputError("The request's parameters are not those of its terms.")
+            node = identify(context, call.terms)
+            answer = (
+                self._reply(node, call, message, context, call_next)
+                if call.request
+                else _greet(node)
+            )
+        except FSLError as error:
+            return Message(Error(REFUSED, str(error)), reply_to=message)
+        return Message(calls.pack(answer), reply_to=message)
+
+    def _reply(
+        self, node: Node, call: Call, message: Message, context: Context, handler: Handler
+    ) -> Reply:
+        def serve(kind: type[State], role: Callable[[State], Party]) -> Reply:
+            assert call.request
+            kept = memory(context).get(kind.__name__)
+            state = wire.decode(kept, kind) if isinstance(kept, list) else kind()  # type: ignore[arg-type]
+            party = role(state)
+            reply = (Sealed(party, node.channel) if node.channel else party).handle(call.request)
+            memory(context)[kind.__name__] = wire.encode(state)
+            return reply
+
+        if (index := node.database) is not None:
+            store = ShareStore(node.files)
+            return serve(
+                DatabaseState,
+                lambda state: self._database(
+                    Database(index, store, state, SystemSource()), message
+                ),
+            )
+        worker = HandlerWorker(self._habits, node, call, message, context, handler)
+        return serve(ClientState, lambda state: Client(node.address, worker, state, SystemSource()))
+
+    def _database(self, database: Database, message: Message) -> Party:
+        """Where an experiment can make a database misbehave."""
+        return database
+
+
+def _greet(node: Node) -> Greeting:
+    status = None if node.database is None else ShareStore(node.files).status()
+    return Greeting(node.address, node.partition, node.database, node.key, status)

@@ -1,0 +1,124 @@
+"""Who a SuperNode is: its role, key and files, and the terms that it will accept."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+from flwr.app import ConfigRecord, Context
+
+from flwr_fsl.errors import InputError
+from flwr_fsl.flower import keys
+from flwr_fsl.flower.calls import RECORD, Terms
+from flwr_fsl.flower.federation import Federation
+from flwr_fsl.flower.folder import RunFolder
+from flwr_fsl.flower.sealing import CLIENT, Channel, address_of
+from flwr_fsl.protocol.messages import database_address
+
+FEDERATION, KEY, STORE, STATE = "fsl-federation", "fsl-key", "fsl-store", "fsl-state"
+
+
+@dataclass(repr=False)
+class Node:
+    address: str
+    partition: int | None
+    database: int | None = None
+    files: Path | None = None  # a database's store, or where a client keeps its private state
+    key: str | None = None  # public
+    channel: Channel | None = None
+    other_partitions: int = 0  # how many of a simulation's partitions are databases
+
+
+def memory(context: Context) -> ConfigRecord:
+    """The part of a node's state that is the mod's own."""
+    if RECORD not in context.state:
+        context.state[RECORD] = ConfigRecord()
+    return context.state.config_records[RECORD]
+
+
+def identify(context: Context, terms: Terms | None) -> Node:
+    config = context.node_config
+    if strange := [
+        name
+        for name in config
+        if name.startswith("fsl-") and name not in (FEDERATION, KEY, STORE, STATE)
+    ]:
+        raise InputError(
+            f"The node configuration has {strange}. Use {FEDERATION}, {KEY}, {STORE} or {STATE}."
+        )
+    paths = {
+        name: Path(str(config[name])) for name in (FEDERATION, KEY, STORE, STATE) if name in config
+    }
+    if relative := [name for name, path in paths.items() if not path.is_absolute()]:
+        raise InputError(f"The node configuration's {relative} must be absolute paths.")
+    partition = config.get("partition-id")
+    partition = partition if isinstance(partition, int) else None
+    databases = 0
+    if FEDERATION not in paths:
+        if KEY in paths or STORE in paths:
+            raise InputError(f"This node has a key or a store. Give it {FEDERATION} too.")
+        if terms and terms.directory and partition is not None:
+            paths = _simulated(RunFolder(Path(terms.directory)), terms, context, partition) | paths
+            databases = terms.parameters.N if FEDERATION in paths else 0
+
+    if FEDERATION not in paths:
+        if terms and terms.sealed:
+            raise InputError(
+                f"This node has no federation file. Set {FEDERATION} in its node config."
+            )
+        name = f"node-{context.node_id}" if partition is None else partition
+        return Node(f"{CLIENT}-{name}", partition, files=paths.get(STATE))
+
+    federation = Federation.load(paths[FEDERATION])
+    if terms and not terms.sealed:
+        raise InputError("This node's federation file demands database nodes. Use databases=nodes.")
+    if terms:
+        federation.check(terms.parameters)
+    key = keys.load_private(paths[KEY]) if KEY in paths else _passing_key(context)
+    public = keys.public_text(key)
+    if STORE in paths:
+        if public not in federation.databases:
+            raise InputError(
+                f"This node's {KEY} is not a database's key in its federation file. Give it the "
+                "right key, or pin this one with `flwr-fsl federation replace`."
+            )
+        index = federation.databases.index(public)
+        node = Node(database_address(index), partition, index, paths[STORE], public)
+    elif federation.admits(public):
+        node = Node(address_of(CLIENT, key), partition, None, paths.get(STATE), public)
+    else:
+        raise InputError(
+            f"This node's {KEY} is not a listed client's key in its federation file. Add it to "
+            f"`clients` on every node, or set {STORE} if this is a database."
+        )
+    node.channel = Channel(node.address, key, federation, context.run_id)
+    node.other_partitions = databases
+    return node
+
+
+def _simulated(
+    folder: RunFolder, terms: Terms, context: Context, partition: int
+) -> dict[str, Path]:
+    """A node that can see the run's journal shares the coordinator's machine, and its folder."""
+    if not folder.journal.exists():
+        return {}
+    paths = {STATE: folder.client(partition)}
+    if terms.sealed and folder.federation.exists():
+        # The last N partitions are the databases.
+        index = partition - int(context.node_config.get("num-partitions", 0)) + terms.parameters.N
+        name = f"database-{index}" if index >= 0 else f"{CLIENT}-{partition}"
+        if index >= 0:
+            paths[STORE] = folder.store(index)
+        elif not folder.key(name).exists():
+            keys.generate(folder.key(name))
+        paths |= {FEDERATION: folder.federation, KEY: folder.key(name)}
+    return paths
+
+
+def _passing_key(context: Context) -> X25519PrivateKey:
+    """Where anyone may join, a client without a key file makes a key for this run."""
+    kept = memory(context)
+    if "key" not in kept:
+        kept["key"] = X25519PrivateKey.generate().private_bytes_raw()
+    raw = kept["key"]
+    assert isinstance(raw, bytes)
+    return X25519PrivateKey.from_private_bytes(raw)

@@ -1,0 +1,75 @@
+"""A client's own `context.state` on disk, by round, so that a resumed run finds it as it was.
+
+Format 1. The state before the newest round is kept too, since that round may never be committed.
+"""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord, RecordDict
+
+from flwr_fsl.errors import InputError
+from flwr_fsl.storage import checked
+from flwr_fsl.storage.files import write_whole
+
+_HEADING = b"FSLc\x01"
+
+
+class _Saved(msgspec.Struct):
+    arrays: dict[str, dict[str, tuple[str, tuple[int, ...], str, bytes]]]
+    configs: dict[str, dict[str, Any]]
+    metrics: dict[str, dict[str, Any]]
+
+
+class PrivateState:
+    def __init__(self, directory: Path, model: str) -> None:
+        self._folder = directory / hashlib.sha256(model.encode()).hexdigest()[:16]
+
+    def save(self, round: int, state: RecordDict) -> None:
+        saved = _Saved(
+            {
+                name: {key: (a.dtype, a.shape, a.stype, a.data) for key, a in record.items()}
+                for name, record in state.array_records.items()
+            },
+            {name: dict(record) for name, record in state.config_records.items()},
+            {name: dict(record) for name, record in state.metric_records.items()},
+        )
+        write_whole(self._path(round), _HEADING + checked.dump(saved), 0o600)
+        for old in [earlier for earlier in self._rounds() if earlier < round][:-1]:
+            self._path(old).unlink()
+
+    def forget_after(self, round: int) -> None:
+        for later in self._rounds():
+            if later > round:
+                self._path(later).unlink()
+
+    def newest(self, through: int) -> int:
+        """The last saved round up to `through`, or 0."""
+        return max((round for round in self._rounds() if round <= through), default=0)
+
+    def load(self, round: int) -> RecordDict:
+        path = self._path(round)
+        data = path.read_bytes()
+        try:
+            if not data.startswith(_HEADING):
+                raise checked.ChecksumError("it is not of format 1")
+            saved = checked.load(data[len(_HEADING) :], _Saved)
+        except checked.ChecksumError as error:
+            raise InputError(f"{path} is unreadable ({error}). Restore it from a backup") from None
+        state = RecordDict()
+        for name, arrays in saved.arrays.items():
+            state[name] = ArrayRecord({key: Array(*fields) for key, fields in arrays.items()})
+        for name, values in saved.configs.items():
+            state[name] = ConfigRecord(values)
+        for name, values in saved.metrics.items():
+            state[name] = MetricRecord(values)
+        return state
+
+    def _path(self, round: int) -> Path:
+        return self._folder / f"round-{round}.state"
+
+    def _rounds(self) -> list[int]:
+        stems = (path.stem.removeprefix("round-") for path in self._folder.glob("round-*.state"))
+        return sorted(int(stem) for stem in stems if stem.isdecimal())

@@ -1,0 +1,213 @@
+"""Calls an app's ordinary handlers on the protocol's behalf."""
+
+import copy
+import logging
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from flwr.app import Array, ArrayRecord, ConfigRecord, Context, Message, RecordDict
+from numpy.typing import NDArray
+
+from flwr_fsl.errors import InputError
+from flwr_fsl.flower.calls import CONFIG_RECORD, PRIVATE_RECORD, RECORD, Call
+from flwr_fsl.flower.node import Node, memory
+from flwr_fsl.flower.private_state import PrivateState
+from flwr_fsl.protocol import tally
+from flwr_fsl.protocol.batch import Rows
+from flwr_fsl.protocol.client import Update
+from flwr_fsl.protocol.desk import RefusalError
+from flwr_fsl.protocol.messages import Trouble
+from flwr_fsl.submodels.layout import Arrays
+from flwr_fsl.submodels.local_model import LocalModel, declared_rows
+
+log = logging.getLogger("flwr.fsl")
+
+ROWS_RECORD = "rows"
+
+Handler: TypeAlias = Callable[[Message, Context], Message]
+RowsFunction: TypeAlias = Callable[[Message, Context], Mapping[str, Any]]
+ExamplesFunction: TypeAlias = Callable[[Message, Context], int]
+
+
+@dataclass(frozen=True)
+class Habits:
+    """What the user told the mod."""
+
+    rows: RowsFunction | None
+    examples: ExamplesFunction | None
+    compact: bool
+
+
+def to_record(arrays: Mapping[str, NDArray[Any]]) -> ArrayRecord:
+    return ArrayRecord({name: Array(array) for name, array in arrays.items()})
+
+
+def from_record(record: ArrayRecord) -> Arrays:
+    return {name: array.numpy() for name, array in record.items()}
+
+
+class HandlerWorker:
+    """A `Worker` for the length of one message."""
+
+    def __init__(
+        self,
+        habits: Habits,
+        node: Node,
+        call: Call,
+        message: Message,
+        context: Context,
+        handler: Handler,
+    ) -> None:
+        if call.handling is None or call.request is None or not call.request.tasks:
+            raise InputError("The request is not one for a client.")
+        self._habits, self._message, self._handler = habits, message, handler
+        self._call, self._request, self._handling = call, call.request, call.handling
+        self._layout, self._context = call.handling.layout, context
+        self._saved = PrivateState(node.files, call.request.setup.model) if node.files else None
+        self._other_partitions = node.other_partitions
+
+    def declare(self, round: int) -> tuple[Rows, int | None]:
+        with self._app_context() as context:
+            habits, message, examples = self._habits, self._inner(round, {}), None
+            if habits.examples:
+                examples = _count(habits.examples(message, context), "its examples function")
+            if examples == 0:
+                return np.zeros(0, np.uint32), 0
+            wanted = habits.rows(message, context) if habits.rows else {}
+            return declared_rows(self._layout, wanted, habits.compact), examples
+
+    def train(
+        self, round: int, rows: Rows, values: list[NDArray[np.int32]], examples: int | None
+    ) -> Update:
+        model = LocalModel(self._layout, rows, values, self._habits.compact)
+        with self._app_context() as context:
+            content = self._run(round, model, context, self._habits.compact)
+            update = self._measure(content)
+            if examples not in (None, update.examples):
+                raise RefusalError(
+                    Trouble.FATAL,
+                    f"its handler's {self._handling.weight_key} differs from what its examples "
+                    "function said. Make them agree, or leave that function out",
+                )
+            if update.examples:
+                if len(content.array_records) != 1:
+                    raise RefusalError(Trouble.FATAL, "its handler must reply with one ArrayRecord")
+                (record,) = content.array_records.values()
+                update.increments = model.increments(from_record(record))
+                self._keep_private(record, context)
+            if self._saved:
+                self._saved.save(round, context.state)
+        return update
+
+    def evaluate(self, round: int, rows: Rows, values: list[NDArray[np.int32]]) -> Update:
+        model = LocalModel(self._layout, rows, values, compact=True)
+        with self._app_context() as context:
+            with_rows = self._habits.compact or self._handling.in_pieces
+            return self._measure(self._run(round, model, context, with_rows))
+
+    def _run(self, round: int, model: LocalModel, context: Context, with_rows: bool) -> RecordDict:
+        arrays = model.arrays | from_record(self._private(context))
+        records = {self._handling.arrays_key: to_record(self._layout.named(arrays))}
+        if with_rows:
+            records[ROWS_RECORD] = to_record(self._layout.named(model.ids))
+        reply = self._handler(self._inner(round, records), context)
+        if reply.has_error():
+            raise RefusalError(Trouble.REJECTED, f"its handler failed: {reply.error.reason}")
+        return reply.content
+
+    def _inner(self, round: int, records: Mapping[str, ArrayRecord]) -> Message:
+        """The message that FedAvg would have sent."""
+        sent = self._message.content.config_records.get(CONFIG_RECORD, ConfigRecord())
+        config = ConfigRecord({**sent, "server-round": round})
+        inner = copy.copy(self._message)
+        inner.content = RecordDict({**records, self._handling.config_key: config})
+        return inner
+
+    def _measure(self, content: RecordDict) -> Update:
+        key, records = self._handling.weight_key, list(content.metric_records.values())
+        if len(records) != 1 or key not in records[0]:
+            raise RefusalError(
+                Trouble.FATAL, f"its handler must reply with one MetricRecord that has {key}"
+            )
+        metrics: dict[str, Any] = dict(records[0])
+        return Update(_count(metrics.pop(key), f"its handler's {key}"), metrics)
+
+    def _private(self, context: Context) -> ArrayRecord:
+        records = context.state.array_records
+        if self._layout.private and PRIVATE_RECORD not in records:
+            if PRIVATE_RECORD not in self._message.content:
+                raise RefusalError(
+                    Trouble.FATAL,
+                    "its private parameters are gone. Set fsl-state in its node config, so "
+                    "that they outlast a run",
+                )
+            records[PRIVATE_RECORD] = self._message.content.array_records[PRIVATE_RECORD]
+        return records.get(PRIVATE_RECORD, ArrayRecord())
+
+    def _keep_private(self, trained: ArrayRecord, context: Context) -> None:
+        for name in self._layout.private:
+            if name in trained:
+                context.state.array_records[PRIVATE_RECORD][name] = trained[name]
+
+    @contextmanager
+    def _app_context(self) -> Iterator[Context]:
+        """Lend the app a copy of its state, without the mod's, and keep it only on success."""
+        self._restore()
+        context = copy.copy(self._context)
+        context.state = RecordDict(
+            {name: copy.deepcopy(r) for name, r in self._context.state.items() if name != RECORD}
+        )
+        if self._other_partitions:
+            clients = int(context.node_config["num-partitions"]) - self._other_partitions
+            context.node_config = {**context.node_config, "num-partitions": clients}
+        try:
+            yield context
+        except RefusalError:
+            raise
+        except Exception as error:
+            log.exception("The ClientApp raised an error")
+            # The error's text may quote private data, so it stays in this node's log.
+            raise RefusalError(
+                Trouble.REJECTED, f"its app raised {type(error).__name__}; see that node's log"
+            ) from None
+        self._adopt(context.state)
+
+    def _adopt(self, state: RecordDict) -> None:
+        own = memory(self._context)
+        self._context.state.clear()
+        self._context.state.update({**state, RECORD: own})
+
+    def _restore(self) -> None:
+        """At a session's first call, go back to the state of the last committed round."""
+        session, kept = self._request.tasks[0].tag.session, memory(self._context)
+        if kept.get("session") == session:
+            return
+        if kept.get("model") != self._request.setup.model:
+            self._context.state.pop(PRIVATE_RECORD, None)
+        if self._saved:
+            committed = self._request.head.round if self._request.head else 0
+            newest = self._saved.newest(committed)
+            try:
+                if newest < self._call.trained:
+                    raise InputError(
+                        f"its private state of round {self._call.trained} is missing. Restore "
+                        "that node's state folder, or start a new run"
+                    )
+                if newest:
+                    self._adopt(self._saved.load(newest))
+            except InputError as error:
+                raise RefusalError(Trouble.FATAL, str(error)) from None
+            self._saved.forget_after(committed)
+        kept["session"], kept["model"] = session, self._request.setup.model
+
+
+def _count(value: Any, source: str) -> int:
+    number = isinstance(value, int | float | np.integer | np.floating)
+    if not (number and 0 <= value <= tally.MAX_EXAMPLES and value == int(value)):
+        raise RefusalError(
+            Trouble.FATAL, f"{source} must give a whole number from 0 to {tally.MAX_EXAMPLES}"
+        )
+    return int(value)

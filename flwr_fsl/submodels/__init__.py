@@ -1,0 +1,1 @@
+"""Between a model's named arrays and the protocol's rows of symbols."""

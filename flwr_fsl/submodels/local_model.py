@@ -1,0 +1,113 @@
+"""A client's view of the model: the arrays that its handler gets, and what it changed in them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flwr_fsl.protocol.batch import Rows
+from flwr_fsl.protocol.desk import RefusalError
+from flwr_fsl.protocol.messages import Trouble
+from flwr_fsl.submodels.describe import resolve, unknown
+from flwr_fsl.submodels.layout import Arrays, Layout
+
+# Stands in the rows that a client did not declare. Weight decay would leave a zero unchanged,
+# and so go unnoticed.
+_FILLER = 1 / 64
+
+
+def declared_rows(layout: Layout, wanted: Mapping[str, Any], compact: bool) -> Rows:
+    """Check what the user's function returned. A table that it leaves out is needed whole."""
+    if not isinstance(wanted, Mapping):
+        raise _fatal("its rows function must return a dict from table names to row ids")
+    by_name = {}
+    for name, ids in wanted.items():
+        if (found := resolve(name, layout.order)) is None:
+            raise _fatal(f"its rows function names a table, but {unknown(name, layout.order)}")
+        by_name[found] = ids
+    chosen = []
+    for table in layout.tables:
+        parts = [_ids(n, by_name[n], table.shape[0]) for n in table.names if n in by_name]
+        parts = parts or [np.arange(table.shape[0])]
+        if table.padding is not None and not compact:
+            parts.append(np.array([table.padding]))
+        chosen.append(np.unique(np.concatenate(parts)))
+    return layout.rows(chosen)
+
+
+def _ids(name: str, given: Any, count: int) -> NDArray[Any]:
+    if isinstance(given, set | frozenset):
+        given = list(given)
+    ids = np.asarray(given.cpu() if hasattr(given, "cpu") else given).ravel()
+    if ids.size and (ids.dtype.kind not in "iu" or ids.min() < 0 or ids.max() >= count):
+        raise _fatal(f"its rows function must give whole numbers from 0 to {count - 1} for {name}")
+    return ids.astype(np.int64)
+
+
+class LocalModel:
+    """With `compact`, a table has only the given rows. Otherwise it keeps its full shape."""
+
+    def __init__(
+        self, layout: Layout, rows: Rows, values: list[NDArray[np.int32]], compact: bool
+    ) -> None:
+        self._layout, self._compact = layout, compact
+        self.ids = {t.name: ids for t, ids in zip(layout.tables, layout.ids(rows), strict=True)}
+        self._own = layout.to_arrays(values)
+        self.arrays = dict(self._own)
+        for table in layout.tables:
+            if not compact and len(self.ids[table.name]) < table.shape[0]:
+                self.arrays[table.name] = np.full(table.shape, _FILLER, table.dtype)
+                self.arrays[table.name][self.ids[table.name]] = self._own[table.name]
+
+    def increments(self, trained: Arrays) -> list[NDArray[np.float32]]:
+        """What training added to the given rows, in fixed-point units."""
+        self._check(trained)
+        changes = {}
+        for name, before in self._own.items():
+            after = trained[name]
+            if after.shape != before.shape:
+                after = self._own_rows(name, after)
+            changes[name] = np.subtract(after, before, dtype=np.float64)
+        # Far beyond what is clipped later, and safe in single precision.
+        limit = 2.0**60
+        values = self._layout.to_values(changes)
+        return [np.clip(part, -limit, limit).astype(np.float32) for part in values]
+
+    def _check(self, trained: Arrays) -> None:
+        for name, array in trained.items():
+            if name not in self._layout.order:
+                raise _rejected(f"its update has an array {name} that the model lacks")
+            if array.dtype.kind == "f" and not np.isfinite(array).all():
+                raise _rejected(f"its update of {name} has NaN or infinity")
+        for shared in (*self._layout.tables, *self._layout.dense):
+            name = shared.name
+            if name not in trained or trained[name].dtype.kind not in "fiub":
+                raise _rejected(f"its update lacks real numbers for {name}")
+            # The shapes stay unsaid: a compact table's length is private.
+            if trained[name].shape != self.arrays[name].shape:
+                raise _rejected(f"its update of {name} has the wrong shape")
+            if not all(
+                np.array_equal(trained[name], trained.get(n, trained[name]))
+                for n in shared.names[1:]
+            ):
+                raise _fatal(f"its handler untied {shared.names}; build the model with them tied")
+
+    def _own_rows(self, name: str, after: NDArray[Any]) -> NDArray[Any]:
+        changed = (after != self.arrays[name]).reshape(len(after), -1).any(axis=1)
+        changed[self.ids[name]] = False
+        if changed.any():
+            raise _fatal(
+                f"its handler changed rows of {name} that its rows function did not declare. "
+                "Declare every row that training touches, negatives included, and keep weight "
+                "decay and momentum from earlier rounds off the table"
+            )
+        return after[self.ids[name]]
+
+
+def _fatal(text: str) -> RefusalError:
+    return RefusalError(Trouble.FATAL, text)
+
+
+def _rejected(text: str) -> RefusalError:
+    return RefusalError(Trouble.REJECTED, text)
