@@ -1,0 +1,29 @@
+defaults:
+  - _self_
+  - protocol: default
+  - data: ml100k
+  - model: mf
+  - train: default
+  - faults: none
+  - experiment: null
+
+strategies: [fsl, fedavg] # also secaggplus
+runtime: flower # or local: the same apps in one process
+databases: embedded # or nodes: each database is a SuperNode
+rounds: 40
+clients: 20
+clients_per_round: null # all
+seed: 0
+eval_every: 5 # and in the last round; 0 for never
+output_dir: null # outputs/<date>_<time>
+resume: false
+timeout: 600 # seconds for one exchange
+
+data:
+  min_rating: null # keep all
+  max_users: null # keep all
+  holdout: test # or validation: the item before the test item, for tuning
+
+deployment:
+  superlink: null # a connection in your Flower configuration; null starts a simulation
+  federation: null # the federation file, on the SuperLink's machine

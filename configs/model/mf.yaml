@@ -1,0 +1,2 @@
+name: mf
+dim: 32

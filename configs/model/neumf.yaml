@@ -1,0 +1,2 @@
+name: neumf
+dim: 32

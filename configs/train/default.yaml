@@ -1,0 +1,7 @@
+user_lr: 0.2
+item_lr: 0.2
+dense_lr: 0.002
+l2: 0.01
+batch_size: 64 # gradients are summed over a batch
+epochs: 1
+negative_pool: 0 # draw negatives from this many public items a round; 0 for all

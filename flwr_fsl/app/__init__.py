@@ -1,0 +1,1 @@
+"""The built-in experiment: its Flower apps, configuration, launcher and command line."""

@@ -1,0 +1,67 @@
+"""Figures and tables as text."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from flwr_fsl.recsys.ranking import METRICS
+
+NAMES = {"fsl": "FSL", "fedavg": "FedAvg", "secaggplus": "SecAgg+", "most_popular": "most popular"}
+HEADINGS = ["", "HR@10", "NDCG@10", "HR@10 all", "NDCG@10 all", "s/round", "bytes/client", "union"]
+
+
+def size(count: float | None) -> str:
+    if count is None:
+        return "-"
+    unit, name = next(
+        (u, n) for u, n in [(1e9, "GB"), (1e6, "MB"), (1e3, "kB")] if count >= u or u == 1e3
+    )
+    return f"{count / unit:.{2 if count < 10 * unit else 1}f} {name}"
+
+
+def number(value: float | None, style: str = ".3f") -> str:
+    return "-" if value is None else format(value, style)
+
+
+def table(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:
+    """Align the first `left` columns left, and the others right."""
+    widths = [max(len(row[column]) for row in rows) for column in range(len(rows[0]))]
+    return [
+        "  ".join(
+            cell.ljust(width) if column < left else cell.rjust(width)
+            for column, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in rows
+    ]
+
+
+def result_row(name: str, result: Mapping[str, Any]) -> list[str]:
+    return [
+        NAMES[name],
+        *(number(result.get(metric)) for metric in METRICS),
+        number(result.get("seconds_per_round"), ".2f"),
+        size(result.get("bytes_per_client")),
+        number(result.get("union_fraction"), ".1%"),
+    ]
+
+
+def results(summary: Mapping[str, Any], strategies: Sequence[str]) -> list[str]:
+    names = [*strategies, *(["most_popular"] if summary.get("most_popular") else [])]
+    lines = table([HEADINGS, *(result_row(name, summary[name]) for name in names)])
+    lines.append('HR@10 and NDCG@10 are against 99 negatives, and "all" against all items.')
+    fsl, fedavg = summary.get("fsl", {}), summary.get("fedavg", {})
+    if fsl.get("bytes_per_client") and fedavg.get("bytes_per_client"):
+        lines.append(
+            comparison(fsl["bytes_per_client"] / fedavg["bytes_per_client"], fsl["union_fraction"])
+        )
+    if happened := [f"{name} {count}" for name, count in fsl.get("events", {}).items() if count]:
+        lines.append(f"FSL's events: {', '.join(happened)}.")
+    return lines
+
+
+def comparison(ratio: float, union_fraction: float) -> str:
+    if ratio > 1:
+        return (
+            f"FSL sends {ratio:.1f}× more bytes than FedAvg here, because the union is "
+            f"{union_fraction:.0%} of the table. It saves only when the union is small."
+        )
+    return f"FSL sends {1 / ratio:.1f}× fewer bytes than FedAvg."

@@ -1,0 +1,186 @@
+"""Runs the configured strategies, one after another, on any Grid."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+from flwr.app import Message, MessageType, RecordDict
+from flwr.serverapp import Grid
+
+from flwr_fsl.app import display, plots
+from flwr_fsl.app.baselines import SecAggPlus, SeededFedAvg
+from flwr_fsl.app.client_app import instructions
+from flwr_fsl.app.costs import setup_of
+from flwr_fsl.app.data import load_dataset, load_shard
+from flwr_fsl.app.measured_fsl import MeasuredFSL
+from flwr_fsl.app.metering import MemoryWatch, MeteredGrid
+from flwr_fsl.app.outputs import CURVES, STRATEGIES, SUMMARY, Outputs
+from flwr_fsl.app.recorder import Recorder
+from flwr_fsl.app.settings import Settings
+from flwr_fsl.errors import InputError
+from flwr_fsl.flower.sealed_model import open_sealed
+from flwr_fsl.flower.worker import from_record, to_record
+from flwr_fsl.protocol.batch import leak
+from flwr_fsl.recsys import movielens
+from flwr_fsl.recsys.ranking import most_popular
+from flwr_fsl.storage.files import exclusive
+
+Say = Callable[[str], None]
+
+_SECONDS_FOR_NEXT_NODE = {False: 5.0, True: 120.0}  # by whether the nodes are deployed
+
+
+def run_experiment(grid: Grid, settings: Settings, say: Say) -> None:
+    dataset, outputs = load_dataset(settings), Outputs(Path(settings.output_dir))
+    for note in [movielens.CREDIT] if settings.data.name == "ml100k" else dataset.notes:
+        say(note)
+    if (idle := settings.clients - len(dataset.user_ids)) > 0:
+        say(f"{idle} of the clients have no user, and so no data.")
+    # Nodes with a federation file are found by the strategy, which lets a database be replaced.
+    clients, databases = (
+        ([], None) if settings.deployment.federation else _roll_call(grid, settings)
+    )
+
+    with exclusive(outputs.path), _warnings_to(say):
+        outputs.check(settings, dataset.digest())
+        summary = outputs.summary() if (outputs.path / SUMMARY).exists() else {}
+        if (done := summary.get("fsl", {}).get("rounds", 0)) > settings.rounds:
+            raise InputError(f"The run has already done {done} rounds. Use rounds={done} or more.")
+        summary |= _heading(settings)
+        outputs.write_config(settings)
+        outputs.write_summary(summary)
+        for name in settings.strategies:
+            if name != "fsl" and _is_finished(summary.get(name), settings):
+                say(f"{name} has already finished.")
+                continue
+            visible = (
+                None if databases is None else {*clients, *(databases if name == "fsl" else ())}
+            )
+            with MemoryWatch() as memory:
+                summary[name] = _run_strategy(
+                    name, MeteredGrid(grid, visible), clients, settings, say
+                )
+            summary[name] |= {
+                "peak_memory_mb": memory.peak,
+                "worker_memory_mb": memory.worker_peak or None,
+            }
+            outputs.write_summary(summary)
+        plots.save(plots.learning_curves(outputs.metrics(), summary), outputs.path / CURVES)
+    say("")
+    for line in display.results(summary, [name for name in STRATEGIES if name in summary]):
+        say(line)
+    say(f"Results and learning curves are in {outputs.path}")
+
+
+def _heading(settings: Settings) -> dict[str, Any]:
+    dataset, p = load_dataset(settings), settings.parameters
+    protocol = {name: getattr(p, name) for name in "NDEJA"}
+    fractions = {"delta": Fraction(p.delta), "leak": leak(setup_of(settings, dataset.items))}
+    return {
+        "data": dataset.read,
+        "digest": dataset.digest(),
+        "protocol": protocol | {name: float(value) for name, value in fractions.items()},
+        "most_popular": most_popular(dataset, settings.seed) if settings.eval_every else None,
+    }
+
+
+def _is_finished(result: dict[str, Any] | None, settings: Settings) -> bool:
+    if result is None or result["rounds"] != settings.rounds:
+        return False
+    return not settings.eval_every or result["hr10"] is not None
+
+
+def _run_strategy(
+    name: str, grid: MeteredGrid, clients: list[int], settings: Settings, say: Say
+) -> dict[str, Any]:
+    dataset, outputs = load_dataset(settings), Outputs(Path(settings.output_dir))
+    # A baseline keeps no checkpoint, which would slow it down. It starts again, to the same end.
+    outputs.write_metrics(
+        [row for row in outputs.metrics() if name == "fsl" or row["strategy"] != name]
+    )
+    recorder = Recorder(name, settings.rounds, grid, outputs, say)
+    strategy: MeasuredFSL | SeededFedAvg
+    if name == "fsl":
+        strategy = MeasuredFSL(settings, setup_of(settings, dataset.items).rows, grid, recorder)
+    elif name == "fedavg":
+        strategy = SeededFedAvg(settings, clients, recorder)
+    else:
+        sizes = (len(load_shard(settings, client).history) for client in range(settings.clients))
+        strategy = SecAggPlus(settings, clients, recorder, max(sizes))
+
+    initial = to_record(settings.architecture.initial_shared(dataset.items, settings.seed))
+    configs = instructions(settings, name), instructions(settings, name)
+    result = strategy.start(grid, initial, settings.rounds, settings.timeout, *configs)
+    outputs.write_item_ids(name, dataset.item_ids)
+    if not isinstance(strategy, MeasuredFSL):
+        outputs.write_model(name, from_record(result.arrays or initial))
+        return recorder.summary()
+
+    del initial
+    folder = strategy.folder
+    if settings.databases == "embedded":
+        outputs.write_model(name, from_record(result.arrays))
+    elif settings.deployment.federation:
+        say(f"The model is sealed for its owner, who can export {folder.sealed_model}")
+    else:
+        # In a simulation the user is the owner too.
+        model = open_sealed(
+            folder.sealed_model, key=folder.key("owner"), federation=folder.federation
+        )
+        outputs.write_model(name, model)
+    return recorder.summary() | {"events": strategy.events}
+
+
+def _roll_call(grid: Grid, settings: Settings) -> tuple[list[int], list[int]]:
+    """The client nodes in order of partition, and the database nodes. Any others stay idle."""
+    patience = _SECONDS_FOR_NEXT_NODE[bool(settings.deployment.superlink)]
+    nodes, deadline = list[int](), time.monotonic() + patience
+    while len(found := list(grid.get_node_ids())) < settings.nodes or len(found) != len(nodes):
+        if len(found) != len(nodes):
+            nodes, deadline = found, time.monotonic() + patience
+        elif time.monotonic() > deadline:
+            raise InputError(
+                f"Too few nodes: the run needs {settings.nodes}, and has {len(found)}. Add "
+                f"--federation-config 'num-supernodes={settings.nodes} "
+                "client-resources-num-cpus=1' to flwr run, or lower clients."
+            )
+        time.sleep(0.05)
+
+    queries = [Message(RecordDict(), node, MessageType.QUERY) for node in nodes]
+    replies = MeteredGrid(grid, None).send_and_receive(queries, timeout=max(settings.timeout, 300))
+    places = {
+        reply.content["place"]["partition-id"]: reply.metadata.src_node_id
+        for reply in replies
+        if reply.has_content()
+    }
+    wanted = [
+        *range(settings.clients),
+        *range(len(nodes) - settings.nodes + settings.clients, len(nodes)),
+    ]
+    if missing := [place for place in wanted if place not in places]:
+        errors = "".join([f" ({reply.error.reason})" for reply in replies if reply.has_error()][:1])
+        raise InputError(
+            f"No node answered with partition-id {missing[0]}{errors}. Give the nodes "
+            f"partition-id 0 to {settings.nodes - 1} in their node config."
+        )
+    chosen = [places[place] for place in wanted]
+    return chosen[: settings.clients], chosen[settings.clients :]
+
+
+@contextmanager
+def _warnings_to(say: Say) -> Iterator[None]:
+    class Relay(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            cause = f" ({record.exc_info[1]!r})" if record.exc_info else ""
+            say(f"Warning: {record.getMessage()}{cause}")
+
+    logger, handler = logging.getLogger("flwr.fsl"), Relay(logging.WARNING)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)

@@ -1,0 +1,40 @@
+"""A round's training triples. They are drawn before the union, since they decide its rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flwr_fsl.recsys.dataset import Ints, Shard
+
+_REDRAWS = 20
+_POOL_STREAM, _CLIENT_STREAM = 1, 2
+
+
+@dataclass(frozen=True, eq=False)
+class Triples:
+    rows: Ints  # the items that they touch, sorted
+    users: Ints
+    items: Ints  # (count, 2): the positive's and the negative's positions in `rows`
+
+
+def draw(shard: Shard, seed: int, round: int, client: int, epochs: int, pool: int) -> Triples:
+    """One negative for each positive and epoch, shuffled.
+
+    A negative avoids the user's training items only: avoiding the held-out item would give it away.
+    """
+    rng = np.random.default_rng([seed, _CLIENT_STREAM, round, client])
+    order = np.concatenate([rng.permutation(len(shard.history)) for _ in range(epochs)])
+    users, negatives = shard.owners[order], np.zeros(len(order), np.int64)
+    choices: int | Ints = shard.items
+    if 0 < pool < shard.items:
+        public = np.random.default_rng([seed, _POOL_STREAM, round])
+        choices = public.choice(shard.items, pool, replace=False)
+    pending = np.arange(len(order))
+    # Bounded, for the user who has seen nearly all that can be drawn.
+    for _ in range(_REDRAWS):
+        if not pending.size:
+            break
+        negatives[pending] = rng.choice(choices, pending.size)
+        pending = pending[shard.has(users[pending], negatives[pending])]
+    rows, positions = np.unique(np.stack([shard.history[order], negatives], 1), return_inverse=True)
+    return Triples(rows, users, positions.reshape(-1, 2))
