@@ -25,7 +25,7 @@ _replayed: defaultdict[int, dict[object, bytes]] = defaultdict(dict)
 
 def instructions(settings: Settings, strategy: str) -> ConfigRecord:
     """What the server sends with every call of a handler."""
-    return ConfigRecord({"settings": msgspec.json.encode(settings), "strategy": strategy})
+    return ConfigRecord({"settings": msgspec.json.encode(settings).decode(), "strategy": strategy})
 
 
 def private_record(strategy: str) -> str:
@@ -42,7 +42,7 @@ def misbehave(database: Database, settings: Settings) -> Party:
 
 
 @lru_cache(maxsize=4)
-def _decode(settings: bytes) -> Settings:
+def _decode(settings: str) -> Settings:
     return msgspec.json.decode(settings, type=Settings)
 
 
@@ -51,7 +51,7 @@ class _Job:
 
     def __init__(self, message: Message, context: Context) -> None:
         config = message.content.config_records["config"]
-        self.settings, self._state = _decode(config["settings"]), context.state
+        self.settings, self._state = _decode(str(config["settings"])), context.state
         self.round, self.client = (
             int(str(config["server-round"])),
             int(context.node_config["partition-id"]),
@@ -80,7 +80,7 @@ def _examples(message: Message, context: Context) -> int:
 class _ExperimentMod(FSLMod):
     def _database(self, database: Database, message: Message) -> Party:
         config = message.content.config_records[calls.CONFIG_RECORD]
-        return misbehave(database, _decode(config["settings"]))
+        return misbehave(database, _decode(str(config["settings"])))
 
 
 _fsl = _ExperimentMod(_rows, examples=_examples, compact=True)

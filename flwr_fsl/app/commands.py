@@ -1,5 +1,6 @@
 """The subcommands that take Hydra overrides: run, plan and audit."""
 
+import logging
 from argparse import Namespace
 from fractions import Fraction
 
@@ -55,15 +56,18 @@ def plan(arguments: Namespace) -> None:
         ],
         [
             "Faults",
-            f"{p.N - p.quorum} may be down, {p.N - p.readers} may be destroyed at once, and A={p.A} may lie",
+            f"{p.N - p.quorum} may be down, {p.N - p.readers} may be destroyed at once, "
+            f"and A={p.A} may lie",
         ],
         [
             "Clients",
-            f"private against J={p.J} colluding databases; a sum needs {p.min_clients} of {settings.per_round}",
+            f"private against J={p.J} colluding databases; "
+            f"a sum needs {p.min_clients} of {settings.per_round}",
         ],
         [
             "Leak",
-            f"E={p.E} databases learn {leaked} ({float(leaked):.1%}) of the model; delta={Fraction(p.delta)} allows {float(Fraction(p.delta)):.1%}",
+            f"E={p.E} databases learn {leaked} ({float(leaked):.1%}) of the model; "
+            f"delta={p.delta} allows {float(Fraction(p.delta)):.1%}",
         ],
         ["Union", f"{costs.union_fraction:.1%} of the rows"],
     ]
@@ -96,6 +100,7 @@ def audit(arguments: Namespace) -> None:
 
     if not (settings := settings_from(arguments)):
         return
+    logging.getLogger("flwr.fsl").setLevel(logging.ERROR)  # Its faults are scripted.
     recording = leakage.Recording.prepare(settings.parameters)
     print(recording.describe(), flush=True)
     findings = [*leakage.findings(recording), *union.findings()]

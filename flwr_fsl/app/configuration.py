@@ -119,7 +119,7 @@ def _unknown(key: str) -> InputError:
 
 
 def _keys(group: type, prefix: str = "") -> dict[str, Any]:
-    keys = {}
+    keys: dict[str, Any] = {}
     for name, kind in get_type_hints(group).items():
         nested = isinstance(kind, type) and issubclass(kind, msgspec.Struct)
         keys |= _keys(kind, f"{prefix}{name}.") if nested else {prefix + name: kind}

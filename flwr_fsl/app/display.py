@@ -1,6 +1,6 @@
 """Figures and tables as text."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from flwr_fsl.recsys.ranking import METRICS
@@ -48,14 +48,17 @@ def results(summary: Mapping[str, Any], strategies: Sequence[str]) -> list[str]:
     names = [*strategies, *(["most_popular"] if summary.get("most_popular") else [])]
     lines = table([HEADINGS, *(result_row(name, summary[name]) for name in names)])
     lines.append('HR@10 and NDCG@10 are against 99 negatives, and "all" against all items.')
+    return [*lines, *remarks(summary)]
+
+
+def remarks(summary: Mapping[str, Any], compare: bool = True) -> Iterator[str]:
     fsl, fedavg = summary.get("fsl", {}), summary.get("fedavg", {})
-    if fsl.get("bytes_per_client") and fedavg.get("bytes_per_client"):
-        lines.append(
-            comparison(fsl["bytes_per_client"] / fedavg["bytes_per_client"], fsl["union_fraction"])
+    if compare and fsl.get("bytes_per_client") and fedavg.get("bytes_per_client"):
+        yield comparison(
+            fsl["bytes_per_client"] / fedavg["bytes_per_client"], fsl["union_fraction"]
         )
     if happened := [f"{name} {count}" for name, count in fsl.get("events", {}).items() if count]:
-        lines.append(f"FSL's events: {', '.join(happened)}.")
-    return lines
+        yield f"FSL's events: {', '.join(happened)}."
 
 
 def comparison(ratio: float, union_fraction: float) -> str:

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from fractions import Fraction
 from pathlib import Path
@@ -21,6 +21,7 @@ from flwr_fsl.app.metering import MemoryWatch, MeteredGrid
 from flwr_fsl.app.outputs import CURVES, STRATEGIES, SUMMARY, Outputs
 from flwr_fsl.app.recorder import Recorder
 from flwr_fsl.app.settings import Settings
+from flwr_fsl.app.stream import Say
 from flwr_fsl.errors import InputError
 from flwr_fsl.flower.sealed_model import open_sealed
 from flwr_fsl.flower.worker import from_record, to_record
@@ -28,8 +29,6 @@ from flwr_fsl.protocol.batch import leak
 from flwr_fsl.recsys import movielens
 from flwr_fsl.recsys.ranking import most_popular
 from flwr_fsl.storage.files import exclusive
-
-Say = Callable[[str], None]
 
 _SECONDS_FOR_NEXT_NODE = {False: 5.0, True: 120.0}  # by whether the nodes are deployed
 

@@ -1,4 +1,4 @@
-"""Seeded faults, injected around the protocol: the roles and the coordinator know nothing of them."""
+"""Seeded faults, injected from outside: the protocol knows nothing of them."""
 
 import random
 from collections import Counter
@@ -167,7 +167,7 @@ class FaultyNetwork:
         return result
 
     def _destroy_one(self, request: Request, result: Exchange) -> None:
-        """Wait until the model can survive it: no code outlives the loss of one of its last D copies."""
+        """Wait until the model can survive it: nothing outlives the loss of its last D shares."""
         parameters = request.setup.parameters
         current = {
             database_index(party)

@@ -8,7 +8,7 @@ import subprocess
 import sysconfig
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -91,7 +91,7 @@ def wait_for_port(port: int, server: Supervised, log: Path) -> None:
 
 @contextmanager
 def simulation() -> Iterator[Connection]:
-    """A SuperLink for one simulation. Flower's shared one would stay, and keep its first settings."""
+    """A SuperLink for one simulation. Flower's shared one would stay, with its first settings."""
     home, port = Path(tempfile.mkdtemp(prefix="fsl-")), free_port()
     env, log = offline_environment(home), home / "superlink.log"
     add_connection(env, "simulation", address=f"127.0.0.1:{port}", insecure=True)
@@ -115,7 +115,7 @@ def deployment(name: str) -> Connection:
 
 @contextmanager
 def thin_app(server: str, client: str, config: Mapping[str, str]) -> Iterator[Path]:
-    """A Flower app that only names the installed package's apps, wherever that was installed from."""
+    """A Flower app that only names the installed package's apps, so it needs no checkout."""
     with tempfile.TemporaryDirectory(prefix="fsl-") as scratch:
         folder = Path(scratch) / "flwr-fsl"
         folder.mkdir()
@@ -136,7 +136,7 @@ def flwr_run(
     app: Path,
     connection: Connection,
     options: Sequence[str],
-    say: Callable[[str], None],
+    say: stream.Say,
     log: list[str],
 ) -> None:
     """Run an app to its end, and fail if it did. All of Flower's output is added to `log`."""

@@ -7,6 +7,7 @@ from typing import Any
 
 from flwr_fsl.app.metering import MemoryWatch, MeteredGrid
 from flwr_fsl.app.outputs import Outputs, Row
+from flwr_fsl.app.stream import Say
 from flwr_fsl.recsys.ranking import METRICS
 
 
@@ -17,7 +18,7 @@ class Recorder:
         rounds: int,
         grid: MeteredGrid,
         outputs: Outputs,
-        say: Callable[[str], None],
+        say: Say,
     ) -> None:
         self._strategy, self._rounds, self._outputs, self._say = strategy, rounds, outputs, say
         self._grid, self._start = grid, 0.0

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 
 from flwr_fsl.errors import FSLError, InputError, RunStoppedError
 
+Say = Callable[[str], None]
+
 _TEXT, _FINISHED, _REFUSED, _STOPPED = "fsl| ", "fsl finished", "fsl refused: ", "fsl stopped: "
 
 
@@ -16,7 +18,7 @@ def _emit(prefix: str, text: str) -> None:
 
 
 @contextmanager
-def reporting() -> Iterator[Callable[[str], None]]:
+def reporting() -> Iterator[Say]:
     try:
         yield lambda text: _emit(_TEXT, text)
     except FSLError as error:
@@ -25,7 +27,7 @@ def reporting() -> Iterator[Callable[[str], None]]:
     _emit(_FINISHED, "")
 
 
-def follow(lines: Iterable[str], say: Callable[[str], None]) -> bool:
+def follow(lines: Iterable[str], say: Say) -> bool:
     """Relay a run's text and raise its error. Returns False if it ended without a word."""
     finished = False
     errors: dict[str, list[str]] = {_REFUSED: [], _STOPPED: []}

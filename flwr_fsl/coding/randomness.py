@@ -26,7 +26,8 @@ class Source(ABC):
         mask = (1 << (choices - 1).bit_length()) - 1
 
         def draw(size: int) -> Symbols:
-            return np.frombuffer(self.read(size * field.dtype.itemsize), field.dtype) & mask
+            raw: Symbols = np.frombuffer(self.read(size * field.dtype.itemsize), field.dtype)
+            return raw & mask
 
         symbols = draw(count)
         rejected = np.flatnonzero(symbols >= choices)

@@ -53,7 +53,7 @@ class Greeting(msgspec.Struct, frozen=True):
 
 
 def pack(message: object) -> RecordDict:
-    """Frames go in as arrays, which Flower moves in chunks and stores once however many use them."""
+    """Frames go in as arrays, which Flower moves in chunks and stores once for all users."""
     frames = {
         str(index): Array("uint8", (len(frame),), "bytes", frame)
         for index, frame in enumerate(wire.encode(message))

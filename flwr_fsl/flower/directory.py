@@ -87,7 +87,8 @@ class Directory:
                 f"Too few nodes: the run needs {needed}, and has {found}. "
                 + (
                     remedy
-                    or f"In simulation, add --federation-config 'num-supernodes={clients + wanted}'."
+                    or "In simulation, add --federation-config "
+                    f"'num-supernodes={clients + wanted}'."
                 )
             )
 

@@ -1,16 +1,16 @@
 """Every import from Flower that is not part of its public API. Check these on an upgrade."""
 
-from flwr.common.serde import message_to_proto
-from flwr.compat.common import recorddict_compat
+from flwr.app import Message
 from flwr.common.secure_aggregation.secaggplus_constants import (
     RECORD_KEY_CONFIGS as SECAGG_RECORD,
 )
+from flwr.common.serde import message_to_proto
+from flwr.compat.common import recorddict_compat
 from flwr.server.compat.grid_client_proxy import GridClientProxy
 from flwr.server.workflow.constant import MAIN_CONFIGS_RECORD, MAIN_PARAMS_RECORD
 from flwr.server.workflow.constant import Key as WorkflowKey
 from flwr.supercore.run import Run
 from flwr.supercore.task_identity import TaskIdentity
-from flwr.app import Message
 
 __all__ = [
     "MAIN_CONFIGS_RECORD",

@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from functools import lru_cache
+from itertools import accumulate
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -43,7 +44,7 @@ def checksum(versions: Rows) -> int:
 
 def starts(setup: Setup) -> list[int]:
     """The first row of each segment, then the number of rows."""
-    return np.cumsum([0, *(segment.rows for segment in setup.segments)]).tolist()  # type: ignore[no-any-return]
+    return list(accumulate((segment.rows for segment in setup.segments), initial=0))
 
 
 def pieces(setup: Setup, rows: Rows | None = None) -> Iterator[Rows]:

@@ -159,7 +159,7 @@ class MaskedSum:
         first, last = min(pending), max(pending)
         # Nobody routes two groups: the pad would cancel between them.
         spare = [client for client in members if client not in pending.values()]
-        routers = []
+        routers: list[str] = []
         for _ in range(_ROUTER_TRIES):
             yield from self._close(groups, members, pending)
             outcomes = yield {

@@ -32,7 +32,7 @@ def _score(model: Architecture, w: Mapping[str, torch.Tensor]) -> torch.Tensor:
         user = user * w["gmf_output.weight"]
     scores = (user @ item[..., :-1].mT).squeeze(1) + item[..., -1]
     if model.name == "neumf":
-        for_user, for_item = w["hidden.weight"].split(model.dim, dim=1)
+        for_user, for_item = torch.split(w["hidden.weight"], model.dim, dim=1)
         hidden = linear(w["user_mlp.weight"], for_user, w["hidden.bias"])
         hidden = relu(hidden + linear(w["item_mlp.weight"], for_item))
         scores = (
@@ -62,8 +62,8 @@ def train(model: Architecture, weights: Weights, triples: Triples, schedule: Sch
     )
     total = 0.0
     for users, items in zip(
-        torch.from_numpy(triples.users[:, None]).split(schedule.batch_size),
-        torch.from_numpy(triples.items).split(schedule.batch_size),
+        torch.split(torch.from_numpy(triples.users[:, None]), schedule.batch_size),
+        torch.split(torch.from_numpy(triples.items), schedule.batch_size),
         strict=True,
     ):
         index = dict.fromkeys(model.private, users) | dict.fromkeys(model.tables, items)

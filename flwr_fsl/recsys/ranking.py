@@ -31,7 +31,7 @@ def _candidates(shard: Shard, seed: int) -> Ints:
 
 
 class Ranking:
-    """`scores` is all that must be kept between pieces: the candidates', then the best ten others'."""
+    """Only `scores` lasts between pieces: the candidates', then the ten best of all others."""
 
     def __init__(self, shard: Shard, seed: int, scores: NDArray[np.float32] | None = None) -> None:
         self._shard, self._candidates = shard, _candidates(shard, seed)
@@ -56,7 +56,7 @@ class Ranking:
             kept[:, -TOP:] = np.partition(rivals, -TOP, axis=1)[:, -TOP:]
 
     def metrics(self) -> tuple[dict[str, float], int]:
-        """The means, and the number of users behind them. A tie counts against the held-out item."""
+        """The means, and how many users they cover. A tie counts against the held-out item."""
         scores = self.scores[self._shard.held_out >= 0]
         values = []
         for rivals in scores[:, 1:-TOP], scores[:, -TOP:]:

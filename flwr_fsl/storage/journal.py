@@ -27,12 +27,14 @@ class Heading(msgspec.Struct):
 class RoundJournal:
     """A `Journal` on disk, or in memory if `path` is None. One that exists keeps its heading."""
 
-    def __init__(self, path: Path | None, heading: Heading) -> None:
+    def __init__(self, path: Path | None, heading: Heading | None = None) -> None:
         self._file = SqliteFile(path, b"FSLj", FORMAT, _TABLES)
         self.entries: list[Entry] = []
         with self._file.transaction() as connection:
             if found := connection.execute("SELECT value FROM heading").fetchone():
                 heading = checked.load(found[0], Heading)
+            elif heading is None:
+                raise checked.ChecksumError("it is empty")
             else:
                 connection.execute("INSERT INTO heading VALUES (?)", (checked.dump(heading),))
             self.heading = heading

@@ -32,6 +32,7 @@ _TABLES = [
     "staged (words INTEGER, records BLOB)",
 ]
 _EXTRA_WORDS = 3
+_CRC_RESIDUE = 0x2144DF1C
 _STAGED_BYTES = 2**26
 
 
@@ -56,13 +57,18 @@ class ShareStore:
         except CorruptFileError:
             return Status()
 
-    def peek(self) -> Status:
-        """The status, without creating the file or setting it aside."""
+    def verify(self, head: Commit | None) -> Status:
+        """The status once `head` is delivered, after checking every record. It changes nothing."""
         if self._file.path and not self._file.path.exists():
             return Status()
         with self._file.transaction() as connection:
             state = _load(connection)
-            return Status(state.whole, state.applied)
+            for (record,) in connection.execute("SELECT record FROM shares"):
+                # A message followed by its own CRC-32 always has this one.
+                if not isinstance(record, bytes) or zlib.crc32(record) != _CRC_RESIDUE:
+                    raise checked.ChecksumError("a row fails its checksum")
+        pending = head and state.staged == head and state.whole == state.parent
+        return Status(head, head) if pending else Status(state.whole, state.applied)
 
     def read(self, rows: Rows, planes: int) -> Shares:
         size = 4 * (planes + _EXTRA_WORDS)
@@ -147,7 +153,8 @@ def _save(connection: sqlite3.Connection, state: _State) -> None:
 
 def _each(records: NDArray[np.uint32]) -> list[bytes]:
     whole = np.ascontiguousarray(records).view(f"V{4 * records.shape[1]}")
-    return whole.ravel().tolist()  # type: ignore[return-value]
+    each: list[bytes] = whole.ravel().tolist()
+    return each
 
 
 def _checksums(records: NDArray[np.uint32]) -> NDArray[np.uint32]:

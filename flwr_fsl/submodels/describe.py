@@ -138,7 +138,8 @@ def _problems(name: str, array: NDArray[Any], bits: int, is_table: bool) -> list
     elif (largest := max(map(abs, extremes))) > limit:
         remedy = "Lower fraction_bits" if array.dtype.kind == "f" else "Scale it down"
         problems.append(
-            f"{name} reaches {largest:g}, beyond the range ±{limit:g}. {remedy}, or mark it private."
+            f"{name} reaches {largest:g}, beyond the range ±{limit:g}. {remedy}, "
+            "or mark it private."
         )
     if is_table and (not array.ndim or math.prod(array.shape[1:]) > MAX_WIDTH):
         problems.append(

@@ -1,0 +1,1 @@
+"""Sweeps, benchmarks and long checks. Run each as `python -m experiments.<name>`."""

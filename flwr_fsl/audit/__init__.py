@@ -1,0 +1,1 @@
+"""Measures what coalitions of parties learn, by running the real roles."""

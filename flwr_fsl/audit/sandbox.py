@@ -1,0 +1,122 @@
+"""All roles in one process with no Flower, joined through real bytes."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flwr_fsl.coding.fixed_point import FixedPoint
+from flwr_fsl.coding.randomness import Source, SystemSource
+from flwr_fsl.protocol import wire
+from flwr_fsl.protocol.batch import Batch, Rows
+from flwr_fsl.protocol.client import Client, ClientState, Update, Worker
+from flwr_fsl.protocol.coordinator import Coordinator
+from flwr_fsl.protocol.database import Database, DatabaseState
+from flwr_fsl.protocol.messages import (
+    COORDINATOR,
+    Party,
+    Reply,
+    Request,
+    Setup,
+    database_index,
+)
+from flwr_fsl.protocol.owner import read_piece
+from flwr_fsl.protocol.switchboard import Exchange, Network
+from flwr_fsl.storage.journal import Heading, RoundJournal
+from flwr_fsl.storage.shares import ShareStore
+
+
+@dataclass
+class ScriptedWorker:
+    """Trains a model of one segment by looking its rows and increments up, by round."""
+
+    script: Mapping[int, tuple[Rows, NDArray[np.floating]]]
+    examples: int = 1
+    counts_first: bool = True
+    trained: list[int] = field(default_factory=list)
+
+    def declare(self, round: int) -> tuple[Rows, int | None]:
+        return self.script[round][0], self.examples if self.counts_first else None
+
+    def train(
+        self, round: int, rows: Rows, values: list[NDArray[np.int32]], examples: int | None
+    ) -> Update:
+        self.trained.append(round)
+        return Update(self.examples, {}, [self.script[round][1].astype(np.float32)])
+
+    def evaluate(self, round: int, rows: Rows, values: list[NDArray[np.int32]]) -> Update:
+        return Update(self.examples, {"total": float(sum(part.sum() for part in values))})
+
+
+class Sandbox:
+    """A `Network`. Each role is made anew for each request, from its saved state."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        workers: Mapping[str, Worker],
+        source: Callable[[str], Source] = lambda _: SystemSource(),
+    ) -> None:
+        self.setup, self.workers, self._source = setup, workers, source
+        self.stores = [ShareStore(None) for _ in range(setup.parameters.N)]
+        self.journal = RoundJournal(None, Heading(setup, b""))
+        self.wrap: Callable[[str, Party], Party] = lambda _, party: party
+        self.transcript: list[tuple[str, Request, Reply]] = []
+        self._states: dict[str, list[bytes]] = {}
+
+    def coordinator(self, network: Network | None = None) -> Coordinator:
+        return Coordinator(self.setup, network or self, self.journal, self._source(COORDINATOR))
+
+    def share(self, coordinator: Coordinator, model: NDArray[np.integer]) -> None:
+        """Store a model of one segment, given as fixed point (rows, width)."""
+        coordinator.share(
+            lambda batch: FixedPoint(batch.field).to_symbols(
+                model[batch.rows].astype(np.int32).T.ravel()
+            ),
+            COORDINATOR,
+        )
+
+    @staticmethod
+    def model(coordinator: Coordinator) -> NDArray[np.int32]:
+        return np.concatenate([read_piece(piece)[1][0] for piece in coordinator.export()])
+
+    def stored(self, database: int) -> NDArray[np.unsignedinteger]:
+        """A database's shares of a model of one segment: (planes, rows)."""
+        ((code, rows),) = Batch(self.setup, np.arange(self.setup.rows, dtype=np.uint32)).parts
+        return self.stores[database].read(rows, code.share_planes).planes
+
+    def destroy(self, database: int) -> None:
+        self.stores[database] = ShareStore(None)
+        self._states = {p: s for p, s in self._states.items() if database_index(p) != database}
+
+    def exchange(self, requests: Mapping[str, Request]) -> Exchange:
+        return Exchange(
+            {party: self.deliver(party, request) for party, request in requests.items()}
+        )
+
+    def pause(self, seconds: float) -> None:
+        """Nobody here needs waiting for."""
+
+    def deliver(self, party: str, request: Request) -> Reply:
+        saved, random = self._states.get(party), self._source(party)
+        role: Client | Database
+        if (index := database_index(party)) is None:
+            role = Client(
+                party,
+                self.workers[party],
+                wire.decode(saved, ClientState) if saved else ClientState(),
+                random,
+            )
+        else:
+            role = Database(
+                index,
+                self.stores[index],
+                wire.decode(saved, DatabaseState) if saved else DatabaseState(),
+                random,
+            )
+        reply = self.wrap(party, role).handle(wire.decode(wire.encode(request), Request))
+        self._states[party] = wire.encode(role.state)
+        reply = wire.decode(wire.encode(reply), Reply)
+        self.transcript.append((party, request, reply))
+        return reply
