@@ -38,6 +38,8 @@ class Witness:
             for task, outcome in zip(requests[party].tasks, reply.outcomes, strict=False):
                 if isinstance(task.order, Answer) and not outcome.problem:
                     answered[task.tag.round, task.tag.phase].add(party)
+        for round, _ in (key for key in answered if key[1] is Phase.UNION):
+            self.answered.pop((round, Phase.WEIGH), None)
         self.answered |= answered
         return result
 
@@ -82,9 +84,8 @@ def draw_workers(rng: np.random.Generator, rows: int, width: int) -> dict[str, S
 
 def plain_round(model, workers, round, answered, weighting):
     """Add the weighted increments of those whose write arrived."""
-    in_union, counted = answered[round, Phase.UNION], answered[round, Phase.UNION]
-    if not next(iter(workers.values())).counts_first and weighting == "examples":
-        counted = answered[round, Phase.WEIGH]
+    in_union = answered[round, Phase.UNION]
+    counted = answered.get((round, Phase.WEIGH), in_union)
     total = sum(workers[client].examples for client in counted)
     touches = Counter(row for client in in_union for row in workers[client].script[round][0])
     for client in answered[round, Phase.WRITE]:
@@ -96,7 +97,7 @@ def plain_round(model, workers, round, answered, weighting):
 
 
 def run_schedule(seed: int, parameters=None, faults=None) -> tuple[str, dict]:
-    """Returns "right", "stopped" (with what it committed right) or what is wrong, and the events."""
+    """Returns "right", "stopped" (with all commits right) or what is wrong, and the events."""
     rng, numbers = random.Random(seed), np.random.default_rng(seed)
     parameters = parameters or draw_parameters(rng)
     faults = faults or draw_faults(rng, parameters)

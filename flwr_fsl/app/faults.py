@@ -26,7 +26,7 @@ from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.protocol.switchboard import Exchange, Network
 
 Probability: TypeAlias = Annotated[float, msgspec.Meta(ge=0, le=1)]
-Lie: TypeAlias = Literal["noise", "symbol", "replay", "split", "malformed", "collude"]
+Lie: TypeAlias = Literal["noise", "symbol", "replay", "split", "malformed", "collude", "deny"]
 
 _LOST = Outcome(problem=Problem(Trouble.FAILED, "no reply"))
 _DATABASE_STEPS = 3  # deal, close and open

@@ -6,10 +6,24 @@ import numpy as np
 from msgspec.structs import replace
 
 from flwr_fsl.app.faults import Lie
-from flwr_fsl.protocol.messages import Blob, Envelope, Outcome, Party, Reply, Request, Step
+from flwr_fsl.protocol.messages import (
+    Blob,
+    Envelope,
+    Outcome,
+    Party,
+    Problem,
+    Reply,
+    Request,
+    Status,
+    Step,
+    Trouble,
+)
 
 # Shares start with a digest of their rows. A liar that spoilt it would be too easy to catch.
 _LABEL_BYTES = {Step.READ: 32, Step.HELP: 32}
+
+
+_REFUSAL = Outcome(problem=Problem(Trouble.FAILED, "it says that it cannot"))
 
 
 class Liar:
@@ -26,6 +40,10 @@ class Liar:
         attempt = request.tasks[0].tag.attempt
         if self._lie == "malformed" and attempt % 5 == 0 and request.head:
             return replace(reply, outcomes=())
+        if self._lie == "deny" and request.head and attempt % 2:
+            return Reply(
+                (_REFUSAL,) * len(reply.outcomes), Status() if attempt % 4 == 1 else reply.status
+            )
         return replace(reply, outcomes=tuple(self._twist(o, attempt) for o in reply.outcomes))
 
     def _twist(self, outcome: Outcome, attempt: int) -> Outcome:

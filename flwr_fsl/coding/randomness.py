@@ -26,8 +26,8 @@ class Source(ABC):
         mask = (1 << (choices - 1).bit_length()) - 1
 
         def draw(size: int) -> Symbols:
-            raw: Symbols = np.frombuffer(self.read(size * field.dtype.itemsize), field.dtype)
-            return raw & mask
+            raw = np.frombuffer(self.read(size * field.dtype.itemsize), field.dtype)
+            return np.asarray(raw & mask, field.dtype)
 
         symbols = draw(count)
         rejected = np.flatnonzero(symbols >= choices)

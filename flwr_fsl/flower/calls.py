@@ -41,6 +41,7 @@ class Call(msgspec.Struct, frozen=True):
     terms: Terms | None = None
     request: Request | None = None
     handling: Handling | None = None
+    challenger: Address | None = None  # the key to which a greeting proves its own
     trained: int = 0  # the last committed round that this client trained in
 
 
@@ -50,6 +51,7 @@ class Greeting(msgspec.Struct, frozen=True):
     database: Index | None = None
     key: Address | None = None
     status: Status | None = None
+    proof: bytes = b""
 
 
 def pack(message: object) -> RecordDict:

@@ -1,21 +1,23 @@
 """Finds out which party each SuperNode is, and waits for enough of them."""
 
+import hmac
 import logging
 import time
 from collections import Counter
-from collections.abc import Callable
 from pathlib import Path
 
-from flwr.app import Message, MessageType, RecordDict
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+from flwr.app import Message, MessageType
 from flwr.serverapp import Grid
 
 from flwr_fsl.errors import InputError
-from flwr_fsl.flower import calls
-from flwr_fsl.flower.calls import Greeting
+from flwr_fsl.flower import calls, keys
+from flwr_fsl.flower.calls import Call, Greeting, Terms
 from flwr_fsl.flower.courier import Courier
 from flwr_fsl.flower.federation import Federation
 from flwr_fsl.flower.mod import REFUSED
-from flwr_fsl.protocol.messages import database_address, database_index
+from flwr_fsl.flower.sealing import CLIENT, proof
+from flwr_fsl.protocol.messages import database_address
 from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.protocol.wire import MalformedError
 
@@ -26,10 +28,10 @@ _SECONDS_BEFORE_ASKING_AGAIN = 300
 
 
 class Directory:
-    def __init__(
-        self, grid: Grid, courier: Courier, hello: Callable[[], RecordDict], federation: Path | None
-    ) -> None:
-        self._grid, self._courier, self._hello, self._federation = grid, courier, hello, federation
+    def __init__(self, grid: Grid, courier: Courier, terms: Terms, federation: Path | None) -> None:
+        self._grid, self._courier, self._federation = grid, courier, federation
+        self._key = X25519PrivateKey.generate()
+        self._hello = Call(terms, challenger=keys.public_text(self._key))
         self._greetings: dict[int, Greeting] = {}
         self._refusals: dict[int, tuple[str, float]] = {}
         self.nodes: dict[str, int] = {}  # by address; only those connected
@@ -40,11 +42,11 @@ class Directory:
         self._greetings = {n: g for n, g in self._greetings.items() if n in connected}
         self._refusals = {n: r for n, r in self._refusals.items() if n in connected and r[1] > now}
         strangers = sorted(connected - self._greetings.keys() - self._refusals.keys())
-        hellos = [Message(self._hello(), node, MessageType.TRAIN) for node in strangers]
+        hellos = [Message(calls.pack(self._hello), node, MessageType.TRAIN) for node in strangers]
         for node, reply in self._courier.exchange(hellos).items():
             try:
                 self._greetings[node] = self._read(reply)
-            except (InputError, MalformedError) as error:
+            except (ValueError, MalformedError) as error:
                 log.warning("Node %d takes no part: %s", node, error)
                 self._refusals[node] = str(error), now + _SECONDS_BEFORE_ASKING_AGAIN
         # Where a restarted node has a new id and the old one lingers, the newcomer wins.
@@ -101,15 +103,23 @@ class Directory:
             )
             raise InputError(f"It gave no greeting ({cause}). Add FSLMod to its ClientApp's mods.")
         greeting = calls.unpack(reply.content, Greeting)
-        index = greeting.database
-        if index is None and database_index(greeting.address) is None:
-            return greeting
-        # Read anew, so that a database can be replaced while the run goes on.
-        pinned = Federation.load(self._federation).databases if self._federation else ()
-        if not (
-            index is not None
-            and greeting.address == database_address(index)
-            and pinned[index : index + 1] == (greeting.key,)
-        ):
-            raise InputError("Its key is not the one that the coordinator's federation file pins.")
+        if self._federation:
+            self._check_key(greeting, reply.metadata.src_node_id, Federation.load(self._federation))
+        elif not greeting.address.startswith(f"{CLIENT}-") or greeting.database is not None:
+            raise InputError("It is no client, and this run's databases are embedded.")
+        if any(greeting.address == other.address for other in self._greetings.values()):
+            log.warning("A second node is %s, and takes the place of the first", greeting.address)
         return greeting
+
+    def _check_key(self, greeting: Greeting, node: int, federation: Federation) -> None:
+        """The file is read anew each time, so that a database can be replaced during a run."""
+        key, index = greeting.key or "", greeting.database
+        if index is None:
+            allowed = federation.admits(key) and greeting.address == f"{CLIENT}-{key}"
+        else:
+            pinned = federation.databases[index : index + 1]
+            allowed = pinned == (key,) and greeting.address == database_address(index)
+        if not allowed:
+            raise InputError("The coordinator's federation file does not have its key.")
+        if not hmac.compare_digest(greeting.proof, proof(self._key, key, node)):
+            raise InputError("It does not hold the key that it names.")

@@ -73,7 +73,7 @@ class FSLMod:
             answer = (
                 self._reply(node, call, message, context, call_next)
                 if call.request
-                else _greet(node)
+                else _greet(node, call, context)
             )
         except FSLError as error:
             return Message(Error(REFUSED, str(error)), reply_to=message)
@@ -107,6 +107,11 @@ class FSLMod:
         return database
 
 
-def _greet(node: Node) -> Greeting:
+def _greet(node: Node, call: Call, context: Context) -> Greeting:
     status = None if node.database is None else ShareStore(node.files).status()
-    return Greeting(node.address, node.partition, node.database, node.key, status)
+    proof = (
+        node.channel.prove(call.challenger, context.node_id)
+        if node.channel and call.challenger
+        else b""
+    )
+    return Greeting(node.address, node.partition, node.database, node.key, status, proof)

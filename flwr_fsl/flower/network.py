@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
-from flwr.app import ArrayRecord, ConfigRecord, Message, MessageType, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Message, MessageType
 from flwr.serverapp import Grid
 from msgspec.structs import replace
 
@@ -60,7 +60,7 @@ class FlowerNetwork:
         self._grid, self._briefing = grid, briefing
         self._embedded, self._federation = embedded, federation
         self._courier = Courier(grid, timeout)
-        self.directory = Directory(grid, self._courier, self._hello, federation)
+        self.directory = Directory(grid, self._courier, briefing.terms, federation)
         # The coordinator seals one thing, the initial model, under a key that it then forgets.
         self._key = X25519PrivateKey.generate()
         self.address = address_of(COORDINATOR, self._key)
@@ -90,9 +90,6 @@ class FlowerNetwork:
         time.sleep(seconds)
         self.directory.refresh()
 
-    def _hello(self) -> RecordDict:
-        return calls.pack(Call(self._briefing.terms))
-
     def _message(self, party: str, node: int, request: Request) -> Message:
         briefing = self._briefing
         if database_index(party) is not None:
@@ -101,7 +98,7 @@ class FlowerNetwork:
             return Message(content, node, MessageType.TRAIN)
 
         trained = briefing.trained.get(party, 0)
-        content = calls.pack(Call(briefing.terms, request, briefing.handling, trained))
+        content = calls.pack(Call(briefing.terms, request, briefing.handling, trained=trained))
         phases = {t.tag.phase for t in request.tasks if isinstance(t.order, Answer | Feed)}
         evaluating = Phase.EVALUATE in phases
         if phases:

@@ -23,20 +23,37 @@ class _Saved(msgspec.Struct):
     metrics: dict[str, dict[str, Any]]
 
 
+def dump_state(state: RecordDict) -> bytes:
+    saved = _Saved(
+        {
+            name: {key: (a.dtype, a.shape, a.stype, a.data) for key, a in record.items()}
+            for name, record in state.array_records.items()
+        },
+        {name: dict(record) for name, record in state.config_records.items()},
+        {name: dict(record) for name, record in state.metric_records.items()},
+    )
+    return _HEADING + checked.dump(saved)
+
+
+def load_state(data: bytes) -> RecordDict:
+    if not data.startswith(_HEADING):
+        raise checked.ChecksumError("it is not of format 1")
+    saved, state = checked.load(data[len(_HEADING) :], _Saved), RecordDict()
+    for name, arrays in saved.arrays.items():
+        state[name] = ArrayRecord({key: Array(*fields) for key, fields in arrays.items()})
+    for name, values in saved.configs.items():
+        state[name] = ConfigRecord(values)
+    for name, values in saved.metrics.items():
+        state[name] = MetricRecord(values)
+    return state
+
+
 class PrivateState:
     def __init__(self, directory: Path, model: str) -> None:
         self._folder = directory / hashlib.sha256(model.encode()).hexdigest()[:16]
 
     def save(self, round: int, state: RecordDict) -> None:
-        saved = _Saved(
-            {
-                name: {key: (a.dtype, a.shape, a.stype, a.data) for key, a in record.items()}
-                for name, record in state.array_records.items()
-            },
-            {name: dict(record) for name, record in state.config_records.items()},
-            {name: dict(record) for name, record in state.metric_records.items()},
-        )
-        write_whole(self._path(round), _HEADING + checked.dump(saved), 0o600)
+        write_whole(self._path(round), dump_state(state), 0o600)
         for old in [earlier for earlier in self._rounds() if earlier < round][:-1]:
             self._path(old).unlink()
 
@@ -51,21 +68,10 @@ class PrivateState:
 
     def load(self, round: int) -> RecordDict:
         path = self._path(round)
-        data = path.read_bytes()
         try:
-            if not data.startswith(_HEADING):
-                raise checked.ChecksumError("it is not of format 1")
-            saved = checked.load(data[len(_HEADING) :], _Saved)
+            return load_state(path.read_bytes())
         except checked.ChecksumError as error:
             raise InputError(f"{path} is unreadable ({error}). Restore it from a backup") from None
-        state = RecordDict()
-        for name, arrays in saved.arrays.items():
-            state[name] = ArrayRecord({key: Array(*fields) for key, fields in arrays.items()})
-        for name, values in saved.configs.items():
-            state[name] = ConfigRecord(values)
-        for name, values in saved.metrics.items():
-            state[name] = MetricRecord(values)
-        return state
 
     def _path(self, round: int) -> Path:
         return self._folder / f"round-{round}.state"

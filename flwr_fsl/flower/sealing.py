@@ -44,6 +44,17 @@ def address_of(kind: str, key: X25519PrivateKey) -> str:
     return f"{kind}-{keys.public_text(key)}"
 
 
+def proof(key: X25519PrivateKey, peer: str, node: int) -> bytes:
+    """Shows the holder of `peer` that this node has `key`. Only those two can make it."""
+    return _derive(key, peer, f"greeting of node {node} ")
+
+
+def _derive(key: X25519PrivateKey, peer: str, purpose: str = "") -> bytes:
+    context = purpose + "".join(sorted([peer, keys.public_text(key)]))
+    shared = key.exchange(keys.parse_public(peer))
+    return HKDF(SHA256(), _KEY_BYTES, None, _DOMAIN + context.encode()).derive(shared)
+
+
 class Channel:
     """One party's end of all its sealed channels."""
 
@@ -84,6 +95,9 @@ class Channel:
             return None
         return Envelope(envelope.step, envelope.sender, (self._address,), Blob(plain))
 
+    def prove(self, peer: str, node: int) -> bytes:
+        return proof(self._key, peer, node)
+
     def open_all(self, request: Request) -> Request:
         """What does not open is dropped, which to the role is that sender's silence."""
         tasks = []
@@ -101,13 +115,9 @@ class Channel:
             return None
         if text not in self._ciphers:
             try:
-                shared = self._key.exchange(keys.parse_public(text))
+                self._ciphers[text] = AESGCM(_derive(self._key, text))
             except ValueError:
                 return None
-            pair = "".join(sorted([text, keys.public_text(self._key)])).encode()
-            self._ciphers[text] = AESGCM(
-                HKDF(SHA256(), _KEY_BYTES, None, _DOMAIN + pair).derive(shared)
-            )
         return self._ciphers[text]
 
     def _peer_key(self, peer: str, step: Step) -> str | None:

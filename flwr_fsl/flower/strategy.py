@@ -185,6 +185,8 @@ class FSL(Strategy):
         `Result.arrays` has private parameters at their initial values. With database nodes it
         is empty, and the model is in `model.sealed`, for `open_sealed`.
         """
+        if not (isinstance(num_rounds, int) and num_rounds >= 0 and timeout > 0):
+            raise InputError("num_rounds must be a whole number from 0 up, and timeout above 0.")
         if evaluate_fn and self._sealed:
             raise InputError(
                 "evaluate_fn needs the model, which database nodes keep from the server. "
@@ -219,6 +221,11 @@ class FSL(Strategy):
             coordinator = Coordinator(setup, self._network(network), journal, SystemSource())
             self._events = coordinator.events
             if journal.entries:
+                if briefing.trained.keys() - directory.nodes.keys():
+                    log.warning(
+                        "Some of the run's clients are not back. One that returns under a new "
+                        "identity, without fsl-state, starts its private parameters afresh"
+                    )
                 coordinator.settle(directory.clients, scan=True)
             else:
                 coordinator.share(InitialModel(layout, arrays), network.address)

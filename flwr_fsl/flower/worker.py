@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from flwr_fsl.errors import InputError
 from flwr_fsl.flower.calls import CONFIG_RECORD, PRIVATE_RECORD, RECORD, Call
 from flwr_fsl.flower.node import Node, memory
-from flwr_fsl.flower.private_state import PrivateState
+from flwr_fsl.flower.private_state import PrivateState, dump_state, load_state
 from flwr_fsl.protocol import tally
 from flwr_fsl.protocol.batch import Rows
 from flwr_fsl.protocol.client import Update
@@ -70,36 +70,59 @@ class HandlerWorker:
         self._other_partitions = node.other_partitions
 
     def declare(self, round: int) -> tuple[Rows, int | None]:
+        self._restore()
+        before, habits = self._app_state(), self._habits
         with self._app_context() as context:
-            habits, message, examples = self._habits, self._inner(round, {}), None
+            message, rows, examples = self._inner(round, {}), np.zeros(0, np.uint32), None
             if habits.examples:
                 examples = _count(habits.examples(message, context), "its examples function")
-            if examples == 0:
-                return np.zeros(0, np.uint32), 0
-            wanted = habits.rows(message, context) if habits.rows else {}
-            return declared_rows(self._layout, wanted, habits.compact), examples
+            if examples != 0:
+                wanted = habits.rows(message, context) if habits.rows else {}
+                rows = declared_rows(self._layout, wanted, habits.compact)
+        kept = memory(self._context)
+        kept["declared"], kept["undo"] = (
+            round,
+            b"" if context.state == before else dump_state(before),
+        )
+        return rows, examples
 
     def train(
         self, round: int, rows: Rows, values: list[NDArray[np.int32]], examples: int | None
     ) -> Update:
-        model = LocalModel(self._layout, rows, values, self._habits.compact)
+        # The next round's rows are declared early. If this round has to be trained after that,
+        # take back what declaring them did to the state; they will be declared again.
+        kept = memory(self._context)
+        if (
+            kept.get("declared") == round + 1
+            and isinstance(undo := kept.pop("undo", b""), bytes)
+            and undo
+        ):
+            self._adopt(load_state(undo))
         with self._app_context() as context:
-            content = self._run(round, model, context, self._habits.compact)
-            update = self._measure(content)
+            self._private(context)
+            update = Update(0, {}) if examples == 0 else self._step(round, rows, values, context)
             if examples not in (None, update.examples):
                 raise RefusalError(
                     Trouble.FATAL,
                     f"its handler's {self._handling.weight_key} differs from what its examples "
                     "function said. Make them agree, or leave that function out",
                 )
-            if update.examples:
-                if len(content.array_records) != 1:
-                    raise RefusalError(Trouble.FATAL, "its handler must reply with one ArrayRecord")
-                (record,) = content.array_records.values()
-                update.increments = model.increments(from_record(record))
-                self._keep_private(record, context)
             if self._saved:
                 self._saved.save(round, context.state)
+        return update
+
+    def _step(
+        self, round: int, rows: Rows, values: list[NDArray[np.int32]], context: Context
+    ) -> Update:
+        model = LocalModel(self._layout, rows, values, self._habits.compact)
+        content = self._run(round, model, context, self._habits.compact)
+        update = self._measure(content)
+        if update.examples:
+            if len(content.array_records) != 1:
+                raise RefusalError(Trouble.FATAL, "its handler must reply with one ArrayRecord")
+            (record,) = content.array_records.values()
+            update.increments = model.increments(from_record(record))
+            self._keep_private(record, context)
         return update
 
     def evaluate(self, round: int, rows: Rows, values: list[NDArray[np.int32]]) -> Update:
@@ -157,9 +180,7 @@ class HandlerWorker:
         """Lend the app a copy of its state, without the mod's, and keep it only on success."""
         self._restore()
         context = copy.copy(self._context)
-        context.state = RecordDict(
-            {name: copy.deepcopy(r) for name, r in self._context.state.items() if name != RECORD}
-        )
+        context.state = copy.deepcopy(self._app_state())
         if self._other_partitions:
             clients = int(context.node_config["num-partitions"]) - self._other_partitions
             context.node_config = {**context.node_config, "num-partitions": clients}
@@ -174,6 +195,9 @@ class HandlerWorker:
                 Trouble.REJECTED, f"its app raised {type(error).__name__}; see that node's log"
             ) from None
         self._adopt(context.state)
+
+    def _app_state(self) -> RecordDict:
+        return RecordDict({name: r for name, r in self._context.state.items() if name != RECORD})
 
     def _adopt(self, state: RecordDict) -> None:
         own = memory(self._context)

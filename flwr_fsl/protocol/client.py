@@ -61,6 +61,7 @@ class Worker(Protocol):
 class _Declared(msgspec.Struct):
     rows: Blob
     examples: int | None
+    counted: int | None  # what went into Σn: `examples`, or else the last count if that is steady
     prime: int = 0
     multipliers: Blob = msgspec.field(default_factory=Blob)
 
@@ -77,6 +78,7 @@ class ClientState(msgspec.Struct):
     attempts: Attempts = msgspec.field(default_factory=Attempts)
     declared: dict[str, _Declared] = {}
     done: _Done | None = None
+    counts: list[int] = []  # of examples, in its last two rounds
 
 
 class Client:
@@ -157,14 +159,16 @@ class Client:
             # The write of the round before may still have to be repeated.
             before = _key(desk, -1)
             self.state.declared = {k: v for k, v in self.state.declared.items() if k == before}
-            self.state.declared[key] = _Declared(pack_rows(rows), examples)
+            steady = self.state.counts[0] if len(set(self.state.counts)) == 1 else None
+            counted = steady if examples is None else examples
+            self.state.declared[key] = _Declared(pack_rows(rows), examples, counted)
         declared = self.state.declared[key]
         rows = unpack_rows(declared.rows, desk.setup)
         multipliers = factors[0][rows]
         for factor in factors[1:]:
             multipliers = space.field.multiply(multipliers, factor[rows])
         declared.prime, declared.multipliers = space.field.prime, join(multipliers)
-        vector = Vector(tally.counts(declared.examples), space.field.zeros(space.length))
+        vector = Vector(tally.counts(declared.counted), space.field.zeros(space.length))
         vector.main[rows] = multipliers
         return vector
 
@@ -191,10 +195,12 @@ class Client:
     def _train(self, desk: Desk, reading: Reading) -> Update:
         declared, rows = self._declared(desk)
         batch, planes = desk.read(reading)
-        if declared.examples == 0:
-            return Update(0, {})
+        # Rows declared for the next round are out of date once this one is trained after them.
+        self.state.declared.pop(_key(desk, 1), None)
         own = [part[:, at] for part, at in zip(planes, batch.positions(rows), strict=True)]
-        return self.worker.train(desk.tag.round, rows, _values(batch, own), declared.examples)
+        update = self.worker.train(desk.tag.round, rows, _values(batch, own), declared.examples)
+        self.state.counts = [*self.state.counts[-1:], update.examples]
+        return update
 
     def _evaluate(self, desk: Desk, reading: Reading) -> Update:
         batch, planes = desk.read(reading)
@@ -202,9 +208,17 @@ class Client:
 
     def _fill_increments(self, desk: Desk, order: Answer, done: _Done, answer: Vector) -> None:
         """Put the weighted increments at the client's own rows of the union."""
+        declared, rows = self._declared(desk)
+        examples = int(answer.tally[tally.EXAMPLES])
+        if (
+            desk.parameters.weighting == "examples"
+            and not order.weighed
+            and examples != declared.counted
+        ):
+            answer.tally[tally.UNCOUNTED] = 1  # Σn is wrong, so this write will be done again.
+            return
         if not done.increments.data:
             return
-        declared, rows = self._declared(desk)
         batch = batch_of(desk.setup, order.plan)
         positions = batch.positions(rows)
         if desk.parameters.weighting == "per_row":
@@ -214,7 +228,7 @@ class Client:
             touched = field.multiply(products[np.searchsorted(batch.rows, rows)], inverses)
             share, whole = 1, touched.astype(np.int64)
         else:
-            share, whole = int(answer.tally[tally.EXAMPLES]), np.full(len(rows), order.examples)
+            share, whole = examples, np.full(len(rows), order.examples)
         if (whole < share).any():
             raise ValueError("the totals are smaller than one client's part")
         weights = share / whole

@@ -40,6 +40,18 @@ class _Union:
     rows: Rows
     products: Blob
     examples: int | None  # None until the clients have trained and been weighed
+    weighed: bool = False
+
+    def reweigh(self, counted: Sum) -> None:
+        """Take Σn from a sum that followed training."""
+        self.guests.without(set(self.guests.invited) - set(counted.clients))
+        self.examples, self.weighed = _counts(counted)[0], True
+
+
+def _counts(result: Sum) -> tuple[int, int]:
+    """Σn, and how many clients did not know their count beforehand."""
+    counts = np.frombuffer(result.opened.tally.data, tally.FIELD.dtype)
+    return int(counts[tally.EXAMPLES]), int(counts[tally.UNCOUNTED])
 
 
 class Coordinator:
@@ -75,7 +87,8 @@ class Coordinator:
             try:
                 union = self._union = self._union or self.board.run(self._find_union(round, guests))
                 if union.examples is None:
-                    union.examples = self.board.run(self._weigh(union))
+                    weighing = MaskedSum(self.board, round, Phase.WEIGH, union.guests, union.rows)
+                    union.reweigh(self.board.run(weighing.run()))
                 ahead = [self._look_ahead(round + 1, sample)] if another else []
                 written, *following = self.board.run_together(self._write(union), *ahead)
                 return union, written, following[0] if following else None
@@ -87,7 +100,7 @@ class Coordinator:
         union, (commit, written), self._union = self._persist(f"Round {round}", attempt)
         entry = self._commit(union, commit, written)
         self._carriers = written.clients
-        self._heal()
+        self._heal(urgent=False)
         return entry
 
     def evaluate(self, clients: Sequence[str], parts: Sequence[Rows]) -> tally.Metrics:
@@ -138,7 +151,7 @@ class Coordinator:
 
     def _find_union(self, round: int, guests: Guests) -> Flow[_Union]:
         found = yield from MaskedSum(self.board, round, Phase.UNION, guests).run()
-        examples, uncounted = tally.FIELD.parse(found.opened.tally.data, tally.SHORT).tolist()
+        examples, uncounted = _counts(found)
         members = set(found.clients)
         return _Union(
             round,
@@ -154,16 +167,14 @@ class Coordinator:
         except RetryError:
             return None  # The round will find its union itself.
 
-    def _weigh(self, union: _Union) -> Flow[int]:
-        weighed = yield from MaskedSum(
-            self.board, union.round, Phase.WEIGH, union.guests, union.rows
-        ).run()
-        union.guests.without(set(union.guests.invited) - set(weighed.clients))
-        return int(tally.FIELD.parse(weighed.opened.tally.data, tally.SHORT)[tally.EXAMPLES])
-
     def _write(self, union: _Union) -> Flow[tuple[Commit, Sum]]:
         masked = MaskedSum(self.board, union.round, Phase.WRITE, union.guests, union.rows)
-        written = yield from masked.run(union.examples or 0, union.products)
+        written = yield from masked.run(
+            examples=union.examples or 0, weighed=union.weighed, products=union.products
+        )
+        if _counts(written)[1]:
+            union.reweigh(written)
+            raise RetryError("a client's number of examples has changed")
         return masked.tag.commit, written
 
     def _commit(self, union: _Union, commit: Commit, written: Sum) -> Entry:
@@ -194,9 +205,9 @@ class Coordinator:
             log.warning("The metrics are dropped: every client must report the same names")
         return totals
 
-    def _heal(self) -> None:
+    def _heal(self, urgent: bool = True) -> None:
         if self.journal.entries:
-            self.board.run(upkeep.heal(self.board, self._carriers))
+            self.board.run(upkeep.heal(self.board, self._carriers, urgent))
 
     def _persist(self, name: str, attempt: Callable[[], T]) -> T:
         """Try something a bounded number of times, then stop the run and say why."""

@@ -98,7 +98,7 @@ class Database:
     def _deal(self, desk: Desk, order: Deal) -> None:
         self.state.attempts.check(desk.tag)
         plan, dealt = order.plan, dealer.Dealt(desk.tag)
-        if plan.reading and self.index in plan.reading.readers:
+        if plan.reading and self.index in plan.reading.asked:
             self._serve(desk, plan.reading, order.clients)
         if dealer.is_dealer(plan, self.index):
             dealer.deal(desk, order, dealt, self.random)

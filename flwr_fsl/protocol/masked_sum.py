@@ -14,12 +14,12 @@ import logging
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.protocol.batch import Rows
 from flwr_fsl.protocol.messages import (
     Answer,
-    Blob,
     Check,
     Close,
     Deal,
@@ -53,6 +53,7 @@ class Guests:
     invited: list[str]
     trained: set[str] = field(default_factory=set)  # they need no second read
     undecided: set[str] = field(default_factory=set)
+    unfit: set[str] = field(default_factory=set)  # what they routed did not arrive
 
     def without(self, clients: Iterable[str]) -> None:
         gone = set(clients)
@@ -80,9 +81,10 @@ class MaskedSum:
         self._dealers = {database for team in self.plan.dealers for database in team}
         self._mail = Mail()
 
-    def run(self, examples: int = 0, products: Blob | None = None) -> Flow[Sum]:
+    def run(self, **totals: Any) -> Flow[Sum]:
+        """`totals` are the fields of `Answer` by which clients weigh their increments."""
         yield from self._deal()
-        groups = yield from self._answer(examples, products or Blob())
+        groups = yield from self._answer(totals)
         routers = yield from self._close_and_route(groups)
         return (yield from self._open([client for group in groups for client in group], routers))
 
@@ -99,7 +101,7 @@ class MaskedSum:
             for database in self.roster.everyone
             for address in [database_address(database)]
         }
-        readers = self.plan.reading.readers if self.plan.reading else ()
+        readers = self.plan.reading.asked if self.plan.reading else ()
         self._accept(
             outcomes, {*self._dealers, *self._holders(range(len(self.plan.holders))), *readers}
         )
@@ -113,12 +115,12 @@ class MaskedSum:
                 return next(iter(willing))
         raise self._too_few(0, outcomes)
 
-    def _answer(self, examples: int, products: Blob) -> Flow[tuple[tuple[str, ...], ...]]:
+    def _answer(self, totals: dict[str, Any]) -> Flow[tuple[tuple[str, ...], ...]]:
         count = len(self.plan.holders)
         tasks = {}
         for position, client in enumerate(self.clients):
             steps = [Step.MASK, Step.MULTIPLIER] + [Step.READ] * (client not in self.guests.trained)
-            order = Answer(self.plan, position % count, examples, products)
+            order = Answer(self.plan, position % count, **totals)
             tasks[client] = Task(self.tag, order, self._mail.to(client, *steps))
         outcomes = yield tasks
         answers = succeeded(outcomes)
@@ -155,7 +157,7 @@ class MaskedSum:
 
     def _close_and_route(self, groups: tuple[tuple[str, ...], ...]) -> Flow[list[str]]:
         members = [client for group in groups for client in group]
-        pending = {i: group[self._turn % len(group)] for i, group in enumerate(groups) if group}
+        pending = {i: self._router(group) for i, group in enumerate(groups) if group}
         first, last = min(pending), max(pending)
         # Nobody routes two groups: the pad would cancel between them.
         spare = [client for client in members if client not in pending.values()]
@@ -185,6 +187,10 @@ class MaskedSum:
             if self.roster.down.keys() & self.plan.databases and outcomes.keys() - routed.keys():
                 break  # A database is the likelier cause, and new routers would not help.
         raise RetryError(f"a group's routers all failed ({_first_problem(outcomes)})")
+
+    def _router(self, group: tuple[str, ...]) -> str:
+        fit = [client for client in group if client not in self.guests.unfit] or group
+        return fit[self._turn % len(fit)]
 
     def _adds_rows(self, first: bool) -> bool:
         return first and self.tag.phase is Phase.WRITE
@@ -216,6 +222,10 @@ class MaskedSum:
             for address in map(database_address, self.plan.databases)
         }
         opened = succeeded(outcomes)
+        # Should the attempt fail, an unheard router is first replaced, and only then left out.
+        unheard = self._unheard(outcomes)
+        self.guests.without(self.guests.unfit.intersection(unheard))
+        self.guests.unfit.update(unheard)
         votes = {
             database: opened[address].opened
             for database in self.plan.databases
@@ -250,11 +260,7 @@ class MaskedSum:
         lost = sorted(database for database in seated if database_address(database) not in done)
         if len(lost) <= self.parameters.A:
             return
-        # More than A complaints cannot all be lies. A single one, among liars, might be.
-        complaints = Counter(
-            client for outcome in outcomes.values() for client in set(outcome.silent)
-        )
-        unheard = [c for c in self.clients if complaints[c] > self.parameters.A]
+        unheard = self._unheard(outcomes)
         self.guests.without(unheard)
         self.board.absent(self.tag.round, unheard)
         for database in lost:
@@ -262,6 +268,11 @@ class MaskedSum:
             if outcome and outcome.problem and not (outcome.damaged or unheard):
                 self.roster.refused(database, outcome.problem.text)
         raise RetryError(f"databases {lost} did not do their part ({_first_problem(outcomes)})")
+
+    def _unheard(self, outcomes: Outcomes) -> list[str]:
+        """The clients whose envelopes more than A databases missed: not all of those can lie."""
+        complaints = Counter(c for outcome in outcomes.values() for c in set(outcome.silent))
+        return [client for client in self.clients if complaints[client] > self.parameters.A]
 
     def _require_clients(self, clients: Sequence[str], outcomes: Outcomes) -> None:
         if len(clients) < self.parameters.min_clients:

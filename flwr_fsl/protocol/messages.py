@@ -142,6 +142,11 @@ class Reading(Record, frozen=True):
     rows: Blob
     readers: tuple[Index, ...]
     versions: int
+    gaps: Index = 0  # so many of the last seats are empty, and are decoded as erasures
+
+    @property
+    def asked(self) -> tuple[int, ...]:
+        return self.readers[: len(self.readers) - self.gaps]
 
 
 class Plan(Record, frozen=True):
@@ -172,6 +177,7 @@ class Answer(Order, frozen=True):
     plan: Plan
     group: Index
     examples: Count = 0  # Σn
+    weighed: bool = False  # whether Σn was summed after training
     products: Blob = msgspec.field(default_factory=Blob)  # cₖ·countₖ over the union, for per_row
 
 

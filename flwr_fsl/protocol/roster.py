@@ -1,6 +1,7 @@
 """What the coordinator knows of the databases, and the seats that it gives them."""
 
 import logging
+from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
@@ -29,6 +30,10 @@ class Roster:
         self.down: dict[int, str] = {}  # with the reason
         self.status = dict.fromkeys(self.everyone, Status())
         self.damaged: dict[int, Rows] = {}
+        # Of this session only, unlike `events.liars`: a liar may be replaced before a resume.
+        self.liars: set[int] = set()
+        self._repaired_in: dict[int, int] = {}
+        self._relapses: Counter[int] = Counter()
 
     @property
     def head(self) -> Commit | None:
@@ -76,12 +81,13 @@ class Roster:
             self.lost(database, "its reply is malformed")
 
     def name_liars(self, databases: Iterable[int]) -> None:
-        for database in sorted(set(databases) - set(self.events.liars)):
+        for database in sorted(set(databases) - self.liars):
             log.warning("Database %d was outvoted: it lies or is faulty", database)
-            self.events.liars = sorted([*self.events.liars, database])
-        if len(self.events.liars) > self.parameters.A:
+            self.liars.add(database)
+            self.events.liars = sorted({*self.events.liars, database})
+        if len(self.liars) > self.parameters.A:
             raise RunStoppedError(
-                f"Databases {self.events.liars} gave wrong answers, but only A="
+                f"Databases {sorted(self.liars)} gave wrong answers, but only A="
                 f"{self.parameters.A} may. This round was not written. Replace them, then resume."
             )
 
@@ -116,13 +122,29 @@ class Roster:
             stale[self.damaged[database]] = True
         return np.flatnonzero(stale).astype(np.uint32)
 
-    def repaired(self, database: int) -> None:
+    def has_relapsed(self, database: int) -> bool:
+        """Whether it claims to have lost what its last repair gave it."""
+        whole = self.status[database].whole
+        return (whole.round if whole else -1) < self._repaired_in.get(database, -1)
+
+    def must_wait(self, database: int) -> bool:
+        """Each relapse doubles the wait, or a liar could have the table sent to it every round."""
+        since = len(self.journal.entries) - 1 - self._repaired_in.get(database, 0)
+        return self.has_relapsed(database) and since < 2 ** self._relapses[database]
+
+    def repaired(self, database: int, relapsed: bool) -> None:
+        self._repaired_in[database] = len(self.journal.entries) - 1
+        self._relapses[database] += relapsed
         log.info("Database %d is repaired", database)
         self.damaged.pop(database, None)
         self.events.repairs += 1
 
     def reading(self, rows: Rows, turn: int, without: int | None = None) -> Reading:
-        """Choose D + 2A databases that hold these rows."""
+        """Choose D + 2A databases that hold these rows.
+
+        Failing that, D + A that all agree will do. Otherwise a liar could take part in a commit,
+        deny it afterwards, and so leave the model unreadable.
+        """
         able = [
             database
             for database in _rotate(self.live, turn)
@@ -130,9 +152,11 @@ class Roster:
             and self.is_current(database)
             and not (database in self.damaged and np.isin(self.damaged[database], rows).any())
         ]
-        self.require(able, self.parameters.readers, "up to date")
-        readers = tuple(able[: self.parameters.readers])
-        return Reading(pack_rows(rows), readers, checksum(self.journal.versions[rows]))
+        seats = self.parameters.readers
+        self.require(able, seats - self.parameters.A, "up to date")
+        readers = (*able, *(database for database in self.everyone if database not in able))[:seats]
+        versions = checksum(self.journal.versions[rows])
+        return Reading(pack_rows(rows), readers, versions, gaps=max(0, seats - len(able)))
 
     def plan(self, clients: int, rows: Rows | None, turn: int) -> Plan:
         """Seat the live databases. Seats go round with `turn`, to share out the work."""

@@ -15,6 +15,7 @@ from flwr_fsl.protocol.messages import (
     Envelope,
     Help,
     Install,
+    Outcome,
     Phase,
     Piece,
     Reading,
@@ -72,21 +73,26 @@ def serve(
     roster = board.roster
     reading = roster.reading(rows, tag.attempt)
     task = Task(tag, Serve(reading, tuple(receivers)))
-    served = succeeded((yield dict.fromkeys(map(database_address, reading.readers), task)))
-    lost = [d for d in reading.readers if database_address(d) not in served]
+    outcomes = yield dict.fromkeys(map(database_address, reading.asked), task)
+    served = succeeded(outcomes)
+    lost = [d for d in reading.asked if database_address(d) not in served]
     # An honest database's gap would leave too little to outvote a liar.
-    if not set(lost) <= set(roster.events.liars):
+    if not set(lost) <= roster.liars or len(lost) + reading.gaps > roster.parameters.A:
+        for database in lost:
+            if not outcomes.get(database_address(database), Outcome()).damaged:
+                roster.refused(database, "it did not serve its rows")
         raise RetryError(f"databases {lost} did not serve their rows")
     mail = Mail()
     mail.collect(served)
     return reading, mail
 
 
-def heal(board: Switchboard, carriers: Sequence[str]) -> Flow[None]:
+def heal(board: Switchboard, carriers: Sequence[str], urgent: bool) -> Flow[None]:
     """Repair every live database that is stale or damaged. What fails waits for another round."""
     roster = board.roster
     for target in roster.live:
-        if carriers and (target in roster.damaged or not roster.is_current(target)):
+        needed = target in roster.damaged or not roster.is_current(target)
+        if carriers and needed and (urgent or not roster.must_wait(target)):
             roster.check_journal()
             try:
                 yield from _repair(board, target, carriers)
@@ -96,28 +102,30 @@ def heal(board: Switchboard, carriers: Sequence[str]) -> Flow[None]:
 
 def _repair(board: Switchboard, target: int, carriers: Sequence[str]) -> Flow[None]:
     roster, address = board.roster, database_address(target)
-    stale = roster.stale_rows(target)
+    stale, relapsed = roster.stale_rows(target), roster.has_relapsed(target)
     queue, failures = list(pieces(roster.setup, stale)) or [stale], 0
-    able = list(carriers)
+    able, versions = list(carriers), roster.journal.versions
     while queue:
-        rows, tag = queue.pop(), _tag(board)
+        if failures == _REPAIR_TRIES or not able:
+            raise RetryError("no client carried its rows")
+        rows, tag, mail = queue.pop(), _tag(board), Mail()
         loads = dict(zip(able, np.array_split(rows, len(able)), strict=True))
         loads = {carrier: load for carrier, load in loads.items() if load.size}
-        mail = Mail()
         carried = yield from _carry(board, tag, target, loads, mail)
         if left := [load for carrier, load in loads.items() if carrier not in carried]:
             queue.append(np.concatenate(left))
-            able = carried or list(carriers)
-            if (failures := failures + (not carried)) == _REPAIR_TRIES:
-                raise RetryError("no client carried its rows")
-        versions = roster.journal.versions
+            able, failures = carried or able[1:] + able[:1], failures + (not carried)
         done = {c: Piece(pack_rows(loads[c]), pack_rows(versions[loads[c]])) for c in carried}
         order = Install(done, None if queue else roster.head)
         outcomes = yield {address: Task(tag, order, mail.to(address, Step.REPAIRED))}
-        if not succeeded(outcomes):
-            problem = outcomes[address].problem if outcomes else None
-            raise RetryError(problem.text if problem else "no reply")
-    roster.repaired(target)
+        if address not in outcomes:
+            raise RetryError("no reply")
+        if unheard := done.keys() & outcomes[address].silent:
+            queue.append(np.concatenate([loads[carrier] for carrier in carried]))
+            able = [carrier for carrier in able if carrier not in unheard]
+        elif problem := outcomes[address].problem:
+            raise RetryError(problem.text)
+    roster.repaired(target, relapsed)
 
 
 def _carry(
@@ -127,10 +135,10 @@ def _carry(
     if not loads:
         return []
     readings = {c: board.roster.reading(rows, tag.attempt, target) for c, rows in loads.items()}
-    helpers = sorted({helper for reading in readings.values() for helper in reading.readers})
+    helpers = sorted({helper for reading in readings.values() for helper in reading.asked})
     helped = yield {
         database_address(helper): Task(
-            tag, Help(target, {c: r for c, r in readings.items() if helper in r.readers})
+            tag, Help(target, {c: r for c, r in readings.items() if helper in r.asked})
         )
         for helper in helpers
     }

@@ -2,9 +2,11 @@
 
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
+from flwr_fsl.errors import InputError
 from flwr_fsl.protocol.store import StoreError
 from flwr_fsl.storage.checked import ChecksumError
 
@@ -25,6 +27,19 @@ class CorruptFileError(StoreError):
     pass
 
 
+@cache
+def _check_sqlite() -> None:
+    """An old SQLite's syntax errors would otherwise be taken for damage."""
+    with closing(sqlite3.connect(":memory:")) as connection, suppress(sqlite3.Error):
+        connection.execute("SELECT * FROM json_each('[]')")
+        if sqlite3.sqlite_version_info >= (3, 35):
+            return
+    raise InputError(
+        f"This Python has SQLite {sqlite3.sqlite_version}, and flwr-fsl needs 3.35 with JSON. "
+        "Use a newer Python build."
+    )
+
+
 class SqliteFile:
     """Connects anew for each transaction, so a deleted or swapped file is noticed at once.
 
@@ -34,6 +49,7 @@ class SqliteFile:
     def __init__(self, path: Path | None, kind: bytes, version: int, tables: list[str]) -> None:
         self.path, self._version, self._tables = path, version, tables
         self._kind = int.from_bytes(kind)
+        _check_sqlite()
         self._memory = None if path else sqlite3.connect(":memory:", isolation_level=None)
 
     @contextmanager
