@@ -50,8 +50,8 @@ class _Variables(Source):
     def __init__(self, owner: str, assign: Assignment) -> None:
         self._owner, self._assign = owner, assign
 
-    def read(self, count: int) -> bytes:
-        return bytes(count)
+    def fill(self, buffer: memoryview) -> None:
+        buffer[:] = bytes(len(buffer))
 
     def symbols(self, field: Field, count: int, *, nonzero: bool = False) -> Symbols:
         if field.prime == MERSENNE_31:

@@ -30,8 +30,8 @@ class _Digits(Source):
     def __init__(self, rows: int) -> None:
         self._numbers, self.combinations = np.arange(rows), 1
 
-    def read(self, count: int) -> bytes:
-        return bytes(count)
+    def fill(self, buffer: memoryview) -> None:
+        buffer[:] = bytes(len(buffer))
 
     def symbols(self, field: Field, count: int, *, nonzero: bool = False) -> Symbols:
         if field.prime != _PRIME:

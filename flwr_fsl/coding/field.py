@@ -1,6 +1,6 @@
 """Prime fields, with symbols held in the narrowest unsigned NumPy type."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 Symbols: TypeAlias = NDArray[np.unsignedinteger[Any]]
 
 MERSENNE_31 = 2**31 - 1
+_TILE_BYTES = 120_000
 
 
 @dataclass(frozen=True)
@@ -28,18 +29,21 @@ class Field:
 
     def add_to(self, total: Symbols, other: Symbols) -> None:
         """total += other, in place."""
-        if 2 * self.prime <= 256**self.dtype.itemsize:
-            total += other
-            # The difference wraps to a large number exactly when no reduction is due.
-            np.minimum(total, total - self.prime, out=total)
-        else:
-            self.subtract_from(total, self.prime - other)
+        roomy = 2 * self.prime <= 256**self.dtype.itemsize
+        for left, right in _tiles(total, other):
+            if roomy:
+                left += right
+                # The difference wraps to a large number exactly when no reduction is due.
+                np.minimum(left, left - self.prime, out=left)
+            else:
+                self.subtract_from(left, self.prime - right)
 
     def subtract_from(self, total: Symbols, other: Symbols) -> None:
         """total -= other, in place."""
-        borrowed = (total < other).view(np.uint8)
-        total -= other
-        total += borrowed * self.dtype.type(self.prime)
+        for left, right in _tiles(total, other):
+            borrowed = (left < right).view(np.uint8)
+            left -= right
+            left += borrowed * self.dtype.type(self.prime)
 
     def multiply(self, left: Symbols, right: Symbols | int) -> Symbols:
         product = left.astype(np.uint64) * np.asarray(right, np.uint64)
@@ -83,3 +87,10 @@ class Field:
         if count and symbols.max() >= self.prime:
             raise ValueError(f"a symbol lies outside GF({self.prime})")
         return symbols
+
+
+def _tiles(left: Symbols, right: Symbols) -> Iterator[tuple[Symbols, Symbols]]:
+    """Slices whose temporaries stay in the cache. Large ones cost more than the arithmetic."""
+    step = max(1, _TILE_BYTES * len(left) // max(1, left.nbytes))
+    for start in range(0, len(left), step):
+        yield left[start : start + step], right[start : start + step]

@@ -14,6 +14,7 @@ from flwr_fsl.flower import calls
 from flwr_fsl.flower.calls import Call, Handling, Terms
 from flwr_fsl.flower.courier import Courier
 from flwr_fsl.flower.directory import Directory
+from flwr_fsl.flower.embedded import Embedded
 from flwr_fsl.flower.federation import Federation
 from flwr_fsl.flower.mod import REFUSED
 from flwr_fsl.flower.sealing import Channel, address_of
@@ -22,7 +23,6 @@ from flwr_fsl.protocol.messages import (
     Answer,
     Feed,
     Install,
-    Party,
     Phase,
     Problem,
     Reply,
@@ -54,7 +54,7 @@ class FlowerNetwork:
         grid: Grid,
         timeout: float,
         briefing: Briefing,
-        embedded: Mapping[str, Party],
+        embedded: Embedded,
         federation: Path | None,
     ) -> None:
         self._grid, self._briefing = grid, briefing
@@ -79,9 +79,7 @@ class FlowerNetwork:
                 result.replies[parties[node]] = calls.unpack(reply.content, Reply)
             except MalformedError:
                 result.garbled.append(parties[node])
-        for party, request in requests.items():
-            if party in self._embedded:
-                result.replies[party] = self._embedded[party].handle(request)
+        result.replies |= self._embedded.handle(requests)
         result.late = [party for party, node in nodes.items() if node in self._courier.late]
         self._courier.late.clear()
         return result

@@ -19,6 +19,7 @@ from flwr_fsl.errors import InputError
 from flwr_fsl.flower import sampling
 from flwr_fsl.flower.calls import Handling, Terms
 from flwr_fsl.flower.directory import Directory
+from flwr_fsl.flower.embedded import Embedded
 from flwr_fsl.flower.federation import Federation
 from flwr_fsl.flower.folder import RunFolder
 from flwr_fsl.flower.network import Briefing, FlowerNetwork
@@ -26,14 +27,13 @@ from flwr_fsl.flower.run_journal import open_journal
 from flwr_fsl.flower.sealed_model import write_sealed
 from flwr_fsl.flower.worker import from_record, to_record
 from flwr_fsl.protocol.coordinator import Coordinator, Sampler
-from flwr_fsl.protocol.database import Database, DatabaseState
-from flwr_fsl.protocol.messages import Party, database_address
+from flwr_fsl.protocol.database import Database
+from flwr_fsl.protocol.messages import Party
 from flwr_fsl.protocol.owner import read_piece
 from flwr_fsl.protocol.parameters import MAX_CLIENTS, Parameters, Randomness, Weighting
 from flwr_fsl.protocol.store import Entry, Events
 from flwr_fsl.protocol.switchboard import Network
 from flwr_fsl.storage.files import exclusive
-from flwr_fsl.storage.shares import ShareStore
 from flwr_fsl.submodels.describe import FRACTION_BITS, Structure, describe, inspect
 from flwr_fsl.submodels.layout import InitialModel, Layout, assemble
 
@@ -197,7 +197,10 @@ class FSL(Strategy):
         folder, parameters = self._folder, self._parameters
         log.info("Starting %s strategy:", type(self).__name__)
         self.summary()
-        with exclusive(folder.path) if folder else nullcontext():
+        with (
+            exclusive(folder.path) if folder else nullcontext(),
+            Embedded(0 if self._sealed else parameters.N, folder, self._database) as embedded,
+        ):
             journal, setup = open_journal(folder, self._resume, parameters, layout)
             if len(journal.entries) - 1 > num_rounds:
                 raise InputError(
@@ -215,7 +218,7 @@ class FSL(Strategy):
                 ArrayRecord({name: initial_arrays[name] for name in layout.private}),
                 {client: e.commit.round for e in journal.entries for client in e.clients},
             )
-            network = FlowerNetwork(grid, timeout, briefing, self._embedded(), federation)
+            network = FlowerNetwork(grid, timeout, briefing, embedded, federation)
             directory = network.directory
             directory.wait(self._min_available, parameters, self._connect_timeout)
             coordinator = Coordinator(setup, self._network(network), journal, SystemSource())
@@ -272,14 +275,6 @@ class FSL(Strategy):
 
     configure_evaluate = configure_train
     aggregate_evaluate = aggregate_train
-
-    def _embedded(self) -> dict[str, Party]:
-        databases = {}
-        for index in range(0 if self._sealed else self._parameters.N):
-            store = ShareStore(self._folder.store(index) if self._folder else None)
-            database = Database(index, store, DatabaseState(), SystemSource())
-            databases[database_address(index)] = self._database(database)
-        return databases
 
     def _sampler(self, directory: Directory) -> Sampler:
         return lambda round, retry: self._sample(directory, self._train_share, round, retry)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import reduce
 from typing import Protocol
 
 import msgspec
@@ -14,7 +14,7 @@ from flwr_fsl.coding.fixed_point import FixedPoint
 from flwr_fsl.coding.randomness import Source
 from flwr_fsl.protocol import router, tally
 from flwr_fsl.protocol.batch import Batch, Rows, join, pack_rows, unpack_rows
-from flwr_fsl.protocol.desk import Attempts, Desk, RefusalError, check_plan
+from flwr_fsl.protocol.desk import Attempts, Desk, RefusalError, check_plan, do_tasks
 from flwr_fsl.protocol.messages import (
     Answer,
     Blob,
@@ -88,11 +88,7 @@ class Client:
         self.address, self.worker, self.state, self.random = address, worker, state, random
 
     def handle(self, request: Request) -> Reply:
-        outcomes = []
-        for task in request.tasks:
-            desk = Desk(self.address, request, task)
-            outcomes.append(desk.work(partial(self._do, desk, task.order)))
-        return Reply(tuple(outcomes))
+        return Reply(do_tasks(self.address, request, self._do))
 
     def _do(self, desk: Desk, order: Order) -> None:
         if isinstance(order, Seed | Answer | Route):
@@ -103,7 +99,7 @@ class Client:
             case Seed(plan):
                 space = Space.of(desk.setup, Phase.UNION, plan)
                 for committee in plan.dealers:
-                    factor = space.draw_multipliers(self.random)
+                    factor = space.draw_factor(self.random)
                     desk.send_to_databases(Step.FACTOR, committee, factor)
             case Answer():
                 self._answer(desk, order)
@@ -150,8 +146,7 @@ class Client:
     def _membership(self, desk: Desk, plan: Plan, space: Space) -> Vector:
         """cₖ at the client's own rows, and zero elsewhere."""
         factors = [
-            desk.majority(Step.MULTIPLIER, committee, space.expand_multipliers)
-            for committee in plan.dealers
+            desk.majority(Step.MULTIPLIER, team, space.parse_factor) for team in plan.dealers
         ]
         key = _key(desk)
         if key not in self.state.declared:
@@ -164,9 +159,7 @@ class Client:
             self.state.declared[key] = _Declared(pack_rows(rows), examples, counted)
         declared = self.state.declared[key]
         rows = unpack_rows(declared.rows, desk.setup)
-        multipliers = factors[0][rows]
-        for factor in factors[1:]:
-            multipliers = space.field.multiply(multipliers, factor[rows])
+        multipliers = reduce(space.field.multiply, (space.multipliers(f, rows) for f in factors))
         declared.prime, declared.multipliers = space.field.prime, join(multipliers)
         vector = Vector(tally.counts(declared.counted), space.field.zeros(space.length))
         vector.main[rows] = multipliers

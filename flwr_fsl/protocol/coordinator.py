@@ -59,7 +59,7 @@ class Coordinator:
         self.setup, self.journal, self._random = setup, journal, random
         self.events = copy.deepcopy(journal.entries[-1].events) if journal.entries else Events()
         self.roster = Roster(setup, journal, self.events)
-        self.board = Switchboard(network, self.roster, random.read(12).hex())
+        self.board = Switchboard(network, self.roster, random.seed()[:12].hex())
         self._union: _Union | None = None
         self._carriers: list[str] = []
 

@@ -1,7 +1,6 @@
 """The database: it stores shares, sums a group's answers and opens the routers' messages."""
 
 import hashlib
-from functools import partial
 
 import msgspec
 import numpy as np
@@ -10,7 +9,7 @@ from flwr_fsl.coding.field import Symbols
 from flwr_fsl.coding.randomness import Source
 from flwr_fsl.protocol import dealer, tally
 from flwr_fsl.protocol.batch import Batch, Rows, checksum, join, pack_rows, pieces
-from flwr_fsl.protocol.desk import Attempts, Desk, RefusalError, check_plan, label
+from flwr_fsl.protocol.desk import Attempts, Desk, RefusalError, check_plan, do_tasks, label
 from flwr_fsl.protocol.messages import (
     Blob,
     Check,
@@ -21,6 +20,7 @@ from flwr_fsl.protocol.messages import (
     Open,
     Opened,
     Order,
+    Outcome,
     Phase,
     Problem,
     Reading,
@@ -48,17 +48,19 @@ class Database:
         self.index, self.store, self.state, self.random = index, store, state, random
 
     def handle(self, request: Request) -> Reply:
+        # Closing needs no share, so it does not wait for a store that is busy with the last write.
+        if all(isinstance(task.order, Close) for task in request.tasks):
+            return Reply(self._do_all(request))
         try:
             status = self.store.status(self._owner(request.setup))
             if request.head and status.applied != request.head:
                 self.store.commit(request.head)
-            outcomes = []
-            for task in request.tasks:
-                desk = Desk(database_address(self.index), request, task)
-                outcomes.append(desk.work(partial(self._do, desk, task.order)))
-            return Reply(tuple(outcomes), self.store.status())
+            return Reply(self._do_all(request), self.store.status())
         except StoreError as error:
             return Reply(problem=Problem(Trouble.FAILED, str(error)))
+
+    def _do_all(self, request: Request) -> tuple[Outcome, ...]:
+        return do_tasks(database_address(self.index), request, self._do)
 
     def _owner(self, setup: Setup) -> str:
         """All that the stored symbols depend on. This is part of the store's format."""

@@ -29,7 +29,7 @@ def deal(desk: Desk, order: Deal, dealt: Dealt, random: Source) -> None:
     if desk.tag.phase is Phase.UNION:
         # A committee's members must all say the same, so they pass on what a client drew.
         factor = (
-            space.draw_multipliers(random)
+            space.draw_factor(random)
             if alone
             else desk.gather(Step.FACTOR, [order.seeder], Blob)[0]
         )

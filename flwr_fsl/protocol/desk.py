@@ -13,6 +13,7 @@ from flwr_fsl.protocol.messages import (
     Blob,
     Envelope,
     Opened,
+    Order,
     Outcome,
     Plan,
     Problem,
@@ -89,10 +90,10 @@ class Desk:
         self.opened: Opened | None = None
         self.damaged: Blob | None = None
 
-    def work(self, job: Callable[[], None]) -> Outcome:
+    def work(self, job: Callable[["Desk", Order], None], order: Order) -> Outcome:
         problem = None
         try:
-            job()
+            job(self, order)
         except RefusalError as refusal:
             problem = refusal.problem
         except ValueError as error:
@@ -204,3 +205,9 @@ class Desk:
             f"the {step} messages of databases {sorted(databases)} disagree beyond what "
             f"A={self.parameters.A} can correct. Replace the faulty databases, then resume",
         )
+
+
+def do_tasks(
+    address: str, request: Request, job: Callable[[Desk, Order], None]
+) -> tuple[Outcome, ...]:
+    return tuple(Desk(address, request, task).work(job, task.order) for task in request.tasks)

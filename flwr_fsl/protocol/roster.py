@@ -52,7 +52,7 @@ class Roster:
             self.lost(database, reply.problem.text if reply and reply.problem else "no reply")
             return
         self.down.pop(database, None)
-        self.status[database] = reply.status or Status()
+        self.status[database] = reply.status or self.status[database]
         for outcome in reply.outcomes:
             if outcome.damaged:
                 try:

@@ -9,10 +9,12 @@ from dataclasses import dataclass
 from functools import reduce
 from operator import xor
 
+import numpy as np
+
 from flwr_fsl.coding.field import Field, Symbols
-from flwr_fsl.coding.randomness import SEED_BYTES, Keystream, Source
+from flwr_fsl.coding.randomness import SEED_BYTES, Keystream, Source, nonzero_at
 from flwr_fsl.protocol import tally
-from flwr_fsl.protocol.batch import Batch, join
+from flwr_fsl.protocol.batch import Batch, Rows, join
 from flwr_fsl.protocol.messages import Blob, Phase, Plan, Setup
 
 
@@ -116,18 +118,23 @@ class Space:
         merged = reduce(xor, (int.from_bytes(token.data) for token in tokens))
         return Blob(merged.to_bytes(SEED_BYTES))
 
-    def draw_multipliers(self, random: Source) -> Blob:
+    def draw_factor(self, random: Source) -> Blob:
+        """One dealer's part of the multipliers: a non-zero symbol for each row."""
         if self.seeded:
             return Blob(random.seed())
         return join(random.symbols(self.field, self.length, nonzero=True))
 
-    def expand_multipliers(self, data: bytes) -> Symbols:
+    def parse_factor(self, data: bytes) -> Blob:
+        if not (
+            len(data) == SEED_BYTES if self.seeded else self.field.parse(data, self.length).all()
+        ):
+            raise ValueError("the multipliers are malformed")
+        return Blob(data)
+
+    def multipliers(self, factor: Blob, rows: Rows) -> Symbols:
         if self.seeded:
-            return Keystream(data).symbols(self.field, self.length, nonzero=True)
-        multipliers = self.field.parse(data, self.length)
-        if not multipliers.all():
-            raise ValueError("a multiplier is zero")
-        return multipliers
+            return nonzero_at(factor.data, self.field, rows)
+        return np.frombuffer(factor.data, self.field.dtype)[rows]
 
     def _sample(self, source: Source) -> Vector:
         return Vector(

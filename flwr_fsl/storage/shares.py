@@ -1,10 +1,11 @@
 """One database's shares in its own SQLite file.
 
 Format 1. A record is little-endian 32-bit words: the row, its version, its share, and the CRC-32
-of those. `staged` holds the records of the write that awaits its commit.
+of those. A write first goes to `staged`. Its commit changes only the state, after which the staged
+records stand in front of those in `shares`. Moving them there is the slow part, since it touches
+scattered pages, and can wait until the database is idle.
 """
 
-import json
 import logging
 import sqlite3
 import time
@@ -29,11 +30,23 @@ FORMAT = 1
 _TABLES = [
     "state (id INTEGER PRIMARY KEY, value BLOB)",
     "shares (row INTEGER PRIMARY KEY, record BLOB)",
-    "staged (words INTEGER, records BLOB)",
+    "staged (row INTEGER PRIMARY KEY, record BLOB)",
 ]
 _EXTRA_WORDS = 3
-_CRC_RESIDUE = 0x2144DF1C
-_STAGED_BYTES = 2**26
+_CRC_RESIDUE = 0x2144DF1C  # the CRC-32 of any message that ends in its own
+_STATEMENT_BYTES = 2**24
+
+# Many rows go in and out as one value, so that no Python runs for each and threads run freely.
+_READ = """
+    SELECT group_concat(hex(iif(typeof(record) = 'blob' AND length(record) = :size,
+                                record, zeroblob(:size))), '')
+    FROM (SELECT coalesce((SELECT record FROM staged WHERE :committed AND row = value),
+                          (SELECT record FROM shares WHERE row = value)) AS record
+          FROM json_each(:rows) LIMIT -1 OFFSET 0)
+"""
+_WRITE = """
+    REPLACE INTO {} SELECT value, substr(:records, key * :size + 1, :size) FROM json_each(:rows)
+"""
 
 
 class _State(msgspec.Struct):
@@ -42,6 +55,19 @@ class _State(msgspec.Struct):
     applied: Commit | None = None
     staged: Commit | None = None
     parent: Commit | None = None  # the write that the staged one follows
+
+    @property
+    def committed(self) -> bool:
+        """Whether `staged` holds a committed write."""
+        return self.staged is not None and self.staged == self.applied
+
+    def commit(self, commit: Commit | None) -> bool:
+        if commit is None or self.staged != commit or self.committed:
+            return False
+        if self.whole and self.whole == self.parent:
+            self.whole = commit
+        self.applied = commit
+        return True
 
 
 class ShareStore:
@@ -63,23 +89,21 @@ class ShareStore:
             return Status()
         with self._file.transaction() as connection:
             state = _load(connection)
-            for (record,) in connection.execute("SELECT record FROM shares"):
-                # A message followed by its own CRC-32 always has this one.
+            for (record,) in connection.execute(
+                "SELECT record FROM shares UNION ALL SELECT record FROM staged"
+            ):
                 if not isinstance(record, bytes) or zlib.crc32(record) != _CRC_RESIDUE:
                     raise checked.ChecksumError("a row fails its checksum")
-        pending = head and state.staged == head and state.whole == state.parent
-        return Status(head, head) if pending else Status(state.whole, state.applied)
+        state.commit(head)
+        return Status(state.whole, state.applied)
 
     def read(self, rows: Rows, planes: int) -> Shares:
-        size = 4 * (planes + _EXTRA_WORDS)
-        with self._transaction() as (connection, _):
-            found = connection.execute(
-                "SELECT iif(typeof(record) = 'blob' AND length(record) = :size, record,"
-                " zeroblob(:size)) FROM json_each(:rows) LEFT JOIN shares ON row = value",
-                {"size": size, "rows": json.dumps(rows.tolist())},
-            ).fetchall()
-        data = b"".join([record for (record,) in found])
-        records = np.frombuffer(data, "<u4").reshape(len(rows), size // 4)
+        size, parts = 4 * (planes + _EXTRA_WORDS), []
+        with self._transaction() as (connection, state):
+            for span in _spans(len(rows), size):
+                values = {"size": size, "rows": _json(rows[span]), "committed": state.committed}
+                parts.append(bytes.fromhex(connection.execute(_READ, values).fetchone()[0]))
+        records = np.frombuffer(b"".join(parts), "<u4").reshape(len(rows), size // 4)
         damaged = (records[:, -1] != _checksums(records)) | (records[:, 0] != rows)
         if damaged.any():
             raise DamagedError(rows[damaged])
@@ -89,37 +113,30 @@ class ShareStore:
         self, owner: str, commit: Commit, parent: Commit | None, shares: Sequence[Shares]
     ) -> None:
         with self._transaction(owner) as (connection, state):
-            connection.execute("DELETE FROM staged")
-            for records in map(_records, shares):
-                for part in np.array_split(records, 1 + records.nbytes // _STAGED_BYTES):
-                    connection.execute("INSERT INTO staged VALUES (?, ?)", (part.shape[1], part))
+            _clear_staged(connection, state)
+            _write(connection, "staged", shares)
             state.owner, state.staged, state.parent = owner, commit, parent
             _save(connection, state)
 
     def commit(self, commit: Commit) -> None:
         with self._transaction() as (connection, state):
-            if state.staged != commit:
-                return
-            for words, data in connection.execute("SELECT words, records FROM staged"):
-                try:
-                    records = np.frombuffer(data, "<u4").reshape(-1, words)
-                except (TypeError, ValueError):
-                    raise checked.ChecksumError("the staged write is unreadable") from None
-                _insert(connection, records)
-            connection.execute("DELETE FROM staged")
-            if state.whole and state.whole == state.parent:
-                state.whole = commit
-            state.applied, state.staged = commit, None
-            _save(connection, state)
+            if state.commit(commit):
+                _save(connection, state)
+
+    def tidy(self) -> None:
+        """Do now the work that a commit has left for the next write."""
+        with self._transaction() as (connection, state):
+            if state.committed:
+                _clear_staged(connection, state)
+                _save(connection, state)
 
     def install(self, owner: str, shares: Sequence[Shares], completes: Commit | None) -> None:
         with self._transaction(owner) as (connection, state):
-            for records in map(_records, shares):
-                _insert(connection, records)
+            _clear_staged(connection, state)
+            _write(connection, "shares", shares)
             state.owner = owner
             if completes:
                 state.whole = state.applied = completes
-                state.staged = None
             _save(connection, state)
 
     @contextmanager
@@ -135,7 +152,7 @@ class ShareStore:
                     )
                 yield connection, state
         except CorruptFileError as error:
-            if path:
+            if path and path.exists():
                 aside = path.replace(path.with_name(f"{path.name}.damaged-{time.time_ns()}"))
                 path.with_name(f"{path.name}-journal").unlink(missing_ok=True)
                 log.warning("%s. It is kept as %s, and will be rebuilt", error, aside.name)
@@ -151,25 +168,36 @@ def _save(connection: sqlite3.Connection, state: _State) -> None:
     connection.execute("REPLACE INTO state VALUES (0, ?)", (checked.dump(state),))
 
 
-def _each(records: NDArray[np.uint32]) -> list[bytes]:
-    whole = np.ascontiguousarray(records).view(f"V{4 * records.shape[1]}")
-    each: list[bytes] = whole.ravel().tolist()
-    return each
+def _clear_staged(connection: sqlite3.Connection, state: _State) -> None:
+    if state.committed:
+        # Each time that changed pages overflow the cache, they cost a sync of the disk.
+        connection.execute("PRAGMA cache_size = -32768")
+        connection.execute("REPLACE INTO shares SELECT row, record FROM staged")
+    connection.execute("DELETE FROM staged")
+    state.staged = state.parent = None
+
+
+def _write(connection: sqlite3.Connection, table: str, shares: Sequence[Shares]) -> None:
+    for part in shares:
+        records = np.empty((len(part.rows), len(part.planes) + _EXTRA_WORDS), "<u4")
+        records[:, 0], records[:, 1], records[:, 2:-1] = part.rows, part.versions, part.planes.T
+        records[:, -1] = _checksums(records)
+        size = records.strides[0]
+        for span in _spans(len(records), size):
+            values = {"size": size, "rows": _json(part.rows[span]), "records": records[span]}
+            connection.execute(_WRITE.format(table), values)
+
+
+def _spans(count: int, size: int) -> list[slice]:
+    step = max(1, _STATEMENT_BYTES // max(1, size))
+    return [slice(start, start + step) for start in range(0, count, step)]
+
+
+def _json(rows: Rows) -> str:
+    return msgspec.json.encode(rows.tolist()).decode()
 
 
 def _checksums(records: NDArray[np.uint32]) -> NDArray[np.uint32]:
-    return np.fromiter(map(zlib.crc32, _each(records[:, :-1])), np.uint32, len(records))
-
-
-def _records(shares: Shares) -> NDArray[np.uint32]:
-    records = np.empty((len(shares.rows), len(shares.planes) + _EXTRA_WORDS), "<u4")
-    records[:, 0], records[:, 1], records[:, 2:-1] = shares.rows, shares.versions, shares.planes.T
-    records[:, -1] = _checksums(records)
-    return records
-
-
-def _insert(connection: sqlite3.Connection, records: NDArray[np.uint32]) -> None:
-    connection.executemany(
-        "INSERT INTO shares VALUES (?, ?) ON CONFLICT DO UPDATE SET record = excluded.record",
-        zip(records[:, 0].tolist(), _each(records), strict=True),
-    )
+    covered = np.ascontiguousarray(records[:, :-1])
+    each = covered.view(f"V{4 * covered.shape[1]}").ravel().tolist()
+    return np.fromiter(map(zlib.crc32, each), np.uint32, len(records))

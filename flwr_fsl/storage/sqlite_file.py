@@ -1,6 +1,7 @@
 """A versioned SQLite file that tells damage apart from passing trouble such as a full disk."""
 
 import sqlite3
+import threading
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from functools import cache
@@ -50,12 +51,17 @@ class SqliteFile:
         self.path, self._version, self._tables = path, version, tables
         self._kind = int.from_bytes(kind)
         _check_sqlite()
-        self._memory = None if path else sqlite3.connect(":memory:", isolation_level=None)
+        self._lock = threading.Lock()
+        self._memory = None
+        if path is None:
+            self._memory = sqlite3.connect(
+                ":memory:", isolation_level=None, check_same_thread=False
+            )
 
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
         try:
-            with self._connect() as connection, connection:
+            with self._lock, self._connect() as connection, connection:
                 connection.execute("BEGIN")
                 self._check_format(connection)
                 yield connection
@@ -83,8 +89,10 @@ class SqliteFile:
         with closing(sqlite3.connect(self.path, timeout=60, isolation_level=None)) as connection:
             # A write touches scattered rows, and each costs a whole page twice over.
             connection.execute("PRAGMA page_size = 1024")
-            connection.execute("PRAGMA cache_size = -32768")
-            connection.execute("PRAGMA synchronous = EXTRA")
+            connection.execute("PRAGMA cache_size = -256")
+            connection.execute("PRAGMA synchronous = FULL")
+            connection.execute("PRAGMA journal_mode = TRUNCATE")
+            connection.execute("PRAGMA secure_delete = FAST")
             yield connection
 
     def _check_format(self, connection: sqlite3.Connection) -> None:
