@@ -1,5 +1,6 @@
 """Databases inside the server's process, which work side by side in threads."""
 
+import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 
@@ -23,10 +24,13 @@ class Embedded:
         ]
         self._threads = ThreadPoolExecutor(max(1, 2 * count))
 
+        self._clients_done = threading.Event()
+
     def __enter__(self) -> "Embedded":
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._clients_done.set()
         self._threads.shutdown()
 
     def handle(self, requests: Mapping[str, Request]) -> dict[str, Reply]:
@@ -36,13 +40,17 @@ class Embedded:
             for party in requests
             if (index := database_index(party)) is not None and index < len(self._parties)
         }
+        if indices:
+            self._clients_done.set()
+            self._clients_done = threading.Event()
         pending = {
             party: self._threads.submit(self._parties[index].handle, requests[party])
             for party, index in indices.items()
         }
         replies = {party: reply.result() for party, reply in pending.items()}
         for party, index in indices.items():
-            # The clients have their turn now. If this fails, the next write reports it.
+            # Tidy while the clients train, but leave the disk to them until they have answered.
+            # If this fails, the next write reports it.
             if isinstance(requests[party].tasks[0].order, Deal):
-                self._threads.submit(self._stores[index].tidy)
+                self._threads.submit(self._stores[index].tidy, self._clients_done.wait)
         return replies

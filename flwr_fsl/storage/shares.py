@@ -10,7 +10,7 @@ import logging
 import sqlite3
 import time
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -123,12 +123,13 @@ class ShareStore:
             if state.commit(commit):
                 _save(connection, state)
 
-    def tidy(self) -> None:
+    def tidy(self, before_sync: Callable[[], object]) -> None:
         """Do now the work that a commit has left for the next write."""
         with self._transaction() as (connection, state):
             if state.committed:
                 _clear_staged(connection, state)
                 _save(connection, state)
+                before_sync()
 
     def install(self, owner: str, shares: Sequence[Shares], completes: Commit | None) -> None:
         with self._transaction(owner) as (connection, state):
