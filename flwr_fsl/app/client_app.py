@@ -14,7 +14,8 @@ from flwr_fsl.app.liar import Liar
 from flwr_fsl.app.settings import Settings
 from flwr_fsl.flower import calls, node
 from flwr_fsl.flower.mod import FSLMod
-from flwr_fsl.flower.worker import ROWS_RECORD, Handler, from_record, to_record
+from flwr_fsl.flower.records import from_record, to_record
+from flwr_fsl.flower.worker import ROWS_RECORD, Handler
 from flwr_fsl.protocol.database import Database
 from flwr_fsl.protocol.messages import Party
 from flwr_fsl.recsys.architecture import Weights

@@ -23,8 +23,8 @@ from flwr_fsl.app.recorder import Recorder
 from flwr_fsl.app.settings import Settings
 from flwr_fsl.app.stream import Say
 from flwr_fsl.errors import InputError
+from flwr_fsl.flower.records import to_record, view_record
 from flwr_fsl.flower.sealed_model import open_sealed
-from flwr_fsl.flower.worker import from_record, to_record
 from flwr_fsl.protocol.batch import leak
 from flwr_fsl.recsys import movielens
 from flwr_fsl.recsys.ranking import most_popular
@@ -116,13 +116,13 @@ def _run_strategy(
     result = strategy.start(grid, initial, settings.rounds, settings.timeout, *configs)
     outputs.write_item_ids(name, dataset.item_ids)
     if not isinstance(strategy, MeasuredFSL):
-        outputs.write_model(name, from_record(result.arrays or initial))
+        outputs.write_model(name, view_record(result.arrays or initial))
         return recorder.summary()
 
     del initial
     folder = strategy.folder
     if settings.databases == "embedded":
-        outputs.write_model(name, from_record(result.arrays))
+        outputs.write_model(name, view_record(result.arrays))
     elif settings.deployment.federation:
         say(f"The model is sealed for its owner, who can export {folder.sealed_model}")
     else:

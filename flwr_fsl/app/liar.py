@@ -6,6 +6,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from flwr_fsl.app.faults import Lie
+from flwr_fsl.protocol.desk import LABEL_BYTES
 from flwr_fsl.protocol.messages import (
     Blob,
     Envelope,
@@ -18,10 +19,6 @@ from flwr_fsl.protocol.messages import (
     Step,
     Trouble,
 )
-
-# Shares start with a digest of their rows. A liar that spoilt it would be too easy to catch.
-_LABEL_BYTES = {Step.READ: 32, Step.HELP: 32}
-
 
 _REFUSAL = Outcome(problem=Problem(Trouble.FAILED, "it says that it cannot"))
 
@@ -60,7 +57,8 @@ class Liar:
         return replace(outcome, outbox=tuple(outbox), opened=opened)
 
     def _envelopes(self, envelope: Envelope, attempt: int) -> Iterator[Envelope]:
-        skip, data = _LABEL_BYTES.get(envelope.step, 0), envelope.body.data
+        # A liar that spoilt the label of its shares would be too easy to catch.
+        skip, data = LABEL_BYTES * (envelope.step in (Step.READ, Step.HELP)), envelope.body.data
         audiences = (
             [(r,) for r in envelope.receivers] if self._lie == "split" else [envelope.receivers]
         )

@@ -19,9 +19,20 @@ from flwr_fsl.flower.folder import RunFolder
 from flwr_fsl.flower.network import FlowerNetwork
 from flwr_fsl.flower.strategy import FSL
 from flwr_fsl.protocol import wire
+from flwr_fsl.protocol.batch import Batch
 from flwr_fsl.protocol.coordinator import Coordinator, Sampler
 from flwr_fsl.protocol.database import Database
-from flwr_fsl.protocol.messages import Party, Request, Route, database_index
+from flwr_fsl.protocol.desk import LABEL_BYTES
+from flwr_fsl.protocol.messages import (
+    Carry,
+    Party,
+    Reading,
+    Request,
+    Route,
+    Step,
+    Task,
+    database_index,
+)
 from flwr_fsl.protocol.store import Entry
 from flwr_fsl.protocol.switchboard import Exchange, Network
 from flwr_fsl.submodels.layout import Layout
@@ -42,6 +53,7 @@ class _Stopwatch:
         self.routers: set[str] = set()
         self.database_bytes: Counter[str] = Counter()
         self.exchanges = 0
+        self.costs: dict[str, float] = {}  # bytes downloaded for each byte of weights
 
     def exchange(self, requests: Mapping[str, Request]) -> Exchange:
         start = time.perf_counter()
@@ -54,10 +66,22 @@ class _Stopwatch:
         for party, request in requests.items():
             if any(isinstance(task.order, Route) for task in request.tasks):
                 self.routers.add(party)
+            for task in request.tasks:
+                if isinstance(task.order, Carry):
+                    self._note_cost("repair_cost", request, task, task.order.reading, Step.HELP)
+                elif isinstance(task.order, Route) and task.order.first and task.order.plan.reading:
+                    self._note_cost("read_cost", request, task, task.order.plan.reading, Step.READ)
             if database_index(party) is not None:
                 frames = wire.encode((request, result.replies.get(party)))
                 self.database_bytes[party] += sum(map(len, frames))
         return result
+
+    def _note_cost(
+        self, name: str, request: Request, task: Task, reading: Reading, step: Step
+    ) -> None:
+        bodies = [len(e.body.data) - LABEL_BYTES for e in task.inbox if e.step is step]
+        if bodies and (weights := Batch.unpack(request.setup, reading.rows).size):
+            self.costs[name] = sum(bodies) / (4 * weights)
 
     def pause(self, seconds: float) -> None:
         self.network.pause(seconds)
@@ -127,6 +151,7 @@ class MeasuredFSL(FSL):
             bytes_per_router=statistics.fmean(sizes[True]) if sizes[True] else None,
             bytes_per_database=watch.database_bytes.total() / coordinator.setup.parameters.N,
             exchanges=watch.exchanges,
+            **watch.costs,
             seconds_by_step=dict(watch.seconds),
         )
         return entry
@@ -139,9 +164,8 @@ class MeasuredFSL(FSL):
     def _finish(self, entries: list[Entry], result: Result) -> None:
         # A crash may have come between a round's commit and its line in the metrics.
         for entry in entries[1:]:
-            self._recorder.add(
-                entry.commit.round, **self._facts(entry), **entry.evaluate_metrics or {}
-            )
+            facts = self._facts(entry) if entry.clients else {}  # A rebuilt journal has none.
+            self._recorder.add(entry.commit.round, **facts, **entry.evaluate_metrics or {})
         super()._finish(entries, result)
 
     def _facts(self, entry: Entry) -> dict[str, Any]:

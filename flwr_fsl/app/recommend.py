@@ -11,7 +11,7 @@ from flwr_fsl.app.outputs import Outputs
 from flwr_fsl.errors import InputError
 from flwr_fsl.flower.folder import RunFolder
 from flwr_fsl.flower.private_state import PrivateState
-from flwr_fsl.flower.worker import from_record
+from flwr_fsl.flower.records import from_record
 from flwr_fsl.storage.journal import RoundJournal
 
 

@@ -15,7 +15,8 @@ from flwr.serverapp import Grid
 from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.flower import internals
 from flwr_fsl.flower.internals import recorddict_compat as compat
-from flwr_fsl.flower.worker import Handler, from_record, to_record
+from flwr_fsl.flower.records import from_record, to_record
+from flwr_fsl.flower.worker import Handler
 
 _SHARES = 7
 

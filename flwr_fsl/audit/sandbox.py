@@ -60,7 +60,7 @@ class Sandbox:
     ) -> None:
         self.setup, self.workers, self._source = setup, workers, source
         self.stores = [ShareStore(None) for _ in range(setup.parameters.N)]
-        self.journal = RoundJournal(None, Heading(setup, b""))
+        self.journal = RoundJournal(None, Heading(setup))
         self.wrap: Callable[[str, Party], Party] = lambda _, party: party
         self.transcript: list[tuple[str, Request, Reply]] = []
         self._states: dict[str, list[bytes]] = {}

@@ -55,7 +55,7 @@ class Directory:
         self.clients = sorted(places, key=lambda a: (places[a] is None, places[a] or 0, a))
 
     def partition(self, address: str) -> int | None:
-        return self._greetings[self.nodes[address]].partition
+        return self._greetings[self.nodes[address]].partition if address in self.nodes else None
 
     def wait(self, clients: int, parameters: Parameters, patience: float) -> None:
         """Wait for these many clients and every database, while new nodes keep coming."""
@@ -72,8 +72,9 @@ class Directory:
                 continue  # Others registered meanwhile, and the first sample should see them.
             if known != seen:
                 seen, deadline = known, time.monotonic() + patience
-            # No use waiting if those expected are here, and have said no.
-            if time.monotonic() >= deadline or known >= clients + wanted:
+            # No use waiting if those who are missing are here, and have said no.
+            missing = max(0, clients - len(self.clients)) + wanted - databases
+            if time.monotonic() >= deadline or len(self._refusals) >= missing:
                 break
             time.sleep(0.25)
         if len(self.clients) < clients or databases < min(wanted, parameters.quorum):

@@ -57,7 +57,7 @@ class FlowerNetwork:
         embedded: Embedded,
         federation: Path | None,
     ) -> None:
-        self._grid, self._briefing = grid, briefing
+        self._grid, self.briefing = grid, briefing
         self._embedded, self._federation = embedded, federation
         self._courier = Courier(grid, timeout)
         self.directory = Directory(grid, self._courier, briefing.terms, federation)
@@ -89,7 +89,7 @@ class FlowerNetwork:
         self.directory.refresh()
 
     def _message(self, party: str, node: int, request: Request) -> Message:
-        briefing = self._briefing
+        briefing = self.briefing
         if database_index(party) is not None:
             content = calls.pack(Call(briefing.terms, self._seal_initial(request)))
             content[calls.CONFIG_RECORD] = briefing.train_config

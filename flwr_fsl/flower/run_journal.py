@@ -1,52 +1,83 @@
 """Opens a run's journal, and refuses to start or resume where that could lose a model."""
 
+import hashlib
+import logging
 import secrets
 
 import msgspec
+import numpy as np
 from msgspec.structs import replace
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.flower.folder import RunFolder
 from flwr_fsl.protocol.messages import Setup
 from flwr_fsl.protocol.parameters import Parameters, differences
-from flwr_fsl.protocol.store import StoreError
+from flwr_fsl.protocol.recovery import recall
+from flwr_fsl.protocol.switchboard import Network
 from flwr_fsl.storage.journal import Heading, RoundJournal
+from flwr_fsl.storage.sqlite_file import CorruptFileError, set_aside
 from flwr_fsl.submodels.layout import Layout
+
+log = logging.getLogger("flwr.fsl")
 
 # Nothing that is stored depends on these.
 MAY_CHANGE = ("min_clients", "randomness")
+_OTHER_LAYOUT = "the model's arrays, tables, private parameters or fraction_bits differ"
 
 
 def open_journal(
     folder: RunFolder | None, resume: bool, parameters: Parameters, layout: Layout
-) -> tuple[RoundJournal, Setup]:
-    setup = Setup(secrets.token_hex(16), parameters, layout.segments)
-    heading = Heading(setup, msgspec.msgpack.encode(layout))
+) -> RoundJournal:
+    # The databases keep the model's id, so its second half still tells a wrong layout.
+    digest = hashlib.sha256(msgspec.msgpack.encode(layout)).hexdigest()
+    heading = Heading(Setup(f"{secrets.token_hex(12)}-{digest[:16]}", parameters, layout.segments))
     if folder is None:
-        return RoundJournal(None, heading), setup
-    if not folder.journal.exists() and any(folder.store(0).parent.glob("*.sqlite")):
-        raise InputError(f"{folder.path} has shares but no journal. Restore {folder.journal}.")
+        return RoundJournal(None, heading)
+    if not resume and (folder.journal.exists() or any(folder.store(0).parent.glob("*.sqlite"))):
+        _refuse_unless_unused(folder)
     try:
         journal = RoundJournal(folder.journal, heading)
-    except StoreError as error:
-        raise InputError(
-            f"The journal cannot be read: {error}. Restore it from a backup."
-        ) from None
-    if journal.entries and not resume:
-        raise InputError(
-            f"{folder.path} holds a run. Set resume to go on, or use another directory."
-        )
-    stored = journal.heading
+    except CorruptFileError as error:
+        set_aside(folder.journal, error)
+        journal = RoundJournal(folder.journal, heading)
+    stored = journal.heading.setup
     changed = [
         f"{name} was {before} and is now {now}"
-        for name, (before, now) in differences(stored.setup.parameters, parameters).items()
+        for name, (before, now) in differences(stored.parameters, parameters).items()
         if name not in MAY_CHANGE
     ]
-    if msgspec.msgpack.decode(stored.layout, type=Layout) != layout:
-        changed.append("the model's arrays, tables, private parameters or fraction_bits differ")
-    if changed:
+    if changed := changed + [_OTHER_LAYOUT] * (not _same_layout(stored.model, heading.setup.model)):
         raise InputError(
             f"The run in {folder.path} cannot be resumed: {'; '.join(changed)}. Use its settings, "
             "or another directory."
         )
-    return journal, replace(stored.setup, parameters=parameters)
+    journal.heading = Heading(replace(stored, parameters=parameters))
+    return journal
+
+
+def _refuse_unless_unused(folder: RunFolder) -> None:
+    """A start that was refused, say for too few nodes, leaves an empty journal."""
+    try:
+        unused = folder.journal.exists() and not RoundJournal(folder.journal).entries
+    except CorruptFileError:
+        unused = False
+    if not unused or any(folder.store(0).parent.glob("*.sqlite")):
+        raise InputError(
+            f"{folder.path} holds a run. Set resume to go on, or use another directory."
+        )
+    folder.journal.unlink()
+
+
+def recover(journal: RoundJournal, network: Network) -> None:
+    """Fill an empty journal from the databases, if they hold a model."""
+    setup = journal.heading.setup
+    if found := recall(setup, network):
+        if not _same_layout(found.model, setup.model):
+            raise InputError(f"The run cannot be resumed: {_OTHER_LAYOUT}. Use its settings.")
+        log.warning("The journal is rebuilt from the databases, at round %d", found.whole.round)
+        heading = Heading(replace(setup, model=found.model))
+        journal.rebuild(heading, found.whole, np.frombuffer(found.versions.data, "<u4"))
+
+
+def _same_layout(model: str, other: str) -> bool:
+    return model.partition("-")[2] == other.partition("-")[2]

@@ -23,9 +23,9 @@ from flwr_fsl.flower.embedded import Embedded
 from flwr_fsl.flower.federation import Federation
 from flwr_fsl.flower.folder import RunFolder
 from flwr_fsl.flower.network import Briefing, FlowerNetwork
-from flwr_fsl.flower.run_journal import open_journal
+from flwr_fsl.flower.records import to_record, view_record
+from flwr_fsl.flower.run_journal import open_journal, recover
 from flwr_fsl.flower.sealed_model import write_sealed
-from flwr_fsl.flower.worker import from_record, to_record
 from flwr_fsl.protocol.coordinator import Coordinator, Sampler
 from flwr_fsl.protocol.database import Database
 from flwr_fsl.protocol.messages import Party
@@ -34,6 +34,7 @@ from flwr_fsl.protocol.parameters import MAX_CLIENTS, Parameters, Randomness, We
 from flwr_fsl.protocol.store import Entry, Events
 from flwr_fsl.protocol.switchboard import Network
 from flwr_fsl.storage.files import exclusive
+from flwr_fsl.storage.journal import RoundJournal
 from flwr_fsl.submodels.describe import FRACTION_BITS, Structure, describe, inspect
 from flwr_fsl.submodels.layout import InitialModel, Layout, assemble
 
@@ -192,7 +193,7 @@ class FSL(Strategy):
                 "evaluate_fn needs the model, which database nodes keep from the server. "
                 "Evaluate in the ClientApp."
             )
-        arrays = from_record(initial_arrays)
+        arrays = view_record(initial_arrays)
         layout = describe(arrays, self._structure, self._tables, self._private, self._fraction_bits)
         folder, parameters = self._folder, self._parameters
         log.info("Starting %s strategy:", type(self).__name__)
@@ -201,12 +202,7 @@ class FSL(Strategy):
             exclusive(folder.path) if folder else nullcontext(),
             Embedded(0 if self._sealed else parameters.N, folder, self._database) as embedded,
         ):
-            journal, setup = open_journal(folder, self._resume, parameters, layout)
-            if len(journal.entries) - 1 > num_rounds:
-                raise InputError(
-                    f"The run has already done {len(journal.entries) - 1} rounds. Ask for at "
-                    "least as many."
-                )
+            journal = open_journal(folder, self._resume, parameters, layout)
             federation = self._federation
             if self._sealed and folder and not federation:
                 federation = folder.simulate_federation(parameters)
@@ -219,42 +215,11 @@ class FSL(Strategy):
                 {client: e.commit.round for e in journal.entries for client in e.clients},
             )
             network = FlowerNetwork(grid, timeout, briefing, embedded, federation)
-            directory = network.directory
-            directory.wait(self._min_available, parameters, self._connect_timeout)
-            coordinator = Coordinator(setup, self._network(network), journal, SystemSource())
-            self._events = coordinator.events
-            if journal.entries:
-                if briefing.trained.keys() - directory.nodes.keys():
-                    log.warning(
-                        "Some of the run's clients are not back. One that returns under a new "
-                        "identity, without fsl-state, starts its private parameters afresh"
-                    )
-                coordinator.settle(directory.clients, scan=True)
-            else:
-                coordinator.share(InitialModel(layout, arrays), network.address)
+            network.directory.wait(self._min_available, parameters, self._connect_timeout)
+            coordinator = self._begin(journal, network, InitialModel(layout, arrays), num_rounds)
             del arrays
-
-            result = Result()
-            for round in range(len(journal.entries) - 1, num_rounds + 1):
-                if round == len(journal.entries):
-                    directory.refresh()
-                    entry = self._train(coordinator, self._sampler(directory), round < num_rounds)
-                    briefing.trained |= dict.fromkeys(entry.clients, round)
-                if round % self._evaluate_every and round < num_rounds:
-                    continue
-                if (
-                    round
-                    and self._evaluate_share[0]
-                    and journal.entries[-1].evaluate_metrics is None
-                ):
-                    clients = self._sample(directory, self._evaluate_share, round, evaluate=True)
-                    self._evaluate(coordinator, clients, layout)
-                if evaluate_fn:
-                    metrics = evaluate_fn(round, _read_model(coordinator, briefing))
-                    if metrics is not None:
-                        result.evaluate_metrics_serverapp[round] = metrics
-
-            coordinator.settle(directory.clients)
+            result = self._run_rounds(coordinator, network, num_rounds, evaluate_fn)
+            coordinator.settle(network.directory.clients)
             if self._sealed and folder:
                 write_sealed(folder.sealed_model, grid.run.run_id, layout, coordinator.export())
             else:
@@ -275,6 +240,56 @@ class FSL(Strategy):
 
     configure_evaluate = configure_train
     aggregate_evaluate = aggregate_train
+
+    def _begin(
+        self, journal: RoundJournal, network: FlowerNetwork, initial: InitialModel, num_rounds: int
+    ) -> Coordinator:
+        """Share the initial model, or else bring the databases up to the last commit."""
+        if self._resume and not journal.entries:
+            recover(journal, network)
+        if (done := len(journal.entries) - 1) > num_rounds:
+            raise InputError(f"The run has already done {done} rounds. Ask for at least as many.")
+        coordinator = Coordinator(
+            journal.heading.setup, self._network(network), journal, SystemSource()
+        )
+        self._events = coordinator.events
+        if not journal.entries:
+            coordinator.share(initial, network.address)
+            return coordinator
+        if network.briefing.trained.keys() - network.directory.nodes.keys():
+            log.warning(
+                "Some of the run's clients are not back. One that returns under a new identity, "
+                "without fsl-state, starts its private parameters afresh"
+            )
+        coordinator.settle(network.directory.clients, scan=True)
+        return coordinator
+
+    def _run_rounds(
+        self,
+        coordinator: Coordinator,
+        network: FlowerNetwork,
+        last: int,
+        evaluate_fn: EvaluateFunction | None,
+    ) -> Result:
+        entries, result = coordinator.journal.entries, Result()
+        directory, briefing = network.directory, network.briefing
+        # Start at the last committed round, whose evaluation may be outstanding.
+        for round in range(len(entries) - 1, last + 1):
+            if round == len(entries):
+                directory.refresh()
+                entry = self._train(coordinator, self._sampler(directory), round < last)
+                briefing.trained |= dict.fromkeys(entry.clients, round)
+            if round % self._evaluate_every and round < last:
+                continue
+            if round and self._evaluate_share[0] and entries[-1].evaluate_metrics is None:
+                clients = self._sample(directory, self._evaluate_share, round, evaluate=True)
+                self._evaluate(coordinator, clients, briefing.handling.layout)
+            metrics = (
+                evaluate_fn(round, _read_model(coordinator, briefing)) if evaluate_fn else None
+            )
+            if metrics is not None:
+                result.evaluate_metrics_serverapp[round] = metrics
+        return result
 
     def _sampler(self, directory: Directory) -> Sampler:
         return lambda round, retry: self._sample(directory, self._train_share, round, retry)
@@ -316,7 +331,8 @@ class FSL(Strategy):
 
     def _finish(self, entries: list[Entry], result: Result) -> None:
         for round, entry in enumerate(entries[1:], start=1):
-            result.train_metrics_clientapp[round] = MetricRecord(dict(entry.train_metrics))
+            if entry.clients:
+                result.train_metrics_clientapp[round] = MetricRecord(dict(entry.train_metrics))
             if entry.evaluate_metrics:
                 result.evaluate_metrics_clientapp[round] = MetricRecord(
                     dict(entry.evaluate_metrics)

@@ -8,19 +8,19 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-from flwr.app import Array, ArrayRecord, ConfigRecord, Context, Message, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Context, Message, RecordDict
 from numpy.typing import NDArray
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.flower.calls import CONFIG_RECORD, PRIVATE_RECORD, RECORD, Call
 from flwr_fsl.flower.node import Node, memory
 from flwr_fsl.flower.private_state import PrivateState, dump_state, load_state
+from flwr_fsl.flower.records import from_record, to_record
 from flwr_fsl.protocol import tally
 from flwr_fsl.protocol.batch import Rows
 from flwr_fsl.protocol.client import Update
 from flwr_fsl.protocol.desk import RefusalError
 from flwr_fsl.protocol.messages import Trouble
-from flwr_fsl.submodels.layout import Arrays
 from flwr_fsl.submodels.local_model import LocalModel, declared_rows
 
 log = logging.getLogger("flwr.fsl")
@@ -39,14 +39,6 @@ class Habits:
     rows: RowsFunction | None
     examples: ExamplesFunction | None
     compact: bool
-
-
-def to_record(arrays: Mapping[str, NDArray[Any]]) -> ArrayRecord:
-    return ArrayRecord({name: Array(array) for name, array in arrays.items()})
-
-
-def from_record(record: ArrayRecord) -> Arrays:
-    return {name: array.numpy() for name, array in record.items()}
 
 
 class HandlerWorker:

@@ -24,6 +24,8 @@ from flwr_fsl.protocol.messages import (
     Phase,
     Problem,
     Reading,
+    Recall,
+    Recalled,
     Reply,
     Request,
     Serve,
@@ -49,7 +51,8 @@ class Database:
 
     def handle(self, request: Request) -> Reply:
         # Closing needs no share, so it does not wait for a store that is busy with the last write.
-        if all(isinstance(task.order, Close) for task in request.tasks):
+        # A recall comes from a coordinator that does not know the model's id.
+        if all(isinstance(task.order, Close | Recall) for task in request.tasks):
             return Reply(self._do_all(request))
         try:
             status = self.store.status(self._owner(request.setup))
@@ -66,8 +69,8 @@ class Database:
         """All that the stored symbols depend on. This is part of the store's format."""
         p = setup.parameters
         shape = [(segment.rows, segment.width) for segment in setup.segments]
-        facts = msgspec.json.encode([setup.model, setup.prime, p.D, p.E, p.delta, shape])
-        return f"{hashlib.sha256(facts).hexdigest()}/{self.index}"
+        facts = msgspec.json.encode([setup.prime, p.D, p.E, p.delta, shape])
+        return f"{setup.model}/{hashlib.sha256(facts).hexdigest()}/{self.index}"
 
     def _do(self, desk: Desk, order: Order) -> None:
         if isinstance(order, Deal | Close | Open):
@@ -89,6 +92,8 @@ class Database:
                 case Check(scan):
                     if scan and self.store.status().whole:
                         self._scan(desk.setup)
+                case Recall():
+                    self._recall(desk)
                 case _:
                     raise ValueError("it is not a database's task")
         except DamagedError as error:
@@ -215,16 +220,27 @@ class Database:
             shares += _shares(batch, versions, desk.gather(step, [sender], batch.parse_share)[0])
         self.store.install(self._owner(desk.setup), shares, order.completes)
 
-    def _scan(self, setup: Setup) -> None:
-        damaged = []
+    def _recall(self, desk: Desk) -> None:
+        if whole := self.store.status().whole:
+            model = (self.store.owner() or "").rsplit("/", 2)[0]
+            self.store.status(self._owner(msgspec.structs.replace(desk.setup, model=model)))
+            versions = self._scan(desk.setup)
+            # A stale database has rows of later writes, and cannot vouch for any one state.
+            if versions.max() <= whole.round:
+                desk.recalled = Recalled(model, whole, pack_rows(versions))
+
+    def _scan(self, setup: Setup) -> Rows:
+        """Check every row. Returns their versions."""
+        damaged, versions = [], []
         for piece in pieces(setup):
             for code, rows in Batch(setup, piece).parts:
                 try:
-                    self.store.read(rows, code.share_planes)
+                    versions.append(self.store.read(rows, code.share_planes).versions.copy())
                 except DamagedError as error:
                     damaged.append(error.rows)
         if damaged:
             raise DamagedError(np.concatenate(damaged))
+        return np.concatenate(versions)
 
 
 def _pad(desk: Desk, space: Space, clients: list[str]) -> Vector:

@@ -18,6 +18,7 @@ from flwr_fsl.protocol.messages import (
     Plan,
     Problem,
     Reading,
+    Recalled,
     Request,
     Step,
     Tag,
@@ -28,6 +29,8 @@ from flwr_fsl.protocol.messages import (
 from flwr_fsl.protocol.parameters import Parameters
 
 T = TypeVar("T")
+
+LABEL_BYTES = hashlib.sha256().digest_size
 
 
 class RefusalError(Exception):
@@ -88,6 +91,7 @@ class Desk:
         self.outvoted: set[int] = set()
         self.silent: set[str] = set()
         self.opened: Opened | None = None
+        self.recalled: Recalled | None = None
         self.damaged: Blob | None = None
 
     def work(self, job: Callable[["Desk", Order], None], order: Order) -> Outcome:
@@ -102,6 +106,7 @@ class Desk:
             outbox=() if problem else tuple(self._outbox),
             problem=problem,
             opened=self.opened,
+            recalled=self.recalled,
             outvoted=tuple(sorted(self.outvoted)),
             silent=tuple(sorted(self.silent)),
             damaged=self.damaged,

@@ -236,10 +236,26 @@ class Check(Order, frozen=True):
     scan: bool = False
 
 
+class Recall(Order, frozen=True):
+    pass
+
+
 class Task(Record, frozen=True):
     tag: Tag
     order: (
-        Seed | Deal | Answer | Close | Route | Open | Serve | Feed | Help | Carry | Install | Check
+        Seed
+        | Deal
+        | Answer
+        | Close
+        | Route
+        | Open
+        | Serve
+        | Feed
+        | Help
+        | Carry
+        | Install
+        | Check
+        | Recall
     )
     inbox: tuple[Envelope, ...] = ()
 
@@ -270,10 +286,17 @@ class Opened(Record, frozen=True):
     products: Blob
 
 
+class Recalled(Record, frozen=True):
+    model: Address
+    whole: Commit
+    versions: Blob
+
+
 class Outcome(Record, frozen=True):
     outbox: tuple[Envelope, ...] = ()
     problem: Problem | None = None
     opened: Opened | None = None
+    recalled: Recalled | None = None
     outvoted: tuple[Index, ...] = ()  # from clients
     silent: tuple[Address, ...] = ()  # from databases: clients whose envelopes were unusable
     damaged: Blob | None = None  # from databases: rows that failed their checks

@@ -98,7 +98,7 @@ class Roster:
         if len(ahead) > self.parameters.A:
             raise RunStoppedError(
                 f"Databases {ahead} hold rounds after {known}, where the coordinator's journal "
-                "ends. Restore the newest journal, then resume."
+                "ends. Move that journal away, then resume."
             )
 
     def staged(self, databases: Iterable[int], before: Commit | None, commit: Commit) -> None:

@@ -39,6 +39,8 @@ class Store(Protocol):
     def status(self, owner: str | None = None) -> Status:
         """How far the store has come. Refuses if it belongs to another owner."""
 
+    def owner(self) -> str | None: ...
+
     def read(self, rows: Rows, planes: int) -> Shares: ...
 
     def stage(

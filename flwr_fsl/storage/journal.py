@@ -3,6 +3,7 @@
 Format 1. It holds only what the coordinator sees anyway, and no share.
 """
 
+import sqlite3
 import zlib
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import msgspec
 import numpy as np
 
 from flwr_fsl.protocol.batch import Rows
-from flwr_fsl.protocol.messages import Setup
+from flwr_fsl.protocol.messages import Commit, Setup
 from flwr_fsl.protocol.store import Entry
 from flwr_fsl.storage import checked
 from flwr_fsl.storage.sqlite_file import SqliteFile
@@ -21,7 +22,6 @@ _TABLES = ["heading (value BLOB)", "rounds (round INTEGER PRIMARY KEY, entry BLO
 
 class Heading(msgspec.Struct):
     setup: Setup
-    layout: bytes  # how the caller maps its arrays to rows
 
 
 class RoundJournal:
@@ -44,13 +44,20 @@ class RoundJournal:
                 self._remember(checked.load(entry, Entry), np.cumsum(gaps, dtype=np.uint32))
 
     def append(self, entry: Entry, rows: Rows) -> None:
-        gaps = zlib.compress(np.diff(rows, prepend=0).astype("<u4").tobytes(), 1)
         with self._file.transaction() as connection:
-            connection.execute(
-                "INSERT INTO rounds VALUES (?, ?, ?)",
-                (entry.commit.round, checked.dump(entry), checked.dump(gaps)),
-            )
+            _insert(connection, entry, rows)
         self._remember(entry, rows)
+
+    def rebuild(self, heading: Heading, head: Commit, versions: Rows) -> None:
+        """Fill an empty journal. Of earlier rounds, only the rows that survive are known."""
+        entries = [Entry(Commit(round, "")) for round in range(head.round)] + [Entry(head)]
+        order = np.argsort(versions, kind="stable").astype(np.uint32)
+        rows = np.split(order, np.searchsorted(versions[order], np.arange(1, len(entries))))
+        with self._file.transaction() as connection:
+            connection.execute("UPDATE heading SET value = ?", (checked.dump(heading),))
+            for entry, own in zip(entries, rows, strict=True):
+                _insert(connection, entry, own)
+        self.heading, self.entries, self.versions = heading, entries, versions.copy()
 
     def amend(self, entry: Entry) -> None:
         with self._file.transaction() as connection:
@@ -64,3 +71,11 @@ class RoundJournal:
             raise checked.ChecksumError(f"round {len(self.entries)} is missing")
         self.entries.append(entry)
         self.versions[rows] = entry.commit.round
+
+
+def _insert(connection: sqlite3.Connection, entry: Entry, rows: Rows) -> None:
+    gaps = zlib.compress(np.diff(rows, prepend=0).astype("<u4").tobytes(), 1)
+    connection.execute(
+        "INSERT INTO rounds VALUES (?, ?, ?)",
+        (entry.commit.round, checked.dump(entry), checked.dump(gaps)),
+    )

@@ -6,9 +6,7 @@ records stand in front of those in `shares`. Moving them there is the slow part,
 scattered pages, and can wait until the database is idle.
 """
 
-import logging
 import sqlite3
-import time
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -22,9 +20,7 @@ from flwr_fsl.protocol.batch import Rows
 from flwr_fsl.protocol.messages import Commit, Status
 from flwr_fsl.protocol.store import DamagedError, Shares, StoreError
 from flwr_fsl.storage import checked
-from flwr_fsl.storage.sqlite_file import CorruptFileError, SqliteFile
-
-log = logging.getLogger("flwr.fsl")
+from flwr_fsl.storage.sqlite_file import CorruptFileError, SqliteFile, set_aside
 
 FORMAT = 1
 _TABLES = [
@@ -82,6 +78,10 @@ class ShareStore:
                 return Status(state.whole, state.applied)
         except CorruptFileError:
             return Status()
+
+    def owner(self) -> str | None:
+        with self._transaction() as (_, state):
+            return state.owner
 
     def verify(self, head: Commit | None) -> Status:
         """The status once `head` is delivered, after checking every record. It changes nothing."""
@@ -153,10 +153,8 @@ class ShareStore:
                     )
                 yield connection, state
         except CorruptFileError as error:
-            if path and path.exists():
-                aside = path.replace(path.with_name(f"{path.name}.damaged-{time.time_ns()}"))
-                path.with_name(f"{path.name}-journal").unlink(missing_ok=True)
-                log.warning("%s. It is kept as %s, and will be rebuilt", error, aside.name)
+            if path:
+                set_aside(path, error)
             raise
 
 

@@ -1,7 +1,9 @@
 """A versioned SQLite file that tells damage apart from passing trouble such as a full disk."""
 
+import logging
 import sqlite3
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from functools import cache
@@ -10,6 +12,8 @@ from pathlib import Path
 from flwr_fsl.errors import InputError
 from flwr_fsl.protocol.store import StoreError
 from flwr_fsl.storage.checked import ChecksumError
+
+log = logging.getLogger("flwr.fsl")
 
 _PASSING = {
     sqlite3.SQLITE_BUSY,
@@ -26,6 +30,14 @@ _PASSING = {
 
 class CorruptFileError(StoreError):
     pass
+
+
+def set_aside(path: Path, error: CorruptFileError) -> None:
+    """Make room for a new file, and keep the damaged one in case it is needed after all."""
+    if path.exists():
+        aside = path.replace(path.with_name(f"{path.name}.damaged-{time.time_ns()}"))
+        path.with_name(f"{path.name}-journal").unlink(missing_ok=True)
+        log.warning("%s. It is kept as %s, and will be rebuilt", error, aside.name)
 
 
 @cache
