@@ -204,7 +204,7 @@ class Database:
         shares = [self.store.read(rows, code.share_planes) for code, rows in batch.parts]
         if checksum(np.concatenate([share.versions for share in shares])) != reading.versions:
             raise DamagedError(batch.rows)
-        return batch, [share.planes for share in shares]
+        return batch, [share.planes.astype(batch.field.dtype, copy=False) for share in shares]
 
     def _install(self, desk: Desk, order: Install) -> None:
         whole = self.store.status().whole

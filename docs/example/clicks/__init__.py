@@ -1,0 +1,1 @@
+"""A small Flower app to copy. The lines marked FSL are all that differs from FedAvg."""
