@@ -12,7 +12,7 @@ from flwr_fsl.audit import leakage, union
 from flwr_fsl.audit.sandbox import Sandbox, ScriptedWorker
 from flwr_fsl.coding.fixed_point import FixedPoint
 from flwr_fsl.coding.randomness import SystemSource
-from flwr_fsl.protocol import database, router
+from flwr_fsl.protocol import database, roster, router
 from flwr_fsl.protocol.masked_sum import Guests, MaskedSum
 from flwr_fsl.protocol.messages import Phase, Segment, Setup
 from flwr_fsl.protocol.parameters import Parameters
@@ -44,9 +44,11 @@ def test_the_default_parameters_leak_nothing():
     assert failures({}) == []
 
 
-def test_without_the_pad_a_router_learns_too_much(monkeypatch):
+def test_only_the_pad_keeps_the_sum_from_the_router_of_a_single_group(monkeypatch):
+    monkeypatch.setattr(roster, "group_count", lambda teams, clients: 1)
+    assert failures({"N": 3, "D": 2}) == []
     monkeypatch.setattr(database, "_pad", lambda desk, space, clients: space.zeros())
-    assert "any one client" in failures({"N": 3, "D": 2, "min_clients": 2})
+    assert "any one client" in failures({"N": 3, "D": 2})
 
 
 def test_with_zeros_for_noise_an_eavesdropper_learns_the_model(monkeypatch):

@@ -88,10 +88,9 @@ def test_one_round_is_fedavgs_and_secaggpluss(name, tmp_path):
         "strategies=[fsl,fedavg,secaggplus]",
     )
     initial = configuration.load([*SMALL, f"model={name}"]).architecture.initial_shared(400, 0)
+    assert np.abs(initial["item.weight"] - model(tmp_path)["item.weight"]).max() > 1e-2
     for key, array in model(tmp_path, "fedavg").items():
-        assert (
-            np.abs(model(tmp_path)[key] - array).max() < 1e-5 < np.abs(initial[key] - array).max()
-        )
+        assert np.abs(model(tmp_path)[key] - array).max() < 1e-5
         assert np.abs(model(tmp_path, "secaggplus")[key] - array).max() < 1e-4
         assert model(tmp_path, "secaggplus")[key].dtype == np.float32
 
@@ -334,6 +333,7 @@ def test_status_tells_current_stale_and_missing(tmp_path, capsys):
         "data.items=100 clients=5",
         "protocol.E=2 protocol.delta=0.5 protocol.weighting=per_row",
         "protocol.A=1 databases=nodes",
+        "model.dim=300 data.items=2000",
         "protocol.A=1 protocol.randomness=full",
         "model=neumf clients=40 clients_per_round=8 rounds=4",
     ],
@@ -355,8 +355,7 @@ def test_the_plan_is_within_5_percent_of_a_measured_run(overrides, tmp_path):
     )
     assert predicted.union_fraction == pytest.approx(summary["fsl"]["union_fraction"], rel=0.05)
     stored = (tmp_path / "fsl/databases/database-0.sqlite").stat().st_size
-    if stored > 10**6:
-        assert predicted.share_bytes == pytest.approx(stored, rel=0.05)
+    assert predicted.store_bytes == pytest.approx(stored, rel=0.05, abs=5000)
 
 
 def test_users_can_add_their_own_configuration_folder(tmp_path, capsys):

@@ -64,6 +64,7 @@ def test_no_process_outlives_the_launcher(kind, code, tmp_path):
     with launch(tmp_path, "rounds=100000") as launcher:
         processes = descendants_at_first_round(launcher)
         launcher.send_signal(kind)
+        launcher.communicate()
     deadline = time.monotonic() + 30 * (kind == signal.SIGKILL)
     while survivors(processes) and time.monotonic() < deadline:
         time.sleep(0.1)
@@ -88,7 +89,7 @@ def test_plain_flwr_run_takes_the_same_overrides_and_the_example_app_learns(tmp_
     )
     config, log = ["--run-config", f'overrides="{overrides}"'], []
     with flower_cli.simulation() as connection:
-        with pytest.raises(InputError, match="needs 6, and has 2.*num-supernodes=6"):
+        with pytest.raises(InputError, match=r"needs 6, and has 2.*num-supernodes=6"):
             flower_cli.flwr_run(ROOT, connection, config, print, log)
         flower_cli.flwr_run(ROOT, connection, [*config, *nodes(7)], print, log)
         command = ["flwr", "run", str(ROOT / "docs/example"), "--stream", *nodes(5)]
@@ -98,4 +99,4 @@ def test_plain_flwr_run_takes_the_same_overrides_and_the_example_app_learns(tmp_
     run(tmp_path / "local", "strategies=[fsl]")
     assert identical(model(tmp_path / "plain"), model(tmp_path / "local"))
     losses = json.loads(example.stdout.partition("Loss by round: ")[2].splitlines()[0])
-    assert len(losses) == 5 and losses[-1] < losses[0] / 2
+    assert len(set(losses)) == 5 and losses == sorted(losses, reverse=True)

@@ -1,6 +1,7 @@
 import ast
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import flwr_fsl
@@ -69,3 +70,17 @@ def test_a_database_node_works_without_torch(tmp_path):
     command = [sys.executable, "-c", DATABASE_NODES, str(tmp_path)]
     done = subprocess.run(command, cwd=PACKAGE.parent, capture_output=True, text=True, check=True)
     assert done.stdout.strip() == "['flwr']" and (tmp_path / "model.sealed").exists()
+
+
+def test_the_wheel_works_without_the_checkout(tmp_path):
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", str(tmp_path)]
+    subprocess.run(build, cwd=PACKAGE.parent, check=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path)
+    assert (tmp_path / "flwr_fsl/py.typed").exists() and any(tmp_path.glob("*/licenses/LICENSE"))
+    assert (tmp_path / "flwr_fsl/app/report.html").exists()
+    code = "from flwr_fsl.app.configuration import *; print(CONFIGS, load(['seed=1']).seed)"
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True
+    )
+    assert done.stdout.split() == [str(tmp_path / "flwr_fsl/configs"), "1"]

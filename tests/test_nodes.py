@@ -18,6 +18,7 @@ from flwr_fsl.protocol.messages import (
     Commit,
     Envelope,
     Phase,
+    Reply,
     Request,
     Segment,
     Setup,
@@ -165,18 +166,10 @@ def test_the_coordinator_relays_no_share_seed_or_mask(sealed, randomness, tmp_pa
 
 def test_what_many_receive_is_encrypted_and_uploaded_once(site):
     site.train()
-    replies = [calls.unpack(answer.content, object) for _, answer in site.grid.passed]
-    reads = [
-        e
-        for r in replies
-        for o in r.get("outcomes", [])
-        for e in o["outbox"]
-        if e["step"] == "read"
-    ]
-    assert {(len(e["receivers"]), len(e["keys"])) for e in reads} == {
-        (4, 4),
-        (1, 1),
-    }  # clients; owner
+    replies = [calls.unpack(answer.content, Reply) for _, answer in site.grid.passed[8:]]
+    reads = [e for r in replies for o in r.outcomes for e in o.outbox if e.step is Step.READ]
+    # To the clients, and then to the owner.
+    assert {(len(e.receivers), len(e.keys)) for e in reads} == {(4, 4), (1, 1)}
 
 
 class Ends:

@@ -111,8 +111,12 @@ def test_a_constant_or_diverged_model_scores_nothing(value):
     assert not any(ranking.metrics()[0].values())
 
 
-def test_popularity_beats_chance_on_a_long_tail():
-    assert most_popular(split(synthetic.generate(500, 200, 40, 0)), 0)["hr10"] > 0.2
+def test_popularity_ranks_by_training_counts():
+    rows = [(0, 0, 1, 0), (0, 1, 1, 1), (1, 1, 1, 0), (1, 2, 1, 1), (2, 1, 1, 0), (2, 0, 1, 1)]
+    # Users 0 and 2 get their item first. User 1's ties with five others and loses to one.
+    assert most_popular(split(interactions(rows)), 0)["ndcg10_full"] == pytest.approx(
+        (2 + 1 / 3) / 3
+    )
 
 
 @pytest.mark.parametrize("name", ["mf", "neumf"])

@@ -75,12 +75,12 @@ def plan(arguments: Namespace) -> None:
         ["", "FSL", "FedAvg"],
         [
             "Storage on one server",
-            display.size(costs.share_bytes),
+            display.size(costs.store_bytes),
             display.size(costs.fedavg_model_bytes),
         ],
         [
             "Storage on all",
-            display.size(p.N * costs.share_bytes),
+            display.size(p.N * costs.store_bytes),
             display.size(costs.fedavg_model_bytes),
         ],
         [

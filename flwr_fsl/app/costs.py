@@ -9,10 +9,11 @@ from flwr_fsl.app.data import draw_triples, load_dataset
 from flwr_fsl.app.settings import Settings
 from flwr_fsl.flower.sampling import sample
 from flwr_fsl.protocol import tally
-from flwr_fsl.protocol.batch import Batch, Rows, codes
+from flwr_fsl.protocol.batch import Batch, Rows
 from flwr_fsl.protocol.messages import Setup
 from flwr_fsl.protocol.roster import group_count
 from flwr_fsl.protocol.space import Space, union_field
+from flwr_fsl.storage.shares import file_bytes
 from flwr_fsl.submodels.layout import Layout, Shared
 
 _ROUNDS_SAMPLED = 3
@@ -24,7 +25,7 @@ _HEADER_BYTES, _SETTINGS_BYTES, _ENVELOPE_BYTES, _SEALING_BYTES = 1500, 950, 75,
 @dataclass
 class Costs:
     union_fraction: float
-    share_bytes: int  # in one database
+    store_bytes: float  # one database's file
     bytes_per_client: float
     fedavg_model_bytes: int
     fedavg_bytes_per_client: float
@@ -52,10 +53,14 @@ def predict(settings: Settings) -> Costs:
         for round in range(1, 1 + min(settings.rounds, _ROUNDS_SAMPLED))
     ]
     model_bytes = 4 * sum(segment.rows * segment.width for segment in setup.segments)
-    pairs = zip(setup.segments, codes(setup), strict=True)
+    # A store has every row once, and those of the last write a second time.
+    staged = Batch(setup, max(unions, key=len)).parts
+    pairs = zip(setup.segments, staged, strict=True)
     return Costs(
         union_fraction=statistics.fmean(map(len, unions)) / setup.rows,
-        share_bytes=4 * sum(segment.rows * code.share_planes for segment, code in pairs),
+        store_bytes=sum(
+            file_bytes(s.rows + len(own), code.share_planes) for s, (code, own) in pairs
+        ),
         bytes_per_client=statistics.fmean(_round_bytes(settings, setup, rows) for rows in unions),
         fedavg_model_bytes=model_bytes,
         fedavg_bytes_per_client=2 * model_bytes + _HEADER_BYTES / 2 + _SETTINGS_BYTES,

@@ -33,39 +33,32 @@ def open_journal(
     heading = Heading(Setup(f"{secrets.token_hex(12)}-{digest[:16]}", parameters, layout.segments))
     if folder is None:
         return RoundJournal(None, heading)
-    if not resume and (folder.journal.exists() or any(folder.store(0).parent.glob("*.sqlite"))):
-        _refuse_unless_unused(folder)
     try:
         journal = RoundJournal(folder.journal, heading)
     except CorruptFileError as error:
         set_aside(folder.journal, error)
         journal = RoundJournal(folder.journal, heading)
+    if not resume and (journal.entries or any(folder.store(0).parent.glob("*.sqlite"))):
+        raise InputError(
+            f"{folder.path} holds a run. Set resume to go on, or use another directory."
+        )
     stored = journal.heading.setup
     changed = [
         f"{name} was {before} and is now {now}"
         for name, (before, now) in differences(stored.parameters, parameters).items()
         if name not in MAY_CHANGE
     ]
-    if changed := changed + [_OTHER_LAYOUT] * (not _same_layout(stored.model, heading.setup.model)):
+    changed += [_OTHER_LAYOUT] * (not _same_layout(stored.model, heading.setup.model))
+    if changed and journal.entries:
         raise InputError(
             f"The run in {folder.path} cannot be resumed: {'; '.join(changed)}. Use its settings, "
             "or another directory."
         )
+    if changed:  # An earlier start got no further than the heading.
+        folder.journal.unlink()
+        return RoundJournal(folder.journal, heading)
     journal.heading = Heading(replace(stored, parameters=parameters))
     return journal
-
-
-def _refuse_unless_unused(folder: RunFolder) -> None:
-    """A start that was refused, say for too few nodes, leaves an empty journal."""
-    try:
-        unused = folder.journal.exists() and not RoundJournal(folder.journal).entries
-    except CorruptFileError:
-        unused = False
-    if not unused or any(folder.store(0).parent.glob("*.sqlite")):
-        raise InputError(
-            f"{folder.path} holds a run. Set resume to go on, or use another directory."
-        )
-    folder.journal.unlink()
 
 
 def recover(journal: RoundJournal, network: Network) -> None:

@@ -159,7 +159,9 @@ class HandlerWorker:
                     "its private parameters are gone. Set fsl-state in its node config, so "
                     "that they outlast a run",
                 )
-            records[PRIVATE_RECORD] = self._message.content.array_records[PRIVATE_RECORD]
+            records[PRIVATE_RECORD] = copy.deepcopy(
+                self._message.content.array_records[PRIVATE_RECORD]
+            )
         return records.get(PRIVATE_RECORD, ArrayRecord())
 
     def _keep_private(self, trained: ArrayRecord, context: Context) -> None:

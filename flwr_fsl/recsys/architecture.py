@@ -50,6 +50,9 @@ class Architecture:
         weights = _normal(self.shapes(items), [seed, _SHARED_STREAM])
         weights["item.weight"][:, -1] = 0
         if self.name == "neumf":
+            # He's initialisation, so that the tower passes a gradient from the start.
+            for name, shape in self.dense.items():
+                weights[name] *= 0 if name.endswith("bias") else (2 / shape[-1]) ** 0.5 / _SPREAD
             weights["gmf_output.weight"][:] = 1
         return weights
 

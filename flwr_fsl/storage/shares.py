@@ -20,7 +20,7 @@ from flwr_fsl.protocol.batch import Rows
 from flwr_fsl.protocol.messages import Commit, Status
 from flwr_fsl.protocol.store import DamagedError, Shares, StoreError
 from flwr_fsl.storage import checked
-from flwr_fsl.storage.sqlite_file import CorruptFileError, SqliteFile, set_aside
+from flwr_fsl.storage.sqlite_file import CorruptFileError, SqliteFile, set_aside, table_bytes
 
 FORMAT = 1
 _TABLES = [
@@ -156,6 +156,11 @@ class ShareStore:
             if path:
                 set_aside(path, error)
             raise
+
+
+def file_bytes(rows: float, planes: int) -> float:
+    """What so many shares take in a store's file, with their versions and checksums."""
+    return table_bytes(rows, 4 * (planes + _EXTRA_WORDS))
 
 
 def _load(connection: sqlite3.Connection) -> _State:

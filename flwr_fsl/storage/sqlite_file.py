@@ -1,6 +1,7 @@
 """A versioned SQLite file that tells damage apart from passing trouble such as a full disk."""
 
 import logging
+import math
 import sqlite3
 import threading
 import time
@@ -15,6 +16,7 @@ from flwr_fsl.storage.checked import ChecksumError
 
 log = logging.getLogger("flwr.fsl")
 
+_PAGE_BYTES = 1024
 _PASSING = {
     sqlite3.SQLITE_BUSY,
     sqlite3.SQLITE_CANTOPEN,
@@ -30,6 +32,17 @@ _PASSING = {
 
 class CorruptFileError(StoreError):
     pass
+
+
+def table_bytes(rows: float, value_bytes: int) -> float:
+    """The size of a table of blobs by integer key, from SQLite's file format."""
+    payload, least = value_bytes + 4, (_PAGE_BYTES - 12) * 32 // 255 - 23
+    local, largest = least + (payload - least) % (_PAGE_BYTES - 4), _PAGE_BYTES - 35
+    local = payload if payload <= largest else local if local <= largest else least
+    overflow = math.ceil((payload - local) / (_PAGE_BYTES - 4))
+    cells = (_PAGE_BYTES - 8) // (local + 7 + 4 * bool(overflow))
+    # About one interior page points to every hundred leaves.
+    return rows * (1.01 / cells + overflow) * _PAGE_BYTES
 
 
 def set_aside(path: Path, error: CorruptFileError) -> None:
@@ -100,7 +113,7 @@ class SqliteFile:
             self.path.touch(0o600)
         with closing(sqlite3.connect(self.path, timeout=60, isolation_level=None)) as connection:
             # A write touches scattered rows, and each costs a whole page twice over.
-            connection.execute("PRAGMA page_size = 1024")
+            connection.execute(f"PRAGMA page_size = {_PAGE_BYTES}")
             connection.execute("PRAGMA cache_size = -256")
             connection.execute("PRAGMA synchronous = FULL")
             connection.execute("PRAGMA journal_mode = TRUNCATE")

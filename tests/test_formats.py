@@ -1,0 +1,69 @@
+"""What earlier releases stored must keep opening. Never regenerate a folder in tests/formats.
+
+`python -m tests.test_formats <folder>` writes the present formats, for a release that changes one.
+Its keys protect nothing but this toy model.
+"""
+
+import json
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+from experiments.common import identical, model
+from flwr_fsl import open_sealed
+from flwr_fsl.app.cli import main
+
+FORMATS = Path(__file__).parent / "formats"
+SETTINGS = [
+    *(
+        "runtime=local",
+        "strategies=[fsl]",
+        "databases=nodes",
+        "clients=3",
+        "model=neumf",
+        "model.dim=2",
+    ),
+    *("protocol.delta=1/2", "data=file", "data.path=ratings.csv"),
+]
+
+
+def write(folder):
+    folder.mkdir(parents=True)
+    rows = (f"u{user},i{(3 * user + step * step) % 11}" for user in range(6) for step in range(4))
+    (folder / "ratings.csv").write_text("user,item\n" + "\n".join(rows) + "\n")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        main(["run", *SETTINGS, "rounds=2", "output_dir=run"])
+    config = folder / "run/config.yaml"
+    config.write_text(config.read_text().replace(f"{folder.absolute()}/", ""))
+    for path in [*folder.rglob("*-journal"), *folder.rglob(".lock"), folder / "run/curves.png"]:
+        path.unlink()
+
+
+@pytest.mark.parametrize("release", sorted(path.name for path in FORMATS.glob("*")))
+def test_a_stored_run_opens_whole_and_goes_on(release, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(FORMATS / release, tmp_path / "copy"))
+    run = Path("run")
+    for key in run.rglob("*.key"):
+        key.chmod(0o600)
+    stored = model(run)
+    sealed = open_sealed(
+        "run/fsl/model.sealed", key="run/fsl/keys/owner.key", federation="run/fsl/federation.toml"
+    )
+    assert identical(sealed, stored)
+    for command in ["status"], ["report"], ["recommend", "--user", "u1"]:
+        assert main([*command, "run"]) == 0
+
+    # The model comes out of the shares alone, with one database rebuilt from the others.
+    for name in "model.npz", "model.sealed", "databases/database-1.sqlite":
+        (run / "fsl" / name).unlink()
+    assert main(["run", *SETTINGS, "rounds=2", "output_dir=run", "resume=true"]) == 0
+    assert identical(model(run), stored)
+    assert main(["run", *SETTINGS, "rounds=3", "output_dir=run", "resume=true"]) == 0
+    assert json.loads((run / "summary.json").read_text())["fsl"]["rounds"] == 3
+
+
+if __name__ == "__main__":
+    write(Path(sys.argv[1]))
