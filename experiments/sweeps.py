@@ -1,6 +1,6 @@
 """The Hydra sweeps of configs/experiment, each with its report, table and plot.
 
-python -m experiments.sweeps leak_costs|liar_costs|dropouts [--output outputs]
+python -m experiments.sweeps leak_costs|liar_costs|dropouts|negative_pool [--output outputs]
 """
 
 import argparse
@@ -9,13 +9,15 @@ import statistics
 import subprocess
 from collections import defaultdict
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from experiments.common import FLWR_FSL, markdown
 from flwr_fsl.app import display, plots
-from flwr_fsl.app.outputs import Outputs
+from flwr_fsl.app.outputs import Outputs, flatten
+from flwr_fsl.recsys.ranking import METRICS
 
 COSTS = ("read", "repair", "storage")
 
@@ -83,24 +85,29 @@ def liar_costs(runs: list[Outputs]):
     return rows, figure
 
 
-def dropouts(runs: list[Outputs]):
+def accuracy_by(setting: str, runs: list[Outputs]):
     results = defaultdict(list)
     for run in runs:
-        results[run.config()["faults"]["client_dropout"]].append(run.summary()["fsl"])
-    figure, axes = plots.panels(2)
-    rows = [["drop-out rate", "HR@10", "NDCG@10"], *([f"{rate:.0%}"] for rate in results)]
-    for panel, key, title in zip(axes, ("hr10", "ndcg10"), rows[0][1:], strict=True):
+        results[f"{dict(flatten(run.config()))[setting]:g}"].append(run.summary()["fsl"])
+    figure, axes = plots.panels(3)
+    rows = [[f"`{setting}`", "HR@10", "NDCG@10", "HR@10 all"], *([value] for value in results)]
+    for panel, key, title in zip(axes, METRICS, rows[0][1:], strict=False):
         values = [[result[key] for result in seeds] for seeds in results.values()]
         means, spreads = list(map(statistics.fmean, values)), list(map(statistics.stdev, values))
         panel.errorbar(list(results), means, spreads, marker="o", capsize=3)
-        panel.set(title=title, xlabel=rows[0][0])
+        panel.set(title=title, xlabel=setting)
         for row, mean, spread in zip(rows[1:], means, spreads, strict=True):
             row.append(f"{mean:.3f} ± {spread:.3f}")
     return rows, figure
 
 
 def main() -> None:
-    sweeps = {sweep.__name__: sweep for sweep in (leak_costs, liar_costs, dropouts)}
+    sweeps = {
+        "leak_costs": leak_costs,
+        "liar_costs": liar_costs,
+        "dropouts": partial(accuracy_by, "faults.client_dropout"),
+        "negative_pool": partial(accuracy_by, "train.negative_pool"),
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("name", choices=sweeps)
     parser.add_argument("--output", type=Path, default=Path("outputs"))

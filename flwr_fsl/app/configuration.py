@@ -135,6 +135,8 @@ def _choices(kind: Any) -> tuple[str, ...]:
 def _quoted(override: str) -> str:
     """Quote a value that Hydra's grammar would refuse, such as a path with an accent in it."""
     key, equals, value = override.partition("=")
+    if key in ("hydra.run.dir", "hydra.sweep.dir"):
+        return _quoted(f"output_dir={value}")
     if not equals and not key.startswith("~"):
         raise InputError(f"{override!r} is not an override. Write it as key=value.")
     try:

@@ -111,7 +111,7 @@ def _varying(runs: list[_Run]) -> list[str]:
     """The keys that tell the runs apart, without those that only follow from the others."""
     every = dict.fromkeys(key for run in runs for key in run.config)
     keys = [key for key in every if len({run.label([key]) for run in runs}) > 1]
-    for follower in (*_FOLLOWERS, "strategies"):
+    for follower in (*_FOLLOWERS, *reversed(keys)):
         rest = [key for key in keys if key != follower]
         if len({run.label(rest) for run in runs}) == len({run.label(keys) for run in runs}):
             keys = rest

@@ -99,8 +99,12 @@ class HandlerWorker:
                     f"its handler's {self._handling.weight_key} differs from what its examples "
                     "function said. Make them agree, or leave that function out",
                 )
-            if self._saved:
-                self._saved.save(round, context.state)
+            try:
+                if self._saved:
+                    self._saved.save(round, context.state)
+            except OSError as error:
+                text = f"it cannot save its private state ({error.strerror})"
+                raise RefusalError(Trouble.REJECTED, text) from None
         return update
 
     def _step(
