@@ -1,10 +1,14 @@
 defaults:
   - _self_
-  - protocol: default
+  # These come first, so that a user's file in a group needs only the keys that it changes.
+  - protocol/default
+  - train/default
+  - faults/none
+  - protocol: null
   - data: ml100k
   - model: mf
-  - train: default
-  - faults: none
+  - train: null
+  - faults: null
   - experiment: null
 
 strategies: [fsl, fedavg] # also secaggplus

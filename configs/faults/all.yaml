@@ -1,8 +1,4 @@
 # @package _global_
-defaults:
-  - none@faults
-  - _self_
-
 protocol:
   A: 1
 faults:

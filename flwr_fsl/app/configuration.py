@@ -99,7 +99,9 @@ def _hydra(overrides: Sequence[str]) -> Iterator[None]:
     try:
         with initialize_config_dir(str(CONFIGS), version_base="1.3"):
             yield
-    except (HydraException, OmegaConfBaseException, YAMLError, UnicodeError) as error:
+    except UnicodeError:
+        raise InputError("A configuration file is not UTF-8. Save it in that encoding.") from None
+    except (HydraException, OmegaConfBaseException, YAMLError) as error:
         text = str(error).partition("Config search path")[0].strip()
         if strange := re.match(r"Could not override '([^']*)'", text):
             raise _unknown(strange[1]) from None
