@@ -27,10 +27,10 @@ METHODS = {
 }
 TUNED_AS = {"FSL, examples": "FedAvg"}
 GRIDS = {
-    ("100 of 943", "FSL, per_row"): ["train.user_lr=0.05,0.1", "train.item_lr=0.25,0.5,1"],
+    ("100 of 943", "FSL, per_row"): ["train.user_lr=0.05,0.1", "train.item_lr=0.5,1,2"],
     ("100 of 943", "FedAvg"): ["train.user_lr=0.05,0.1", "train.item_lr=1.5,3,6"],
-    ("20 clients", "FSL, per_row"): ["train.user_lr=0.05,0.1,0.2", "train.item_lr=0.1,0.2,0.4"],
-    ("20 clients", "FedAvg"): ["train.user_lr=0.05,0.1,0.2", "train.item_lr=0.1,0.2,0.4"],
+    ("20 clients", "FSL, per_row"): ["train.user_lr=0.1,0.2,0.4", "train.item_lr=0.2,0.4,0.8"],
+    ("20 clients", "FedAvg"): ["train.user_lr=0.1,0.2,0.4", "train.item_lr=0.2,0.4,0.8"],
 }
 
 

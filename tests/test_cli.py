@@ -360,9 +360,7 @@ def test_the_plan_is_within_5_percent_of_a_measured_run(overrides, tmp_path):
 
 def test_users_can_add_their_own_configuration_folder(tmp_path, capsys):
     (tmp_path / "protocol").mkdir()
-    (tmp_path / "protocol/strict.yaml").write_text(
-        "E: 2\ndelta: 1/2\n"
-    )
+    (tmp_path / "protocol/strict.yaml").write_text("E: 2\ndelta: 1/2\n")
     assert main(["plan", "protocol=strict", "--config-dir", str(tmp_path), "data=synthetic"]) == 0
     shown = capsys.readouterr().out
     assert (

@@ -6,5 +6,5 @@ eval_every: 10
 hydra:
   sweeper:
     params:
-      train.negative_pool: 50,200,0
+      train.negative_pool: 50,200
       seed: 0,1,2

@@ -168,8 +168,10 @@ def _against(runs: list[_Run], key: str, axes: list[str]) -> Figure:
         panel.set(title=_PLOTTED[measure], xlabel=key)
         if measure != "hr10":
             panel.set_ylim(0, 1.1 * panel.get_ylim()[1])
-    if len(panels[0].lines) <= 8:
-        panels[0].legend(fontsize="small")
+    if len(panels[0].lines) <= 12:
+        figure.legend(
+            handles=panels[0].lines, loc="outside lower center", ncols=3, fontsize="small"
+        )
     return figure
 
 

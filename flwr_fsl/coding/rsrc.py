@@ -70,7 +70,7 @@ class Code:
 
     def read_planes(self, position: int, readers: int) -> list[int]:
         """The planes of its share that the database at `position` among the readers sends."""
-        return [d * self.blocks + block for d, block in served(self._depths, readers, position)]
+        return _read_planes(self, position, readers)
 
     def reader(self, databases: Sequence[int]) -> Decoder:
         """Decodes the `read_planes` of D + 2A databases into rows."""
@@ -99,6 +99,11 @@ def _encoder(code: Code, databases: tuple[int, ...]) -> LinearMap:
         for block in range(code.blocks)
     ]
     return LinearMap(code.field, outputs)
+
+
+@lru_cache(maxsize=512)
+def _read_planes(code: Code, position: int, readers: int) -> list[int]:
+    return [d * code.blocks + block for d, block in served(code._depths, readers, position)]
 
 
 @lru_cache(maxsize=512)

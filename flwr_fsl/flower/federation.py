@@ -38,7 +38,9 @@ class Federation(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_d
         try:
             fields = tomllib.loads(text)
             if (found := fields.pop("format", None)) != FORMAT:
-                raise ValueError(f"it has format {found!r}, and this flwr-fsl reads format {FORMAT}")
+                raise ValueError(
+                    f"it has format {found!r}, and this flwr-fsl reads format {FORMAT}"
+                )
             return msgspec.convert(fields, cls)
         except (ValueError, msgspec.ValidationError) as error:
             raise InputError(

@@ -30,9 +30,9 @@ class Node:
 
 def memory(context: Context) -> ConfigRecord:
     """The part of a node's state that is the mod's own."""
-    if RECORD not in context.state:
-        context.state[RECORD] = ConfigRecord()
-    return context.state.config_records[RECORD]
+    if not isinstance(kept := context.state.get(RECORD), ConfigRecord):
+        kept = context.state[RECORD] = ConfigRecord()
+    return kept
 
 
 def identify(context: Context, terms: Terms | None) -> Node:

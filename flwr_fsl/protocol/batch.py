@@ -114,7 +114,8 @@ class Batch:
 
     def positions(self, rows: Rows) -> list[NDArray[np.intp]]:
         """Where some of the batch's rows stand within their segments' parts."""
-        if not np.isin(rows, self.rows, assume_unique=True).all():
+        places = np.searchsorted(self.rows, rows)
+        if (places == len(self.rows)).any() or (self.rows[places] != rows).any():
             raise ValueError("the union lacks rows that were declared")
         pairs = zip(self.parts, self.split(rows), strict=True)
         return [np.searchsorted(part.rows, own) for part, own in pairs]
