@@ -120,3 +120,14 @@ def test_no_random_token_is_ever_used_twice(randomness, A):
         tokens += [envelope.body.data for envelope in sent if envelope.step in steps]
     assert len(set(tokens)) == len(tokens) > 100
     assert (min(map(len, tokens)) >= 32) == (randomness == "seeded")
+
+
+@pytest.mark.parametrize("newcomer", [True, False])
+def test_the_union_shows_no_example_count_unless_it_covers_every_client(newcomer):
+    rig = Rig()
+    rig.workers["client-0"].counts_first = not newcomer
+    rig.train()
+    opened = next(
+        o.opened for _, _, reply in rig.sandbox.transcript for o in reply.outcomes if o.opened
+    )
+    assert (int.from_bytes(opened.tally.data[:8], "little") > 2**20) == newcomer

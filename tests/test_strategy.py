@@ -385,3 +385,13 @@ def test_counted_bytes_are_the_serialised_bytes():
     for message in messages:
         real = len(internals.message_to_proto(message).SerializeToString())
         assert message_bytes(message) == pytest.approx(real, rel=1e-3, abs=8)
+
+
+def test_a_client_that_keeps_failing_shortens_one_step_only():
+    def train(message, context):
+        failing = partition(context) == 3 and message.content["config"]["server-round"] > 1
+        return (
+            reply(message, {"bias": np.float32([np.nan])}) if failing else add_one(message, context)
+        )
+
+    assert_close(run(client_app(train), 4)[0].arrays, {"bias": np.float32([1, -1]) + 3.75})

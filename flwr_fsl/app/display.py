@@ -47,7 +47,7 @@ def result_row(name: str, result: Mapping[str, Any]) -> list[str]:
 def results(summary: Mapping[str, Any], strategies: Sequence[str]) -> list[str]:
     names = [*strategies, *(["most_popular"] if summary.get("most_popular") else [])]
     lines = table([HEADINGS, *(result_row(name, summary[name]) for name in names)])
-    lines.append('HR@10 and NDCG@10 are against 99 negatives, and "all" against all items.')
+    lines.append('HR@10 and NDCG@10 are against up to 99 negatives, and "all" against all items.')
     return [*lines, *remarks(summary)]
 
 

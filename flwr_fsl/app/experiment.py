@@ -49,6 +49,8 @@ def run_experiment(grid: Grid, settings: Settings, say: Say) -> None:
         summary = outputs.summary() if (outputs.path / SUMMARY).exists() else {}
         if (done := summary.get("fsl", {}).get("rounds", 0)) > settings.rounds:
             raise InputError(f"The run has already done {done} rounds. Use rounds={done} or more.")
+        if settings.resume and not summary:
+            say(f"{outputs.path} has nothing to resume, so this is a new run.")
         summary |= _heading(settings)
         outputs.write_config(settings)
         outputs.write_summary(summary)

@@ -12,6 +12,7 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 
 from flwr_fsl.app import display, flower_cli
+from flwr_fsl.app.outputs import refuse_sweep
 from flwr_fsl.app.stream import Say, reporting
 from flwr_fsl.errors import InputError, RunStoppedError
 from flwr_fsl.flower import calls
@@ -25,6 +26,7 @@ from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.protocol.store import StoreError
 from flwr_fsl.storage.journal import RoundJournal
 from flwr_fsl.storage.shares import ShareStore
+from flwr_fsl.storage.sqlite_file import BusyError
 
 _REPLY_SECONDS = 60
 
@@ -76,6 +78,9 @@ def status(arguments: Namespace) -> None:
 
 def _inspect(path: Path) -> None:
     folder = RunFolder(path / "fsl" if (path / "fsl").is_dir() else path)
+    refuse_sweep(path)
+    if not folder.journal.exists() and folder.store(0).parent.exists():
+        raise InputError(f"{folder.journal} is missing. Resume the run, which rebuilds it.")
     if not folder.journal.exists():
         raise InputError(f"{path} holds no FSL run. Give a run's output_dir.")
     journal = RoundJournal(folder.journal)
@@ -85,6 +90,8 @@ def _inspect(path: Path) -> None:
     for index in range(parameters.N):
         try:
             found[index] = ShareStore(folder.store(index)).verify(head)
+        except BusyError:
+            raise
         except StoreError as error:
             found[index] = str(error)
     _show(parameters, head, found, print)

@@ -23,6 +23,10 @@ def create(arguments: Namespace) -> None:
         return
     _refuse_existing(arguments.output)
     clients = tuple(map(keys.load_public, arguments.client)) if arguments.client else None
+    if clients and len(clients) < (fewest := settings.parameters.min_clients):
+        raise InputError(
+            f"A sum needs protocol.min_clients={fewest}. List at least as many clients."
+        )
     databases = tuple(map(keys.load_public, arguments.database))
     Federation(keys.load_public(arguments.owner), databases, settings.parameters, clients).save(
         arguments.output
@@ -49,11 +53,12 @@ def replace(arguments: Namespace) -> None:
 
 
 def export(arguments: Namespace) -> None:
-    from flwr_fsl.app.outputs import ITEM_IDS, MODEL, Outputs
+    from flwr_fsl.app.outputs import ITEM_IDS, MODEL, Outputs, refuse_sweep
     from flwr_fsl.flower.sealed_model import open_sealed
 
     source, output = arguments.source, arguments.output
     _refuse_existing(output)
+    refuse_sweep(source)
     if not source.exists():
         raise InputError(f"{source} does not exist. Give a model.sealed, or a run's output_dir.")
     place = (

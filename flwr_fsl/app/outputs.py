@@ -38,6 +38,11 @@ def flatten(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
             yield prefix + name, value
 
 
+def refuse_sweep(path: Path) -> None:
+    if not (path / CONFIG).exists() and (path / "0" / CONFIG).exists():
+        raise InputError(f"{path} holds a sweep. Choose one of its jobs, such as {path / '0'}.")
+
+
 class Outputs:
     def __init__(self, path: Path) -> None:
         self.path = path

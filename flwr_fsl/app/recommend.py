@@ -7,7 +7,7 @@ import numpy as np
 from flwr_fsl.app import configuration, display
 from flwr_fsl.app.client_app import private_record
 from flwr_fsl.app.data import load_dataset, load_shard
-from flwr_fsl.app.outputs import Outputs
+from flwr_fsl.app.outputs import Outputs, refuse_sweep
 from flwr_fsl.errors import InputError
 from flwr_fsl.flower.folder import RunFolder
 from flwr_fsl.flower.private_state import PrivateState
@@ -16,6 +16,7 @@ from flwr_fsl.storage.journal import RoundJournal
 
 
 def recommend(arguments: Namespace) -> None:
+    refuse_sweep(arguments.folder)
     outputs, folder = Outputs(arguments.folder), RunFolder(arguments.folder / "fsl")
     summary, settings = outputs.summary(), configuration.from_values(outputs.config())
     if arguments.top < 1:
@@ -54,7 +55,10 @@ def recommend(arguments: Namespace) -> None:
     ranked = np.argsort(-scores, kind="stable")
     best = ranked[~np.isin(ranked, seen)][: arguments.top].tolist()
     rows = [[_printable(dataset.item_ids[item]), f"{scores[item]:.3f}"] for item in best]
-    print("\n".join(display.table([["item", "score"], *rows])))
+    lines = (
+        display.table([["item", "score"], *rows]) if rows else ["This user has seen every item."]
+    )
+    print("\n".join(lines))
 
 
 def _printable(text: str) -> str:

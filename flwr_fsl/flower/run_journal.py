@@ -67,7 +67,11 @@ def recover(journal: RoundJournal, network: Network) -> None:
     if found := recall(setup, network):
         if not _same_layout(found.model, setup.model):
             raise InputError(f"The run cannot be resumed: {_OTHER_LAYOUT}. Use its settings.")
-        log.warning("The journal is rebuilt from the databases, at round %d", found.whole.round)
+        log.warning(
+            "The journal is rebuilt from the databases, at round %d. It no longer shows who has "
+            "trained, so a client that has lost its private state starts that afresh",
+            found.whole.round,
+        )
         heading = Heading(replace(setup, model=found.model))
         journal.rebuild(heading, found.whole, np.frombuffer(found.versions.data, "<u4"))
 

@@ -161,7 +161,9 @@ class Client:
         rows = unpack_rows(declared.rows, desk.setup)
         multipliers = reduce(space.field.multiply, (space.multipliers(f, rows) for f in factors))
         declared.prime, declared.multipliers = space.field.prime, join(multipliers)
-        vector = Vector(tally.counts(declared.counted), space.field.zeros(space.length))
+        vector = Vector(
+            tally.counts(declared.counted, self.random), space.field.zeros(space.length)
+        )
         vector.main[rows] = multipliers
         return vector
 
@@ -191,8 +193,10 @@ class Client:
         # Rows declared for the next round are out of date once this one is trained after them.
         self.state.declared.pop(_key(desk, 1), None)
         own = [part[:, at] for part, at in zip(planes, batch.positions(rows), strict=True)]
+        # If training fails, the old count must not go on taking up a share of Σn.
+        last, self.state.counts = self.state.counts[-1:], []
         update = self.worker.train(desk.tag.round, rows, _values(batch, own), declared.examples)
-        self.state.counts = [*self.state.counts[-1:], update.examples]
+        self.state.counts = [*last, update.examples]
         return update
 
     def _evaluate(self, desk: Desk, reading: Reading) -> Update:

@@ -21,7 +21,7 @@ from flwr_fsl.protocol.masked_sum import Guests, MaskedSum, Sum, TooFewClientsEr
 from flwr_fsl.protocol.messages import OWNER, Blob, Commit, Feed, Phase, Request, Setup, Step, Task
 from flwr_fsl.protocol.roster import RetryError, Roster, ShortageError
 from flwr_fsl.protocol.store import Entry, Events, Journal
-from flwr_fsl.protocol.switchboard import Flow, Network, Switchboard, succeeded
+from flwr_fsl.protocol.switchboard import Flow, Network, Switchboard, first_problem, succeeded
 
 log = logging.getLogger("flwr.fsl")
 
@@ -112,7 +112,9 @@ class Coordinator:
             tag = self.board.tag(entry.commit.round, Phase.EVALUATE)
             reading, mail = yield from upkeep.serve(self.board, tag, rows, guests.invited)
             fed = yield {c: Task(tag, Feed(reading), mail.to(c, Step.READ)) for c in guests.invited}
-            guests.without(set(guests.invited) - succeeded(fed).keys())
+            if lost := set(guests.invited) - succeeded(fed).keys():
+                log.warning("%s leaves out %d clients (%s)", name, len(lost), first_problem(fed))
+                guests.without(lost)
 
         def measure() -> Flow[tally.Metrics]:
             try:
@@ -152,13 +154,13 @@ class Coordinator:
     def _find_union(self, round: int, guests: Guests) -> Flow[_Union]:
         found = yield from MaskedSum(self.board, round, Phase.UNION, guests).run()
         examples, uncounted = _counts(found)
-        members = set(found.clients)
+        members, by_examples = set(found.clients), self.setup.parameters.weighting == "examples"
         return _Union(
             round,
             Guests([client for client in guests.invited if client in members]),
             unpack_rows(found.opened.rows, self.setup),
             found.opened.products,
-            None if uncounted and self.setup.parameters.weighting == "examples" else examples,
+            (None if uncounted else examples) if by_examples else 0,
         )
 
     def _look_ahead(self, round: int, sample: Sampler) -> Flow[_Union | None]:

@@ -34,7 +34,14 @@ from flwr_fsl.protocol.messages import (
     database_address,
 )
 from flwr_fsl.protocol.roster import RetryError, ShortageError
-from flwr_fsl.protocol.switchboard import Flow, Mail, Outcomes, Switchboard, succeeded
+from flwr_fsl.protocol.switchboard import (
+    Flow,
+    Mail,
+    Outcomes,
+    Switchboard,
+    first_problem,
+    succeeded,
+)
 
 log = logging.getLogger("flwr.fsl")
 
@@ -136,7 +143,7 @@ class MaskedSum:
             self.roster.down.keys() & self.plan.databases or stuck - self.guests.undecided
         ):
             self.guests.undecided |= stuck
-            raise RetryError(_first_problem({client: outcomes[client] for client in stuck}))
+            raise RetryError(first_problem({client: outcomes[client] for client in stuck}))
 
         if self.tag.phase is not Phase.EVALUATE:
             for client in sorted(self.board.absent(self.tag.round, tasks.keys() - answers.keys())):
@@ -147,7 +154,7 @@ class MaskedSum:
             if kinds.count(Trouble.REJECTED) == len(tasks):
                 raise RunStoppedError(
                     f"Every client failed in round {self.tag.round}, so it was not written "
-                    f"({_first_problem(outcomes)}). Mend the ClientApp or its settings."
+                    f"({first_problem(outcomes)}). Mend the ClientApp or its settings."
                 )
         self._require_clients(list(answers), outcomes)
         return tuple(
@@ -186,7 +193,7 @@ class MaskedSum:
             self.roster.events.router_replacements += len(pending)
             if self.roster.down.keys() & self.plan.databases and outcomes.keys() - routed.keys():
                 break  # A database is the likelier cause, and new routers would not help.
-        raise RetryError(f"a group's routers all failed ({_first_problem(outcomes)})")
+        raise RetryError(f"a group's routers all failed ({first_problem(outcomes)})")
 
     def _router(self, group: tuple[str, ...]) -> str:
         fit = [client for client in group if client not in self.guests.unfit] or group
@@ -238,7 +245,7 @@ class MaskedSum:
                     f"The databases disagree on a sum beyond what A={self.parameters.A} can "
                     "correct. This round was not written. Replace the faulty ones, then resume."
                 )
-            raise RetryError(f"too few databases opened the sum ({_first_problem(outcomes)})")
+            raise RetryError(f"too few databases opened the sum ({first_problem(outcomes)})")
         result = counted[0][0]
         self.roster.name_liars(database for database, vote in votes.items() if vote != result)
         if self.tag.phase is Phase.WRITE:
@@ -246,7 +253,7 @@ class MaskedSum:
             if current < self.parameters.readers:
                 raise RetryError(
                     f"{self.parameters.readers} up-to-date databases must stage a write, but "
-                    f"{current} did ({_first_problem(outcomes)})"
+                    f"{current} did ({first_problem(outcomes)})"
                 )
         return Sum(result, members, list(votes))
 
@@ -267,7 +274,7 @@ class MaskedSum:
             outcome = outcomes.get(database_address(database))
             if outcome and outcome.problem and not (outcome.damaged or unheard):
                 self.roster.refused(database, outcome.problem.text)
-        raise RetryError(f"databases {lost} did not do their part ({_first_problem(outcomes)})")
+        raise RetryError(f"databases {lost} did not do their part ({first_problem(outcomes)})")
 
     def _unheard(self, outcomes: Outcomes) -> list[str]:
         """The clients whose envelopes more than A databases missed: not all of those can lie."""
@@ -281,10 +288,5 @@ class MaskedSum:
     def _too_few(self, count: int, outcomes: Outcomes) -> TooFewClientsError:
         return TooFewClientsError(
             f"a sum needs min_clients={self.parameters.min_clients} answers, but {count} came "
-            f"({_first_problem(outcomes)})"
+            f"({first_problem(outcomes)})"
         )
-
-
-def _first_problem(outcomes: Outcomes) -> str:
-    texts = (f"{party}: {o.problem.text}" for party, o in sorted(outcomes.items()) if o.problem)
-    return next(texts, "no reply")

@@ -31,7 +31,8 @@ def recall(setup: Setup, network: Network) -> Recalled | None:
         reason = next((outcome.problem.text for outcome in outcomes if outcome.problem), "no reply")
         raise RunStoppedError(
             f"Without its journal, a run needs {needed} databases to say where it stands, and "
-            f"{len(answers)} did ({reason}). Use the run's settings, and bring its databases back."
+            f"{len(answers)} did ({reason}). Use the run's settings, and bring back its "
+            "databases or restore the journal."
         )
     credible = [answer for answer, count in Counter(answers).items() if answer and count > p.A]
     return max(credible, key=lambda answer: answer.whole.round, default=None)

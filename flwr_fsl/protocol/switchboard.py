@@ -76,6 +76,11 @@ def succeeded(outcomes: Outcomes) -> Outcomes:
     return {party: outcome for party, outcome in outcomes.items() if not outcome.problem}
 
 
+def first_problem(outcomes: Outcomes) -> str:
+    texts = (f"{party}: {o.problem.text}" for party, o in sorted(outcomes.items()) if o.problem)
+    return next(texts, "no reply")
+
+
 class Switchboard:
     def __init__(self, network: Network, roster: Roster, session: str) -> None:
         self.network, self.roster = network, roster

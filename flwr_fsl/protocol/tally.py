@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from flwr_fsl.coding.field import Field, Symbols
+from flwr_fsl.coding.randomness import Source
 
 Metrics: TypeAlias = Mapping[str, float | list[float]]
 
@@ -38,8 +39,10 @@ class Totals(NamedTuple):
     metrics: dict[str, float | list[float]] | None  # None if the clients' names differ
 
 
-def counts(examples: int | None) -> Symbols:
-    return np.array([examples or 0, examples is None], FIELD.dtype)
+def counts(examples: int | None, random: Source) -> Symbols:
+    """A client that has no count yet spoils the sum, which would else cover too few clients."""
+    number = int(random.symbols(FIELD, 1)[0]) if examples is None else examples
+    return np.array([number, examples is None], FIELD.dtype)
 
 
 def measurements(examples: int, metrics: Metrics, clients: int) -> Symbols:

@@ -66,10 +66,11 @@ class Ranking:
         return dict(zip(METRICS, means, strict=True)), len(scores)
 
 
-def most_popular(dataset: Dataset, seed: int) -> dict[str, float]:
+def most_popular(dataset: Dataset, seed: int) -> dict[str, float] | None:
     """The floor: every user gets the items in order of their training counts."""
     counts = np.bincount(dataset.history, minlength=dataset.items).astype(np.float32)
     ranking = Ranking(dataset.shard(0, 1), seed)
     everyone = range(len(dataset.user_ids))
     ranking.add(0, dataset.items, lambda users: np.tile(counts, (len(everyone[users]), 1)))
-    return ranking.metrics()[0]
+    metrics, users = ranking.metrics()
+    return metrics if users else None

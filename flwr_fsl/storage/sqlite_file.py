@@ -18,7 +18,6 @@ log = logging.getLogger("flwr.fsl")
 
 _PAGE_BYTES = 1024
 _PASSING = {
-    sqlite3.SQLITE_BUSY,
     sqlite3.SQLITE_CANTOPEN,
     sqlite3.SQLITE_FULL,
     sqlite3.SQLITE_IOERR,
@@ -28,6 +27,10 @@ _PASSING = {
     sqlite3.SQLITE_READONLY,
     sqlite3.SQLITE_TOOBIG,
 }
+
+
+class BusyError(StoreError):
+    pass
 
 
 class CorruptFileError(StoreError):
@@ -91,10 +94,10 @@ class SqliteFile:
                 self._check_format(connection)
                 yield connection
         except (sqlite3.Error, OSError) as error:
-            if (
-                isinstance(error, OSError)
-                or getattr(error, "sqlite_errorcode", 0) & 255 in _PASSING
-            ):
+            code = getattr(error, "sqlite_errorcode", 0) & 255
+            if code == sqlite3.SQLITE_BUSY:
+                raise BusyError(f"{self.path} is in use by a run; try again later") from None
+            if isinstance(error, OSError) or code in _PASSING:
                 raise StoreError(
                     f"cannot use {self.path} ({error}); check the disk's free space and permissions"
                 ) from None
