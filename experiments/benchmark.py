@@ -3,7 +3,7 @@
     python -m experiments.benchmark [case ...] [--movietweetings FILE]
 
 The strategies of a case share one `flwr run`. Keep the machine otherwise idle. The million-row
-FedAvg needs about 14 GB. Cases that have finished in the output folder are not run again.
+FedAvg needs about 15 GB. Cases that have finished in the output folder are not run again.
 """
 
 import argparse
@@ -124,6 +124,7 @@ def plot(summaries: dict[str, dict], path: Path) -> None:
                 label=display.NAMES[name],
             )
         panel.set(title=key.replace("_", " ").capitalize(), yscale="log")
+        panel.set_ylim(bottom=0.1 if panel is times else 1e5)
         panel.set_xticks(range(len(main_cases)), main_cases)
         found = [summaries[case] for case in ("100k", *CROSSOVER) if case in summaries]
         unions = [100 * summary["fsl"]["union_fraction"] for summary in found]
@@ -131,6 +132,12 @@ def plot(summaries: dict[str, dict], path: Path) -> None:
         crossing.loglog(unions, ratios, marker="o", label=key.partition("_")[0])
     crossing.axhline(1, color="grey")
     crossing.set(title="FedAvg ÷ FSL, at 100,000 rows", xlabel="union, % of the table")
+    for axis, ticks in (
+        (crossing.xaxis, [2, 5, 10, 20, 50]),
+        (crossing.yaxis, [0.5, 1, 2, 5, 10, 20]),
+    ):
+        axis.set_ticks(ticks, map(str, ticks))
+    crossing.minorticks_off()
     times.legend()
     crossing.legend()
     plots.save(figure, path)

@@ -37,7 +37,7 @@ from flwr_fsl.protocol.store import Entry
 from flwr_fsl.protocol.switchboard import Exchange, Network
 from flwr_fsl.submodels.layout import Layout
 
-_EVALUATE_VALUES = 2**21  # in one piece
+_EVALUATE_VALUES = 2**20  # in one piece
 _CONNECT_SECONDS = 120
 
 

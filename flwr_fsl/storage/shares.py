@@ -30,7 +30,7 @@ _TABLES = [
 ]
 _EXTRA_WORDS = 3
 _CRC_RESIDUE = 0x2144DF1C  # the CRC-32 of any message that ends in its own
-_STATEMENT_BYTES = 2**24
+_STATEMENT_BYTES = 2**21
 
 # Many rows go in and out as one value, so that no Python runs for each and threads run freely.
 _READ = """
