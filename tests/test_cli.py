@@ -146,7 +146,7 @@ def test_all_faults_together_equal_the_clients_faults_alone_even_across_a_resume
 
 
 def test_resume_goes_on_to_the_same_models(plain, tmp_path, capsys):
-    run(tmp_path, "rounds=2")
+    run(tmp_path, "rounds=2", "strategies=[fedavg,fsl]")
     capsys.readouterr()
     summary = run(tmp_path, "resume=true")
     assert "fsl round 2/3" not in capsys.readouterr().out

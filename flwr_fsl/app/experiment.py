@@ -1,6 +1,7 @@
 """Runs the configured strategies, one after another, on any Grid."""
 
 import logging
+import secrets
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -114,7 +115,9 @@ def _run_strategy(
         strategy = SecAggPlus(settings, clients, recorder, max(sizes))
 
     initial = to_record(settings.architecture.initial_shared(dataset.items, settings.seed))
-    configs = instructions(settings, name), instructions(settings, name)
+    # A baseline must not find its old user vectors in state that FSL has restored.
+    label = name if name == "fsl" else f"{name}-{secrets.token_hex(4)}"
+    configs = instructions(settings, label), instructions(settings, label)
     result = strategy.start(grid, initial, settings.rounds, settings.timeout, *configs)
     outputs.write_item_ids(name, dataset.item_ids)
     if not isinstance(strategy, MeasuredFSL):

@@ -78,22 +78,17 @@ class Directory:
                 break
             time.sleep(0.25)
         if len(self.clients) < clients or databases < min(wanted, parameters.quorum):
-            needed = f"{clients} clients" + (f" and {wanted} databases" if wanted else "")
-            found = f"{len(self.clients)} clients" + (
-                f" and {databases} databases" if wanted else ""
-            )
-            reasons = Counter(reason for reason, _ in self._refusals.values())
-            remedy = " ".join(
-                f"{count} refused: {reason}" for reason, count in reasons.most_common(3)
-            )
-            raise InputError(
-                f"Too few nodes: the run needs {needed}, and has {found}. "
-                + (
-                    remedy
-                    or "In simulation, add --federation-config "
-                    f"'num-supernodes={clients + wanted}'."
-                )
-            )
+            raise self._too_few(clients, wanted)
+
+    def _too_few(self, clients: int, databases: int) -> InputError:
+        needed, found = f"{clients} clients", f"{len(self.clients)} clients"
+        if databases:
+            needed += f" and {databases} databases"
+            found += f" and {len(self.nodes) - len(self.clients)} databases"
+        reasons = Counter(reason for reason, _ in self._refusals.values()).most_common(3)
+        remedy = f"In simulation, add --federation-config 'num-supernodes={clients + databases}'."
+        remedy = " ".join(f"{count} refused: {reason}" for reason, count in reasons) or remedy
+        return InputError(f"Too few nodes: the run needs {needed}, and has {found}. {remedy}")
 
     def _read(self, reply: Message) -> Greeting:
         if reply.has_error() and reply.error.code == REFUSED:

@@ -23,7 +23,6 @@ class Embedded:
             for index, store in enumerate(self._stores)
         ]
         self._threads = ThreadPoolExecutor(max(1, 2 * count))
-
         self._clients_done = threading.Event()
 
     def __enter__(self) -> "Embedded":

@@ -72,10 +72,8 @@ class HandlerWorker:
                 wanted = habits.rows(message, context) if habits.rows else {}
                 rows = declared_rows(self._layout, wanted, habits.compact)
         kept = memory(self._context)
-        kept["declared"], kept["undo"] = (
-            round,
-            b"" if context.state == before else dump_state(before),
-        )
+        kept["declared"] = round
+        kept["undo"] = b"" if context.state == before else dump_state(before)
         return rows, examples
 
     def train(
@@ -84,11 +82,8 @@ class HandlerWorker:
         # The next round's rows are declared early. If this round has to be trained after that,
         # take back what declaring them did to the state; they will be declared again.
         kept = memory(self._context)
-        if (
-            kept.get("declared") == round + 1
-            and isinstance(undo := kept.pop("undo", b""), bytes)
-            and undo
-        ):
+        undo = kept.pop("undo", None) if kept.get("declared") == round + 1 else None
+        if undo and isinstance(undo, bytes):
             self._adopt(load_state(undo))
         with self._app_context() as context:
             self._private(context)

@@ -51,7 +51,7 @@ class LocalModel:
     def __init__(
         self, layout: Layout, rows: Rows, values: list[NDArray[np.int32]], compact: bool
     ) -> None:
-        self._layout, self._compact = layout, compact
+        self._layout = layout
         self.ids = {t.name: ids for t, ids in zip(layout.tables, layout.ids(rows), strict=True)}
         self._own = layout.to_arrays(values)
         self.arrays = dict(self._own)
