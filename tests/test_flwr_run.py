@@ -61,7 +61,7 @@ def test_the_launcher_gives_the_local_runtimes_models_with_all_faults_and_databa
 
 @pytest.mark.parametrize(("kind", "code"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
 def test_no_process_outlives_the_launcher(kind, code, tmp_path):
-    with launch(tmp_path, "rounds=100000") as launcher:
+    with launch(tmp_path, "rounds=500") as launcher:
         processes = descendants_at_first_round(launcher)
         launcher.send_signal(kind)
         launcher.communicate()

@@ -150,7 +150,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     for output in sys.stdout, sys.stderr:
         if isinstance(output, io.TextIOWrapper):
             output.reconfigure(errors="backslashreplace")
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # SIGINT too, since a shell starts background jobs with it ignored.
+    stops = signal.SIGINT, signal.SIGTERM
+    before = {stop: signal.signal(stop, signal.default_int_handler) for stop in stops}
     module, function = arguments.action.split(":")
     try:
         getattr(import_module(f"flwr_fsl.app.{module}"), function)(arguments)
@@ -168,7 +170,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
         return 130
     finally:
-        signal.signal(signal.SIGTERM, before)
+        for stop, handler in before.items():
+            signal.signal(stop, handler)
     return 0
 
 
