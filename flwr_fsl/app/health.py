@@ -12,7 +12,7 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 
 from flwr_fsl.app import display, flower_cli
-from flwr_fsl.app.outputs import refuse_sweep
+from flwr_fsl.app.outputs import fsl_folder, refuse_sweep
 from flwr_fsl.app.stream import Say, reporting
 from flwr_fsl.errors import InputError, RunStoppedError
 from flwr_fsl.flower import calls
@@ -56,7 +56,7 @@ def _ask_nodes(grid: Grid, context: Context) -> None:
             index: by_key.get(key) or "no node answers with its key"
             for index, key in enumerate(federation.databases)
         }
-        # The newest write that is more than a liars' claim.
+        # The newest write that is more than the liars' claim.
         claims = Counter(s.whole for s in found.values() if isinstance(s, Status) and s.whole)
         credible = [
             commit for commit, count in claims.most_common() if count > federation.protocol.A
@@ -77,7 +77,7 @@ def status(arguments: Namespace) -> None:
 
 
 def _inspect(path: Path) -> None:
-    folder = RunFolder(path / "fsl" if (path / "fsl").is_dir() else path)
+    folder = RunFolder(fsl_folder(path))
     refuse_sweep(path)
     if not folder.journal.exists() and folder.store(0).parent.exists():
         raise InputError(f"{folder.journal} is missing. Resume the run, which rebuilds it.")

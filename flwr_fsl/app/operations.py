@@ -53,7 +53,7 @@ def replace(arguments: Namespace) -> None:
 
 
 def export(arguments: Namespace) -> None:
-    from flwr_fsl.app.outputs import ITEM_IDS, MODEL, Outputs, refuse_sweep
+    from flwr_fsl.app.outputs import ITEM_IDS, MODEL, Outputs, fsl_folder, refuse_sweep
     from flwr_fsl.flower.sealed_model import open_sealed
 
     source, output = arguments.source, arguments.output
@@ -61,13 +61,7 @@ def export(arguments: Namespace) -> None:
     refuse_sweep(source)
     if not source.exists():
         raise InputError(f"{source} does not exist. Give a model.sealed, or a run's output_dir.")
-    place = (
-        source.parent
-        if source.is_file()
-        else source / "fsl"
-        if (source / "fsl").is_dir()
-        else source
-    )
+    place = source.parent if source.is_file() else fsl_folder(source)
     folder = RunFolder(place.absolute())
     sealed = source if source.is_file() else folder.sealed_model
     if sealed.exists():

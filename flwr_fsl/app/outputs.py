@@ -43,6 +43,11 @@ def refuse_sweep(path: Path) -> None:
         raise InputError(f"{path} holds a sweep. Choose one of its jobs, such as {path / '0'}.")
 
 
+def fsl_folder(path: Path) -> Path:
+    """FSL's part of an output_dir, or else the folder itself, as an app's own `directory` is."""
+    return path / "fsl" if (path / "fsl").is_dir() else path
+
+
 class Outputs:
     def __init__(self, path: Path) -> None:
         self.path = path
