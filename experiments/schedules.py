@@ -1,6 +1,13 @@
 """Random parameters and fault schedules against a plaintext oracle.
 
-python -m experiments.schedules --count 2000
+    python -m experiments.schedules --count 20000
+
+A schedule has drop-outs of every party, lost replies, a destroyed store, up to A liars, changing
+example counts, a model of several pieces, and crashes of the coordinator at any exchange.
+
+Its faults are within what is promised, so a run that stops is a failure. One client may be gone
+for good, and so may one database that the quorum can spare. All other outages are over once a
+round has paused four times.
 """
 
 import argparse
@@ -10,53 +17,82 @@ import sys
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from typing import get_args
+from unittest.mock import patch
 
 import msgspec
 import numpy as np
 
+from experiments.oracle import Witness, WrongError
 from flwr_fsl.app.faults import Faults, FaultyNetwork, Lie
 from flwr_fsl.app.liar import Liar
 from flwr_fsl.audit.sandbox import Sandbox, ScriptedWorker
 from flwr_fsl.errors import RunStoppedError
-from flwr_fsl.protocol.messages import Answer, Phase, Request, Segment, Setup, database_index
+from flwr_fsl.flower.run_journal import open_journal, recover
+from flwr_fsl.protocol import batch
+from flwr_fsl.protocol.messages import Request, database_address, database_index
 from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.protocol.switchboard import Exchange, Network
+from flwr_fsl.submodels.layout import Layout, Shared
 
-ROUNDS = 3
+ROUNDS, OUTAGE = 3, 4
 
 
-class Witness:
-    """Notes, from outside the coordinator, whose answers last arrived in each round and phase."""
+class CrashError(Exception):
+    pass
 
-    def __init__(self, network: Network) -> None:
-        self._network = network
-        self.answered: dict[tuple[int, Phase], set[str]] = {}
+
+class Mishaps:
+    """Adds lost replies, parties that are gone for good, and crashes amid an exchange."""
+
+    def __init__(self, sandbox: Sandbox, faults: Faults, seed: int, rng: random.Random) -> None:
+        self._sandbox, self._rng, p = sandbox, rng, sandbox.setup.parameters
+        self._faulty = FaultyNetwork(sandbox, faults, seed, str, sandbox.destroy)
+        self._loss = rng.choice([0, 0, 0.02, 0.05])
+        # The first sharing is a small part of a run, so it gets crashes of its own.
+        self._crashes = {rng.randrange(rng.choice([4, 40])) for _ in range(rng.randint(0, 2))}
+        self._gone_from = {}  # by party: an exchange
+        if len(sandbox.workers) > p.min_clients and rng.random() < 0.3:
+            self._gone_from[rng.choice(list(sandbox.workers))] = rng.randrange(30)
+        honest = sorted(set(range(p.N)) - set(faults.lying(p, seed)))
+        if p.quorum < p.N and rng.random() < 0.15:
+            self._gone_from[database_address(rng.choice(honest))] = 0
+        self._endless = 1 in msgspec.structs.astuple(faults)[:4]
+        self._count, self._pauses, self.crashed = 0, Counter(), 0
 
     def exchange(self, requests: Mapping[str, Request]) -> Exchange:
-        result, answered = self._network.exchange(requests), defaultdict(set)
-        for party, reply in result.replies.items():
-            for task, outcome in zip(requests[party].tasks, reply.outcomes, strict=False):
-                if isinstance(task.order, Answer) and not outcome.problem:
-                    answered[task.tag.round, task.tag.phase].add(party)
-        for round, _ in (key for key in answered if key[1] is Phase.UNION):
-            self.answered.pop((round, Phase.WEIGH), None)
-        self.answered |= answered
+        crash, self._count = self._count in self._crashes, self._count + 1
+        gone = {party for party, moment in self._gone_from.items() if moment < self._count}
+        requests = {
+            party: request
+            for party, request in requests.items()
+            if party not in gone and not (crash and self._rng.random() < 0.5)
+        }
+        if self._pauses[len(self._sandbox.journal.entries)] >= OUTAGE and not self._endless:
+            result = self._sandbox.exchange(requests)
+        else:
+            result = self._faulty.exchange(requests)
+            kept = (party for party in result.replies if self._rng.random() >= self._loss)
+            result.replies = {party: result.replies[party] for party in kept}
+        if crash:
+            self.crashed += 1
+            raise CrashError
         return result
 
     def pause(self, seconds: float) -> None:
-        self._network.pause(seconds)
+        self._pauses[len(self._sandbox.journal.entries)] += 1
+        self._faulty.pause(seconds)
 
 
 def draw_parameters(rng: random.Random) -> Parameters:
-    E = rng.choice([1, 1, 2])
+    E = rng.choice([1, 1, 1, 2])
     given = {
         "E": E,
-        "A": rng.choice([0, 0, 0, 1, 1, 2]),
-        "J": E + rng.choice([0, 0, 1]),
+        "A": rng.choices([0, 1, 2], [12, 7, 1])[0],
+        "J": E + rng.choice([0, 0, 0, 1]),
         "D": E + rng.randint(1, 3),
         "delta": rng.choice(["0", "1/4", "2/5", "1/2", "5/6", "1"]),
         "min_clients": rng.randint(2, 3),
-        "weighting": rng.choice(["examples", "per_row"]),
+        "weighting": rng.choice(["examples", "examples", "per_row", "uniform"]),
         "randomness": rng.choice(["seeded", "seeded", "full"]),
     }
     return Parameters.resolve(**given, N=Parameters.resolve(**given).N + rng.randint(0, 1))
@@ -65,35 +101,48 @@ def draw_parameters(rng: random.Random) -> Parameters:
 def draw_faults(rng: random.Random, parameters: Parameters) -> Faults:
     return Faults(
         *(rng.choice([0, 0, 0.1, 0.3]) for _ in range(4)),
-        destroy_database_at=rng.choice([None, *range(1, ROUNDS + 1)]),
-        liars=rng.choice([0, parameters.A, parameters.A]),
-        lie=rng.choice(get_args(Lie)),
+        destroy_database_at=rng.choice([None, None, 1, 2]),
+        liars=rng.choice([0, *[parameters.A] * 3]),
+        lie=rng.choice([*get_args(Lie), "stall", "stall"]),
     )
 
 
 def draw_workers(rng: np.random.Generator, rows: int, width: int) -> dict[str, ScriptedWorker]:
-    workers, counts_first = {}, rng.random() < 0.7
+    workers, counts_first = {}, rng.random() < 0.5
     for number in range(rng.integers(3, 9)):
         script = {}
         for round in range(1, ROUNDS + 1):
             own = np.flatnonzero(rng.random(rows) < 0.3).astype(np.uint32)
             script[round] = own, rng.integers(-(10**6), 10**6, (len(own), width))
-        workers[f"client-{number}"] = ScriptedWorker(script, int(rng.integers(1, 50)), counts_first)
+        examples, *others = rng.integers(1, 50, 1 + ROUNDS).tolist()
+        changes = {round: n for round, n in enumerate(others, 1) if rng.random() < 0.1}
+        workers[f"client-{number}"] = ScriptedWorker(script, examples, counts_first, [], changes)
     return workers
 
 
-def plain_round(model, workers, round, answered, weighting):
-    """Add the weighted increments of those whose write arrived."""
-    in_union = answered[round, Phase.UNION]
-    counted = answered.get((round, Phase.WEIGH), in_union)
-    total = sum(workers[client].examples for client in counted)
-    touches = Counter(row for client in in_union for row in workers[client].script[round][0])
-    for client in answered[round, Phase.WRITE]:
-        for row, increment in zip(*workers[client].script[round], strict=True):
-            weight = (
-                1 / touches[row] if weighting == "per_row" else workers[client].examples / total
-            )
-            model[row] += np.rint(increment * weight).astype(np.int64)
+def train(
+    sandbox: Sandbox,
+    network: Network,
+    layout: Layout,
+    initial: np.ndarray,
+    rounds: int,
+    again: bool,
+):
+    """One life of a coordinator, in the strategy's steps. Returns its events."""
+    journal, clients = sandbox.journal, list(sandbox.workers)
+    for worker in sandbox.workers.values():
+        worker.trained.clear()
+    if again and not journal.entries:
+        recover(journal, network, layout)
+    coordinator = sandbox.coordinator(network)
+    if journal.entries:
+        coordinator.settle(clients, scan=True)
+    else:
+        sandbox.share(coordinator, initial)
+    while len(journal.entries) <= rounds:
+        coordinator.train(lambda *_: clients, another=len(journal.entries) < rounds)
+    coordinator.settle(clients)
+    return coordinator, sandbox.model(coordinator)
 
 
 def run_schedule(seed: int, parameters=None, faults=None) -> tuple[str, dict]:
@@ -101,42 +150,55 @@ def run_schedule(seed: int, parameters=None, faults=None) -> tuple[str, dict]:
     rng, numbers = random.Random(seed), np.random.default_rng(seed)
     parameters = parameters or draw_parameters(rng)
     faults = faults or draw_faults(rng, parameters)
-    rows, width = rng.randint(1, 12), rng.randint(1, 9)
-    workers = draw_workers(numbers, rows, width)
-    sandbox = Sandbox(Setup("model", parameters, (Segment(rows, width),)), workers)
+    shape = rng.randint(1, 12), rng.randint(1, 9)
+    workers, initial = draw_workers(numbers, *shape), numbers.integers(-(10**7), 10**7, shape)
+    layout = Layout((Shared(("table",), shape, "float32", 22),), (), (), ("table",))
+    journal = open_journal(None, True, parameters, layout)
+    sandbox = Sandbox(journal.heading.setup, workers)
+    sandbox.journal = journal
     liars, memory = faults.lying(parameters, seed), defaultdict(dict)
     sandbox.wrap = lambda party, role: (
         Liar(role, faults.lie, seed, index, memory[index])
         if (index := database_index(party)) in liars
         else role
     )
-    witness = Witness(FaultyNetwork(sandbox, faults, seed, str, sandbox.destroy))
-    coordinator, verdict = sandbox.coordinator(witness), "right"
-    model = numbers.integers(-(10**7), 10**7, (rows, width))
-    sandbox.share(coordinator, model)
+    mishaps = Mishaps(sandbox, faults, seed, rng)
+    witness, verdict, exported, events = Witness(mishaps, workers), "right", None, {}
+    rounds = max(faults.destroy_database_at or 0, rng.choice([2, 2, ROUNDS]))
+    with patch.object(batch, "PIECE_SYMBOLS", 1 + initial.size // rng.choice([1, 1, 2, 3])):
+        while exported is None and verdict == "right":
+            try:
+                coordinator, exported = train(
+                    sandbox, witness, layout, initial, rounds, mishaps.crashed
+                )
+                events = msgspec.structs.asdict(coordinator.events)
+            except CrashError:
+                continue
+            except RunStoppedError as error:
+                verdict, events = "stopped", {"reason": str(error)}
+    if not journal.entries:
+        return verdict, events
     try:
-        for round in range(1, ROUNDS + 1):
-            coordinator.train(lambda *_: list(workers), another=round < ROUNDS)
-            plain_round(model, workers, round, witness.answered, parameters.weighting)
-        coordinator.settle(list(workers))
-    except RunStoppedError:
-        verdict = "stopped"
+        model = witness.model(initial, journal.entries, parameters)
+    except WrongError as error:
+        return str(error), events
 
     # A new coordinator, with no more losses but the same liars, must find the same in all stores.
     later = sandbox.coordinator()
     later.settle(list(workers), scan=True)
-    if not all(np.array_equal(sandbox.model(later), model) for _ in range(parameters.N)):
+    found = [sandbox.model(later) for _ in range(parameters.N - parameters.readers + 1)]
+    if not all(np.array_equal(read, model) for read in [*found, exported] if read is not None):
         verdict = "wrong model"
-    elif not set(coordinator.events.liars) <= set(liars):
+    elif not {*events.get("liars", ()), *later.events.liars} <= set(liars):
         verdict = "an honest database was named"
     elif any(len(set(worker.trained)) < len(worker.trained) for worker in workers.values()):
         verdict = "a client trained twice in a round"
-    return verdict, msgspec.structs.asdict(coordinator.events)
+    return verdict, events | {"crashes": mishaps.crashed}
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=2000)
+    parser.add_argument("--count", type=int, default=20_000)
     parser.add_argument("--first-seed", type=int, default=0)
     arguments = parser.parse_args()
     logging.getLogger("flwr").setLevel(logging.ERROR)
@@ -144,11 +206,12 @@ def main() -> int:
     for seed in range(arguments.first_seed, arguments.first_seed + arguments.count):
         verdict, events = run_schedule(seed)
         verdicts[verdict] += 1
-        totals.update(events | {"liars": len(events["liars"])})
-        if verdict != "right":
-            print(f"seed {seed}: {verdict}", flush=True)
+        if verdict == "right":
+            totals.update(events | {"liars": len(events["liars"])})
+        else:
+            print(f"seed {seed}: {verdict}. {events.get('reason', '')}", flush=True)
     print(f"{arguments.count} schedules: {dict(verdicts)}\nevents: {dict(totals)}")
-    return int(not verdicts.keys() <= {"right", "stopped"})
+    return int(verdicts.keys() != {"right"})
 
 
 if __name__ == "__main__":

@@ -8,79 +8,101 @@ import pytest
 
 from flwr_fsl import RunStoppedError
 from flwr_fsl.app.cli import main
-from flwr_fsl.audit import leakage, union
+from flwr_fsl.audit import freshness, histories, leakage, union
 from flwr_fsl.audit.sandbox import Sandbox, ScriptedWorker
 from flwr_fsl.coding.fixed_point import FixedPoint
 from flwr_fsl.coding.randomness import SystemSource
-from flwr_fsl.protocol import database, roster, router
+from flwr_fsl.protocol import router
+from flwr_fsl.protocol.exposure import Exposure
 from flwr_fsl.protocol.masked_sum import Guests, MaskedSum
 from flwr_fsl.protocol.messages import Phase, Segment, Setup
 from flwr_fsl.protocol.parameters import Parameters
+from flwr_fsl.protocol.routers import Routers
 from flwr_fsl.protocol.space import Space
 
-
-def failures(parameters):
-    """A cheaper instance than the command's: rows of one symbol."""
-    setup = Setup("audit", Parameters.resolve(randomness="full", **parameters), (Segment(2, 1),))
-    return [f.who for f in leakage.findings(leakage.Recording(setup)) if not f.holds]
+# The smallest system, which is also what experiments/mutations.py puts each flaw to.
+SMALL = Parameters.resolve(N=3, D=2)
 
 
-def test_the_command_shows_each_claim_and_control_at_a_1(capsys):
-    assert main(["audit", "protocol.A=1"]) == 0
+def failures(findings):
+    return [finding.who for finding in findings if not finding.holds]
+
+
+def test_the_command_shows_each_claim_and_control(capsys):
+    assert main(["audit"]) == 0
     lines = capsys.readouterr().out.splitlines()
-    assert sum(line.endswith(" ok") for line in lines) == 8
-    assert sum(line.startswith("control:") for line in lines) == 3
+    assert "randomness=seeded" in lines[0]
+    assert sum(line.endswith(" ok") for line in lines) == 15
+    assert sum(line.startswith("control:") for line in lines) == 4
 
 
-def test_eavesdroppers_learn_exactly_the_stated_leak_and_nothing_else_leaks():
-    recording = leakage.Recording.prepare(Parameters.resolve(E=2, D=3, delta="1/2"))
-    found = leakage.findings(recording)
-    assert all(finding.holds for finding in found)
+def test_teams_that_outvote_a_liar_leak_nothing():
+    assert failures(leakage.eventful(leakage.instance(Parameters.resolve(A=1, D=2, N=6)))) == []
+
+
+def test_eavesdroppers_learn_exactly_the_stated_leak_with_full_randomness():
+    parameters = Parameters.resolve(E=2, D=3, delta="1/2", randomness="full")
+    found = leakage.eventful(leakage.instance(parameters, leakage.telling_width(parameters)))
+    assert failures([*found, *union.findings("full")]) == []
     # One symbol of each of two rows, and of each of the two later versions of row 0.
     assert [finding.learned for finding in found[:4]] == [0, 2, 4, 0]
 
 
-def test_the_default_parameters_leak_nothing():
-    assert failures({}) == []
+def test_two_eventful_rounds_leak_nothing():
+    assert failures(leakage.eventful(leakage.instance(SMALL))) == []
+
+
+def test_the_router_of_a_single_group_learns_nothing():
+    assert leakage.one_group(SMALL).holds
+
+
+@pytest.mark.parametrize("history", histories.REPEATS)
+def test_a_repeated_write_singles_nobody_out(history):
+    assert failures(leakage.repeated(SMALL, history)) == []
+
+
+def test_the_union_hides_who_needs_a_row():
+    assert failures(union.findings("seeded")) == []
+
+
+def test_seeds_and_masks_are_fresh():
+    assert failures(freshness.findings(leakage.instance(SMALL))) == []
 
 
 def test_only_the_pad_keeps_the_sum_from_the_router_of_a_single_group(monkeypatch):
-    monkeypatch.setattr(roster, "group_count", lambda teams, clients: 1)
-    assert failures({"N": 3, "D": 2}) == []
-    monkeypatch.setattr(database, "_pad", lambda desk, space, clients: space.zeros())
-    assert "any one client" in failures({"N": 3, "D": 2})
+    monkeypatch.setattr(Space, "merge", lambda self, tokens: next(iter(tokens)))
+    monkeypatch.setattr("flwr_fsl.protocol.routers.Routers.__init__", first_clients_route)
+    assert not leakage.one_group(SMALL).holds
+
+
+def first_clients_route(routers, groups, turn, unfit, start=Routers.__init__):
+    start(routers, groups, 0, unfit)
 
 
 def test_with_zeros_for_noise_an_eavesdropper_learns_the_model(monkeypatch):
     monkeypatch.setattr(router, "noise_source", lambda setup, random: None)
-    assert "any E=1 databases" in failures({"N": 3, "D": 2})
+    assert "any E=1 databases" in failures(leakage.eventful(leakage.instance(SMALL)))
 
 
-def test_with_one_mask_for_all_clients_a_database_unmasks_them(monkeypatch):
-    draw, kept = Space.draw, {}
-
-    def once(space, random):
-        if kept.get("key") != (space, random):
-            kept.update(key=(space, random), token=draw(space, random))
-        return kept["token"]
-
-    monkeypatch.setattr(Space, "draw", once)
-    assert "any J=1 databases and all routers" in failures({"N": 3, "D": 2})
+def test_a_resume_that_sums_one_client_fewer_gives_that_client_away(monkeypatch):
+    monkeypatch.setattr(Exposure, "admit", lambda self, answered, routers: set(answered))
+    assert not leakage.repeated(SMALL, histories.Crash)[0].holds
 
 
 def test_the_audit_refuses_to_judge_what_is_not_linear(monkeypatch):
     weigh = FixedPoint.weigh
-    monkeypatch.setattr(FixedPoint, "weigh", lambda self, x, w: weigh(self, np.minimum(x, 50), w))
+    monkeypatch.setattr(
+        FixedPoint, "weigh", lambda self, x, *rest: weigh(self, np.minimum(x, 50), *rest)
+    )
     with pytest.raises(RunStoppedError, match="not linear"):
-        failures({"N": 3, "D": 2})
+        leakage.one_group(SMALL)
 
 
 def test_without_multipliers_a_database_sees_the_counts(monkeypatch):
-    assert all(finding.holds for finding in union.findings())
     monkeypatch.setattr(
         Space, "multipliers", lambda self, factor, rows: np.ones(len(rows), np.uint8)
     )
-    assert not union.findings()[0].holds
+    assert not union.findings("seeded")[0].holds
 
 
 def opened_sums(counts, one_multiplier):

@@ -180,7 +180,7 @@ def test_results_are_never_overwritten_nor_resumed_with_other_settings(plain, ca
         ("data=movielens", "ml100k"),
         ("protocol.E=2 protocol.D=2", "use D=3"),
         ("protocol.delta=2", "use delta=1"),
-        ("protocol.weighting=rows", "one of examples, per_row"),
+        ("protocol.weighting=rows", "one of examples, per_row, uniform"),
         ("strategies=[fedprox]", "one of fsl, fedavg, secaggplus"),
         ("rounds=0", "rounds is invalid"),
         ("rounds=many", "rounds is invalid"),

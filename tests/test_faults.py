@@ -211,7 +211,7 @@ def test_liars_change_nothing_and_are_named(lie, A, liars):
     rig.train(2)
     rig.assert_model(3)
     assert rig.events.repairs >= 1
-    assert rig.events.liars == liars
+    assert rig.events.liars == ([] if lie == "stall" else liars)  # Stalling sends no wrong value.
 
 
 @pytest.mark.parametrize("step", [Step.MULTIPLIER, Step.READ, Step.SUM, Step.CLOSING, Step.HELP])
@@ -220,9 +220,10 @@ def test_a_lie_in_one_step_alone_is_caught(step, lie):
     rig = Rig(A=1, N=6)
     make_liars(rig, [3], lie, step)
     rig.sandbox.destroy(0)
-    rig.train()
+    # A sum goes to one router a round, and a name takes two witnesses.
+    rig.train(2)
     assert rig.events.liars == [3]
-    rig.assert_model(1)
+    rig.assert_model(2)
 
 
 def test_without_redundancy_the_same_lie_does_change_the_model():
@@ -315,7 +316,7 @@ def test_random_schedules_match_the_plaintext_oracle(seed):
 
 def test_the_oracle_notices_an_error_in_the_last_place(monkeypatch):
     weigh = FixedPoint.weigh
-    monkeypatch.setattr(FixedPoint, "weigh", lambda self, x, w: weigh(self, x + 1, w))
+    monkeypatch.setattr(FixedPoint, "weigh", lambda self, x, w, u: weigh(self, x, w, u + 1))
     assert schedules.run_schedule(0, Parameters.resolve(), Faults())[0] == "wrong model"
 
 

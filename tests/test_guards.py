@@ -3,7 +3,7 @@
 import pytest
 from msgspec.structs import replace
 
-from flwr_fsl.protocol.messages import Answer, Close, Deal, Install, Open, Step
+from flwr_fsl.protocol.messages import Answer, Close, Commit, Deal, Install, Step
 from tests.rig import Rig, is_write, with_order
 
 
@@ -78,17 +78,31 @@ def test_the_first_sharing_cannot_replace_a_trained_model():
     party, load, _ = next(
         entry for entry in rig.sandbox.transcript if isinstance(entry[1].tasks[0].order, Install)
     )
-    assert rig.sandbox.deliver(party, load).outcomes[0].problem is None
+    (task,) = load.tasks
+
+    def anew(session, **changes):
+        order, tag = replace(task.order, **changes), replace(task.tag, session=session)
+        return replace(load, tasks=(replace(task, tag=tag, order=order),))
+
+    assert rig.sandbox.deliver(party, anew("a")).outcomes[0].problem is None
     rig.train()
     rig.restart()
-    assert "trained model" in refusal(rig, party, load)
+    status = rig.sandbox.stores[0].status()
+    # Nor can any install first make the store look untrained.
+    for initial, head in (False, None), (False, Commit(0, "x")), (True, None):
+        for pieces in {}, task.order.pieces:
+            reset = anew("b", pieces=pieces, completes=Commit(0, "x"), initial=initial)
+            assert refusal(rig, party, replace(reset, head=head))
+    assert "trained model" in refusal(rig, party, anew("c"))
+    assert rig.sandbox.stores[0].status() == status
 
 
-def test_masks_are_forgotten_once_their_sum_is_open():
+def test_masks_are_forgotten_once_their_round_is_committed():
     rig = Rig()
     rig.train()
-    party, close, reply = rig.sent(Close)[0]
-    assert rig.sent(Open) and reply.outcomes[0].outbox
+    party, close, _ = rig.sent(Close)[1]
+    assert refusal(rig, party, close) is None
+    rig.restart()
     assert "did not see" in refusal(rig, party, close)
 
 

@@ -14,16 +14,20 @@ from flwr_fsl.flower import calls, internals, keys, mod
 from flwr_fsl.flower.federation import Federation
 from flwr_fsl.flower.sealing import CLIENT, Channel, address_of
 from flwr_fsl.protocol.messages import (
+    Answer,
     Blob,
     Commit,
     Envelope,
     Phase,
+    Plan,
+    Reading,
     Reply,
     Request,
     Segment,
     Setup,
     Step,
     Tag,
+    Task,
 )
 from flwr_fsl.protocol.parameters import Parameters
 from tests.apps import TappedGrid, after_add_one, assert_close, client_app, initial, partition
@@ -139,13 +143,13 @@ def test_the_coordinator_relays_no_share_seed_or_mask(sealed, randomness, tmp_pa
         Channel.seal,
     )
 
-    def watched(channel, envelope, request, tag):
+    def watched(channel, envelope, meaning):
         secrets.append(envelope)
-        return seal(channel, envelope, request, tag) if sealed else envelope
+        return seal(channel, envelope, meaning) if sealed else envelope
 
     monkeypatch.setattr(Channel, "seal", watched)
     if not sealed:
-        monkeypatch.setattr(Channel, "open", lambda channel, envelope, request, tag: envelope)
+        monkeypatch.setattr(Channel, "open", lambda channel, envelope, meaning: envelope)
     site.train()
     passed = site.grid.passed
     (tmp_path / "database-3.sqlite").unlink()
@@ -183,19 +187,25 @@ class Ends:
         self.first = Channel(self.names[0], first, self.federation, 7)
         self.second = Channel(self.names[1], second, self.federation, 7)
         self.request = Request(Setup("model", parameters, (Segment(1, 1),)), Commit(2, "a"), ())
-        self.tag = Tag("session", 3, Phase.WRITE, 9)
+        reading = Reading(Blob(), (0, 1), 0)
+        plan = Plan((0, 1), ((0,), (1,)), ((0,),), 2, reading)
+        self.task = Task(Tag("session", 3, Phase.WRITE, 9), Answer(plan, 0))
+        self.meaning = self.sender.meaning(self.request, self.task)
         self.sealed = self.seal(self.names)
 
     def seal(self, receivers, step=Step.READ):
-        return self.sender.seal(
-            Envelope(step, "database-0", tuple(receivers), Blob(b"shares")), self.request, self.tag
-        )
+        envelope = Envelope(step, "database-0", tuple(receivers), Blob(b"shares"))
+        return self.sender.seal(envelope, self.meaning)
+
+
+def opens(channel, envelope, request, task):
+    return channel.open(envelope, channel.meaning(request, task))
 
 
 def test_an_altered_replayed_or_misdirected_envelope_does_not_open():
     ends = Ends()
-    envelope, request, tag = ends.sealed.only_for(ends.names[0]), ends.request, ends.tag
-    assert ends.first.open(envelope, request, tag).body == Blob(b"shares")
+    envelope, request, task = ends.sealed.only_for(ends.names[0]), ends.request, ends.task
+    assert opens(ends.first, envelope, request, task).body == Blob(b"shares")
 
     def flips(blob):
         data = blob.data
@@ -215,23 +225,24 @@ def test_an_altered_replayed_or_misdirected_envelope_does_not_open():
             {"keys": ()},
         )
     ]
-    assert not any(ends.first.open(other, request, tag) for other in altered)
+    altered += [
+        replace(envelope, commitment=other) for other in [None, *flips(envelope.commitment)]
+    ]
+    assert not any(opens(ends.first, other, request, task) for other in altered)
     for change in {"session": "other"}, {"round": 4}, {"phase": Phase.UNION}, {"attempt": 10}:
-        assert ends.first.open(envelope, request, replace(tag, **change)) is None
+        other = replace(task, tag=replace(task.tag, **change))
+        assert opens(ends.first, envelope, request, other) is None
     for change in {"head": Commit(1, "a")}, {"setup": replace(request.setup, model="other")}:
-        assert ends.first.open(envelope, replace(request, **change), tag) is None
-    assert (
-        Channel(ends.names[0], ends.first_key, ends.federation, 8).open(envelope, request, tag)
-        is None
-    )
-    assert ends.second.open(replace(envelope, receivers=(ends.names[1],)), request, tag) is None
-    assert ends.sender.open(replace(envelope, sender=ends.names[0]), request, tag) is None
+        assert opens(ends.first, envelope, replace(request, **change), task) is None
+    later = Channel(ends.names[0], ends.first_key, ends.federation, 8)
+    assert opens(later, envelope, request, task) is None
+    assert opens(ends.second, replace(envelope, receivers=(ends.names[1],)), request, task) is None
+    assert opens(ends.sender, replace(envelope, sender=ends.names[0]), request, task) is None
 
 
 def test_one_receiver_cannot_forge_a_body_for_another():
     ends = Ends()
-    wrap = ends.sealed.keys[0].data
-    bound = ends.first._binding(ends.request, ends.tag, Step.READ, "database-0", ends.names[0])
+    wrap, bound = ends.sealed.keys[0].data, ends.meaning(Step.READ, "database-0", ends.names[0])
     key = AESGCM(
         ends.first._cipher("database-0", Step.READ).decrypt(wrap[:12], wrap[12:], bound)[:32]
     )
@@ -239,7 +250,7 @@ def test_one_receiver_cannot_forge_a_body_for_another():
     forged = replace(
         ends.sealed.only_for(ends.names[1]), body=Blob(key.encrypt(bytes(12), b"forged", None))
     )
-    assert ends.second.open(forged, ends.request, ends.tag) is None
+    assert ends.second.open(forged, ends.meaning) is None
 
 
 def test_a_database_seals_nothing_for_the_coordinator_a_database_or_an_unlisted_client():
@@ -262,6 +273,8 @@ def test_a_database_seals_nothing_for_the_coordinator_a_database_or_an_unlisted_
         Step.SUM,
         Step.CLOSING,
         Step.ROUTED,
+        Step.SHARE,
+        Step.PAD,
         Step.LOAD,
         Step.ANSWER,
     ],
@@ -280,8 +293,12 @@ def test_an_envelope_altered_on_the_way_counts_as_silence(step, site):
     grid.on_request = alter
     model = site.train(grid=grid)
     senders = [f"client-{key}" for key in Federation.load(site.file).clients]
-    heard = [i for i in range(4) if step is not Step.ANSWER or senders[i] != altered[0].sender]
-    assert altered and len(heard) == 4 - (step is Step.ANSWER)
+    heard = [
+        i
+        for i in range(4)
+        if step not in (Step.ANSWER, Step.PAD) or senders[i] != altered[0].sender
+    ]
+    assert altered and len(heard) == 4 - (step in (Step.ANSWER, Step.PAD))
     assert_close(model, after_add_one(1, heard))
     assert site.events["liars"] == []
 

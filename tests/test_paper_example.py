@@ -3,7 +3,7 @@
 import numpy as np
 
 from flwr_fsl.audit.sandbox import Sandbox, ScriptedWorker
-from flwr_fsl.coding.fixed_point import FixedPoint
+from flwr_fsl.coding.fixed_point import FixedPoint, Weighed
 from flwr_fsl.protocol import roster
 from flwr_fsl.protocol.batch import unpack_rows
 from flwr_fsl.protocol.messages import Close, Install, Phase, Segment, Setup
@@ -16,7 +16,9 @@ MODEL = np.array([[3, 11], [7, 0], [12, 5], [9, 2]])
 def test_the_round_of_section_5(monkeypatch):
     # The paper adds plain symbols, which may wrap, and has three groups.
     monkeypatch.setattr(FixedPoint, "limit", 6)
-    monkeypatch.setattr(FixedPoint, "weigh", lambda self, x, w: (x.astype(np.uint8), 0))
+    monkeypatch.setattr(
+        FixedPoint, "weigh", lambda self, x, *_: Weighed(x, x.astype(np.int32), x < 0)
+    )
     monkeypatch.setattr(roster, "group_count", lambda teams, clients: 3)
     parameters = Parameters.resolve(N=4, D=3, E=2, J=2, delta="1/2", randomness="full")
     setup, rng = Setup("model", parameters, (Segment(4, 2),), prime=13), np.random.default_rng(5)

@@ -1,5 +1,6 @@
 """Stores on disk: damage, a full disk, and resuming."""
 
+import re
 import shutil
 import sqlite3
 from contextlib import closing
@@ -21,6 +22,7 @@ from tests.apps import add_one, after_add_one, arrays_of, assert_close, client_a
 from tests.rig import Rig
 
 pytestmark = pytest.mark.usefixtures("no_pauses")
+ONE_WITHOUT_1 = after_add_one(1, [0, 2, 3])["table"] - arrays_of(initial())["table"]
 
 
 def counting(message, context):
@@ -160,11 +162,17 @@ def test_a_crash_at_the_commit_steps_no_private_parameter_twice(committed, tmp_p
     "damage",
     [shutil.rmtree, lambda folder: next(folder.glob("*/round-2.state")).write_bytes(b"FSLc\x01x")],
 )
-def test_lost_private_state_stops_a_resume(damage, tmp_path):
+def test_a_client_whose_state_is_lost_is_left_out_and_all_of_them_stop_a_resume(
+    damage, tmp_path, warnings
+):
     run(tmp_path, 2)
     damage(RunFolder(tmp_path).client(1))
-    with pytest.raises(RunStoppedError, match=r"client-1.*(missing|unreadable)"):
-        run(tmp_path, 3)
+    result, _ = run(tmp_path, 3)
+    assert_close(result.arrays, {"table": after_add_one(2, range(4))["table"] + ONE_WITHOUT_1})
+    assert any(re.search("client-1.*(missing|unreadable)", text) for text in warnings)
+    shutil.rmtree(tmp_path / "clients")
+    with pytest.raises(RunStoppedError, match=r"private state of round \d is missing"):
+        run(tmp_path, 4)
 
 
 @pytest.mark.parametrize(

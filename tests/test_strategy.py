@@ -193,7 +193,7 @@ def test_no_clients_loss_or_count_reaches_the_server(masked, monkeypatch):
     heard = b"".join(
         internals.message_to_proto(answer).SerializeToString() for _, answer in grid.passed
     )
-    secrets = [np.uint64(value).tobytes() for n in counts for value in (n, n * 0.75 * tally._SCALE)]
+    secrets = [np.uint64(value).tobytes() for n in counts for value in (n, n * 0.75 * tally.SCALE)]
     assert [secret in heard for secret in secrets] == [not masked] * 8
     assert not any(answer.content.metric_records for _, answer in grid.passed)
 
@@ -262,7 +262,9 @@ def test_clipping_is_reported_and_nothing_wraps(warnings):
     app = client_app(lambda m, c: reply(m, arrays_of(m) | {"bias": np.float32([1e30, -1e30])}))
     result, events = run(app, 3)
     assert_close(result.arrays, {"bias": [128, -128]}, 1e-4)
-    assert events["clipped"] >= 24 and any("clipped 8 increments" in text for text in warnings)
+    assert events["clipped"] >= 24 and any(
+        "clipped 8 increments of bias" in text for text in warnings
+    )
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ def rig():
     return rig
 
 
-@given(st.lists(st.binary(max_size=64), max_size=3), st.sampled_from([b"", b"\x01"]))
+@given(st.lists(st.binary(max_size=64), max_size=3), st.sampled_from([b"", b"\x02"]))
 def test_noise_is_malformed(frames, version):
     with pytest.raises(MalformedError):
         wire.decode([version + frame for frame in frames], Request)
@@ -44,11 +44,11 @@ def test_oversized_deep_foreign_and_incomplete_messages_say_what_is_wrong(monkey
     header, _ = wire.encode(Blob(bytes(20_000)))
     with pytest.raises(MalformedError, match="frame is missing"):
         wire.decode([header], Blob)
-    with pytest.raises(MalformedError, match="wire version 2"):
-        wire.decode([b"\x02" + header[1:]], Blob)
+    with pytest.raises(MalformedError, match="wire version 3"):
+        wire.decode([b"\x03" + header[1:]], Blob)
     for body in b"\x91" * 100_000, b"\xdd\xff\xff\xff\xff", b"\x81\xa8outcomes\xdd\x7f\xff\xff\xff":
         with pytest.raises(MalformedError, match="malformed"):
-            wire.decode([b"\x01" + body], Reply)
+            wire.decode([b"\x02" + body], Reply)
     monkeypatch.setattr(wire, "MAX_HEADER_BYTES", 100)
     with pytest.raises(MalformedError, match="over 100 bytes"):
         wire.decode([b"\x01" * 101], Reply)
@@ -90,6 +90,7 @@ def test_no_mutation_of_a_real_request_crashes_a_role(rig):
         (Close, "database-1", Step.ANSWER),
         (Route, "client-3", Step.SUM),
         (Open, "database-0", Step.ROUTED),
+        (Open, "database-0", Step.SHARE),
     ],
 )
 def test_a_spoilt_body_is_refused_by_name_and_changes_no_state(spoil, order, party, step):

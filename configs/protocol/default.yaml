@@ -5,6 +5,6 @@ J: null # databases that may collude against clients; E
 D: null # databases needed to read; E + 2
 N: null # databases; max(D + 2A, (J + 1)(2A + 1)) + 1
 min_clients: 3
-weighting: examples # or per_row
+weighting: examples # or per_row, uniform
 randomness: seeded # or full
-fraction_bits: 22
+fraction_bits: 22 # or by array, as {item.weight: 24}

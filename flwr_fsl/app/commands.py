@@ -96,14 +96,13 @@ def plan(arguments: Namespace) -> None:
 
 
 def audit(arguments: Namespace) -> None:
-    from flwr_fsl.audit import leakage, union
+    from flwr_fsl.audit import report
 
     if not (settings := settings_from(arguments)):
         return
     logging.getLogger("flwr.fsl").setLevel(logging.ERROR)  # Its faults are scripted.
-    recording = leakage.Recording.prepare(settings.parameters)
-    print(recording.describe(), flush=True)
-    findings = [*leakage.findings(recording), *union.findings()]
+    print(report.describe(settings.parameters), flush=True)
+    findings = report.findings(settings.parameters)
     rows = [
         [f.who, f.what, str(f.learned), f.bound, "ok" if f.holds else "FAILED"] for f in findings
     ]

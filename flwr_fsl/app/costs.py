@@ -14,6 +14,7 @@ from flwr_fsl.protocol.messages import Setup
 from flwr_fsl.protocol.roster import group_count
 from flwr_fsl.protocol.space import Space, union_field
 from flwr_fsl.storage.shares import file_bytes
+from flwr_fsl.submodels import fraction_bits
 from flwr_fsl.submodels.layout import Layout, Shared
 
 _ROUNDS_SAMPLED = 3
@@ -34,7 +35,8 @@ class Costs:
 def layout_of(settings: Settings, items: int) -> Layout:
     model, bits = settings.architecture, settings.protocol.fraction_bits
     arrays = [
-        Shared((name,), shape, "float32", bits) for name, shape in model.shapes(items).items()
+        Shared((name,), shape, "float32", fraction_bits.of(bits, [name], floating=True))
+        for name, shape in model.shapes(items).items()
     ]
     tables = tuple(array for array in arrays if array.name in model.tables)
     dense = tuple(array for array in arrays if array.name not in model.tables)
@@ -79,7 +81,9 @@ def _round_bytes(settings: Settings, setup: Setup, rows: Rows) -> float:
     p, clients, batch = setup.parameters, settings.per_round, Batch(setup, rows)
     groups, seeded = group_count(p.N // p.committee, clients), p.randomness == "seeded"
     union = Space(union_field(setup, clients), setup.rows, tally.SHORT, seeded)
-    write = Space(batch.field, batch.size, tally.LONG, seeded)
+    write = Space(
+        batch.field, batch.size, tally.write_length(len(settings.architecture.shapes(1))), seeded
+    )
     dealers, sealed = (p.J + 1) * p.committee, settings.databases == "nodes"
     envelope = _ENVELOPE_BYTES + _SEALING_BYTES * sealed
 
@@ -91,8 +95,8 @@ def _round_bytes(settings: Settings, setup: Setup, rows: Rows) -> float:
     )
     products = len(rows) * union.field.dtype.itemsize * (p.weighting == "per_row")
     each_client = dealers * (union.token_bytes + envelope) + read + 4 * len(rows) + products
-    routers = groups * (union.vector_bytes + envelope + 4 * len(rows)) + read
-    routers += groups * p.N * (write.tally_bytes + share + envelope)
+    routers = groups * (union.vector_bytes + envelope + 4 * len(rows) + products) + read
+    routers += groups * (write.tally_bytes + envelope + p.N * (share + envelope))
     for space in union, write:
         token, vector = space.token_bytes + envelope, space.vector_bytes + envelope
         masks = (p.J + 1) * (groups * space.token_bytes + envelope if p.A else token)

@@ -25,7 +25,7 @@ from flwr_fsl.app.settings import Settings
 from flwr_fsl.app.stream import Say
 from flwr_fsl.errors import InputError
 from flwr_fsl.flower.records import to_record, view_record
-from flwr_fsl.flower.sealed_model import open_sealed
+from flwr_fsl.flower.sealed_model import read_sealed
 from flwr_fsl.protocol.batch import leak
 from flwr_fsl.recsys import movielens
 from flwr_fsl.recsys.ranking import most_popular
@@ -125,18 +125,18 @@ def _run_strategy(
         return recorder.summary()
 
     del initial
-    folder = strategy.folder
+    folder, events = strategy.folder, strategy.events
     if settings.databases == "embedded":
         outputs.write_model(name, view_record(result.arrays))
     elif settings.deployment.federation:
         say(f"The model is sealed for its owner, who can export {folder.sealed_model}")
     else:
         # In a simulation the user is the owner too.
-        model = open_sealed(
-            folder.sealed_model, key=folder.key("owner"), federation=folder.federation
-        )
+        model, owner = read_sealed(folder.sealed_model, folder.key("owner"), folder.federation)
         outputs.write_model(name, model)
-    return recorder.summary() | {"events": strategy.events}
+        events["clipped"] += owner.clamped.total()
+        events["liars"] = sorted({*events["liars"], *owner.liars})
+    return recorder.summary() | {"events": events}
 
 
 def _roll_call(grid: Grid, settings: Settings) -> tuple[list[int], list[int]]:

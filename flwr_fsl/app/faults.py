@@ -26,7 +26,9 @@ from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.protocol.switchboard import Exchange, Network
 
 Probability: TypeAlias = Annotated[float, msgspec.Meta(ge=0, le=1)]
-Lie: TypeAlias = Literal["noise", "symbol", "replay", "split", "malformed", "collude", "deny"]
+Lie: TypeAlias = Literal[
+    "noise", "symbol", "replay", "split", "malformed", "collude", "deny", "stall"
+]
 
 _LOST = Outcome(problem=Problem(Trouble.FAILED, "no reply"))
 _DATABASE_STEPS = 3  # deal, close and open
@@ -71,6 +73,8 @@ class FaultyNetwork:
     def exchange(self, requests: Mapping[str, Request]) -> Exchange:
         self._exchanges += 1
         late, self._late = self._late, []
+        if not requests:
+            return Exchange(late=late)
         for_databases = any(database_index(party) is not None for party in requests)
         result = (self._databases if for_databases else self._clients)(requests)
         result.late += late

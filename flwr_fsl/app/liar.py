@@ -6,15 +6,22 @@ import numpy as np
 from msgspec.structs import replace
 
 from flwr_fsl.app.faults import Lie
+from flwr_fsl.protocol.batch import pack_rows
 from flwr_fsl.protocol.desk import LABEL_BYTES
 from flwr_fsl.protocol.messages import (
     Blob,
+    Check,
+    Close,
+    Deal,
     Envelope,
+    Help,
+    Install,
     Outcome,
     Party,
     Problem,
     Reply,
     Request,
+    Serve,
     Status,
     Step,
     Trouble,
@@ -35,6 +42,8 @@ class Liar:
     def handle(self, request: Request) -> Reply:
         reply = self._party.handle(request)
         attempt = request.tasks[0].tag.attempt
+        if self._lie == "stall":
+            return self._stall(request, reply)
         if self._lie == "malformed" and attempt % 5 == 0 and request.head:
             return replace(reply, outcomes=())
         if self._lie == "deny" and request.head and attempt % 2:
@@ -42,6 +51,24 @@ class Liar:
                 (_REFUSAL,) * len(reply.outcomes), Status() if attempt % 4 == 1 else reply.status
             )
         return replace(reply, outcomes=tuple(self._twist(o, attempt) for o in reply.outcomes))
+
+    def _stall(self, request: Request, reply: Reply) -> Reply:
+        """Send no wrong value, but serve nothing, ask for repairs and blame the clients."""
+        task = request.tasks[0]
+        everything = pack_rows(np.arange(request.setup.rows, dtype=np.uint32))
+        refusal, status = _REFUSAL, reply.status
+        match task.order, np.random.default_rng([*self._stream, task.tag.attempt]).integers(3):
+            case Serve() | Help(), choice:
+                status = Status() if choice else status
+            case Deal() | Check(), 0 if request.head:
+                refusal = replace(refusal, damaged=everything)
+            case Install(pieces, _, False), 0 | 1:
+                refusal, status = replace(refusal, silent=tuple(pieces)[:1]), Status()
+            case Close(groups=groups), 0:
+                refusal = replace(refusal, silent=max(groups, key=len)[:1])
+            case _:
+                return reply
+        return Reply((refusal,) * len(request.tasks), status)
 
     def _twist(self, outcome: Outcome, attempt: int) -> Outcome:
         opened = outcome.opened

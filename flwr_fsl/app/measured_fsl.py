@@ -20,7 +20,7 @@ from flwr_fsl.flower.network import FlowerNetwork
 from flwr_fsl.flower.strategy import FSL
 from flwr_fsl.protocol import wire
 from flwr_fsl.protocol.batch import Batch
-from flwr_fsl.protocol.coordinator import Coordinator, Sampler
+from flwr_fsl.protocol.coordinator import Coordinator
 from flwr_fsl.protocol.database import Database
 from flwr_fsl.protocol.desk import LABEL_BYTES
 from flwr_fsl.protocol.messages import (
@@ -35,6 +35,7 @@ from flwr_fsl.protocol.messages import (
 )
 from flwr_fsl.protocol.store import Entry
 from flwr_fsl.protocol.switchboard import Exchange, Network
+from flwr_fsl.protocol.training_round import Sampler
 from flwr_fsl.submodels.layout import Layout
 
 _EVALUATE_VALUES = 2**20  # in one piece

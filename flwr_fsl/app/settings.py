@@ -10,10 +10,12 @@ from flwr_fsl.app.faults import Faults
 from flwr_fsl.errors import InputError
 from flwr_fsl.protocol.parameters import MAX_CLIENTS, Parameters, Randomness, Weighting
 from flwr_fsl.recsys.architecture import Architecture
+from flwr_fsl.submodels import fraction_bits
 
 Positive: TypeAlias = Annotated[int, Meta(ge=1)]
 Natural: TypeAlias = Annotated[int, Meta(ge=0)]
 Rate: TypeAlias = Annotated[float, Meta(ge=0, le=1e30)]
+Bits: TypeAlias = Annotated[int, Meta(ge=0, le=fraction_bits.MOST)]
 Column: TypeAlias = str | int | None
 StrategyName: TypeAlias = Literal["fsl", "fedavg", "secaggplus"]
 
@@ -34,7 +36,7 @@ class Protocol(Group, frozen=True):
     min_clients: int
     weighting: Weighting
     randomness: Randomness
-    fraction_bits: Annotated[int, Meta(ge=0, le=28)]
+    fraction_bits: Bits | dict[str, Bits]
 
 
 class Data(Group, frozen=True, omit_defaults=True):

@@ -21,7 +21,7 @@ from flwr_fsl.protocol.messages import (
     Setup,
     database_index,
 )
-from flwr_fsl.protocol.owner import read_piece
+from flwr_fsl.protocol.owner import Owner
 from flwr_fsl.protocol.switchboard import Exchange, Network
 from flwr_fsl.storage.journal import Heading, RoundJournal
 from flwr_fsl.storage.shares import ShareStore
@@ -35,15 +35,21 @@ class ScriptedWorker:
     examples: int = 1
     counts_first: bool = True
     trained: list[int] = field(default_factory=list)
+    changes: Mapping[int, int] = field(default_factory=dict)  # other example counts, by round
+    losses: Mapping[int, float] = field(default_factory=dict)
+
+    def count(self, round: int) -> int:
+        return self.changes.get(round, self.examples)
 
     def declare(self, round: int) -> tuple[Rows, int | None]:
-        return self.script[round][0], self.examples if self.counts_first else None
+        return self.script[round][0], self.count(round) if self.counts_first else None
 
     def train(
         self, round: int, rows: Rows, values: list[NDArray[np.int32]], examples: int | None
     ) -> Update:
         self.trained.append(round)
-        return Update(self.examples, {}, [self.script[round][1].astype(np.float32)])
+        metrics = {"loss": self.losses[round]} if round in self.losses else {}
+        return Update(self.count(round), metrics, [self.script[round][1].astype(np.float32)])
 
     def evaluate(self, round: int, rows: Rows, values: list[NDArray[np.int32]]) -> Update:
         return Update(self.examples, {"total": float(sum(part.sum() for part in values))})
@@ -79,7 +85,10 @@ class Sandbox:
 
     @staticmethod
     def model(coordinator: Coordinator) -> NDArray[np.int32]:
-        return np.concatenate([read_piece(piece)[1][0] for piece in coordinator.export()])
+        owner = Owner()
+        model = np.concatenate([owner.read(piece)[1][0] for piece in coordinator.export()])
+        coordinator.roster.name_liars(owner.liars)
+        return model
 
     def stored(self, database: int) -> NDArray[np.unsignedinteger]:
         """A database's shares of a model of one segment: (planes, rows)."""
@@ -104,6 +113,7 @@ class Sandbox:
         if (index := database_index(party)) is None:
             role = Client(
                 party,
+                list(self.workers).index(party),
                 self.workers[party],
                 wire.decode(saved, ClientState) if saved else ClientState(),
                 random,

@@ -6,78 +6,101 @@ of one large union takes one combination, and the rows' views together are the d
 
 from collections import defaultdict
 from collections.abc import Sequence
+from unittest.mock import patch
 
 import numpy as np
 from numpy.typing import NDArray
 
 from flwr_fsl.audit.finding import Finding
 from flwr_fsl.audit.sandbox import Sandbox, ScriptedWorker
+from flwr_fsl.audit.seeds import Seeds
 from flwr_fsl.coding.field import Field, Symbols
 from flwr_fsl.coding.randomness import Source
 from flwr_fsl.errors import RunStoppedError
+from flwr_fsl.protocol import space
+from flwr_fsl.protocol.batch import Rows
 from flwr_fsl.protocol.masked_sum import Guests, MaskedSum
 from flwr_fsl.protocol.messages import Phase, Segment, Setup, database_address
-from flwr_fsl.protocol.parameters import Parameters
+from flwr_fsl.protocol.parameters import Parameters, Randomness
 
 _PRIME = 5
 _CLIENTS = ["client-0", "client-1"]
-_PARAMETERS = Parameters.resolve(N=3, D=2, min_clients=2, randomness="full")
+_DATABASES = 3
 
 
-class _Digits(Source):
-    """Draw after draw gives the next digit of each row's number."""
+class _Enumeration:
+    """One union, in which draw after draw gives the next digit of each row's number."""
 
-    def __init__(self, rows: int) -> None:
-        self._numbers, self.combinations = np.arange(rows), 1
+    def __init__(self, needed_by: Sequence[bool], rows: int, randomness: Randomness) -> None:
+        self._rows, self.combinations, self._seeds = rows, 1, Seeds()
+        self._streams: dict[bytes, Symbols] = {}
+        self._bodies = defaultdict[str, list[bytes]](list)
+        parameters = Parameters.resolve(N=_DATABASES, D=2, min_clients=2, randomness=randomness)
+        workers = {
+            client: ScriptedWorker({1: (np.arange(rows * needs, dtype=np.uint32), np.zeros(0))})
+            for client, needs in zip(_CLIENTS, needed_by, strict=True)
+        }
+        setup = Setup("audit", parameters, (Segment(rows, 1),), _PRIME)
+        sandbox = Sandbox(setup, workers, self._source)
+        board = sandbox.coordinator().board
+        with self._seeds.expanding(self._expand), patch.object(space, "nonzero_at", self._nonzero):
+            board.run(MaskedSum(board, 1, Phase.UNION, Guests(_CLIENTS)).run())
+        for sender, _, reply in sandbox.transcript:
+            for envelope in (e for outcome in reply.outcomes for e in outcome.outbox):
+                for party in (sender, *envelope.receivers):
+                    self._bodies[party].append(envelope.body.data)
 
-    def fill(self, buffer: memoryview) -> None:
-        buffer[:] = bytes(len(buffer))
+    def distribution(self, parties: Sequence[str]) -> NDArray[np.void]:
+        """All that these parties have of each row, sorted."""
+        bodies = [body for party in parties for body in self._bodies[party]]
+        known = self._seeds.known(parties, (body for body in bodies if len(body) < self._rows))
+        view = [np.frombuffer(b[-self._rows :], np.uint8) for b in bodies if len(b) >= self._rows]
+        view += [stream for seed, stream in self._streams.items() if seed in known]
+        return np.sort(np.stack(view, axis=1).view(f"V{len(view)}").ravel())
 
-    def symbols(self, field: Field, count: int, *, nonzero: bool = False) -> Symbols:
+    def _digits(self, field: Field, count: int, nonzero: bool = False) -> Symbols:
         if field.prime != _PRIME:
-            return super().symbols(field, count, nonzero=nonzero)
+            return field.zeros(count)
         choices = _PRIME - nonzero
-        digits = self._numbers // self.combinations % choices + nonzero
+        digits = np.arange(self._rows) // self.combinations % choices + nonzero
         self.combinations *= choices
         return digits.astype(field.dtype)
 
+    def _expand(self, seed: bytes, field: Field, count: int, nonzero: bool = False) -> Symbols:
+        if field.prime != _PRIME:
+            return field.zeros(count)
+        if seed not in self._streams:
+            self._streams[seed] = self._digits(field, count, nonzero)
+        return self._streams[seed]
 
-def _views(needed_by: Sequence[bool], rows: int) -> tuple[dict[str, list[bytes]], int]:
-    """What each party sends and gets of every row, and how many combinations there are."""
-    setup, digits = Setup("audit", _PARAMETERS, (Segment(rows, 1),), _PRIME), _Digits(rows)
-    workers = {
-        client: ScriptedWorker({1: (np.arange(rows * needs, dtype=np.uint32), np.zeros(0))})
-        for client, needs in zip(_CLIENTS, needed_by, strict=True)
-    }
-    sandbox = Sandbox(setup, workers, lambda _: digits)
-    board = sandbox.coordinator().board
-    board.run(MaskedSum(board, 1, Phase.UNION, Guests(_CLIENTS)).run())
-    views = defaultdict(list)
-    for sender, _, reply in sandbox.transcript:
-        for envelope in (e for outcome in reply.outcomes for e in outcome.outbox):
-            for party in (sender, *envelope.receivers):
-                views[party].append(envelope.body.data[-rows:])
-    return views, digits.combinations
+    def _nonzero(self, seed: bytes, field: Field, rows: Rows) -> Symbols:
+        return self._expand(seed, field, self._rows, nonzero=True)[rows]
+
+    def _source(self, party: str) -> Source:
+        seeds, digits = self._seeds, self._digits
+
+        class Digits(Source):
+            def fill(self, buffer: memoryview) -> None:
+                buffer[:] = seeds.draw(party)
+
+            def symbols(self, field: Field, count: int, *, nonzero: bool = False) -> Symbols:
+                return digits(field, count, nonzero)
+
+        return Digits()
 
 
-def _distribution(view: list[bytes]) -> NDArray[np.void]:
-    symbols = np.stack([np.frombuffer(part, np.uint8) for part in view], axis=1)
-    return np.sort(symbols.view(f"V{len(view)}").ravel())
-
-
-def findings() -> list[Finding]:
-    _, rows = _views([True, True], 1)
-    runs = [_views(needed_by, rows) for needed_by in ([True, False], [False, True], [True, True])]
-    if any(combinations != rows for _, combinations in runs):
+def findings(randomness: Randomness) -> list[Finding]:
+    rows = _Enumeration([True, True], 1, randomness).combinations
+    needs = [True, False], [False, True], [True, True]
+    runs = [_Enumeration(needed_by, rows, randomness) for needed_by in needs]
+    if any(run.combinations != rows for run in runs):
         raise RunStoppedError("The union's use of randomness depends on its inputs.")
 
     def distinguishes(*parties: str) -> bool:
-        first, *others = (
-            _distribution([p for party in parties for p in views[party]]) for views, _ in runs
-        )
+        first, *others = (run.distribution(parties) for run in runs)
         return not all(np.array_equal(first, other) for other in others)
 
-    databases = [database_address(index) for index in range(_PARAMETERS.N)]
+    databases = [database_address(index) for index in range(_DATABASES)]
     what = f"who needs a row of the union (GF(5), {rows:,} cases)"
     alone, together = any(map(distinguishes, databases)), distinguishes(*databases)
     words = {False: "nothing", True: "something"}

@@ -1,6 +1,7 @@
 """The triangular solve that reads and repairs blocks, with Reed–Solomon error correction."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -159,9 +160,7 @@ def locate_errors(
     Tries the smallest number of errors first: the locator is then unique, and its roots are
     exactly the wrong positions. Returns nothing if more than `errors` are wrong.
     """
-    import galois
-
-    scalars = galois.GF(field.prime, compile="python-calculate")
+    scalars = _scalars(field.prime)
     for count in range(1, errors + 1):
         equations = [
             field.powers(x, unknown + count)
@@ -174,3 +173,10 @@ def locate_errors(
             at_points = np.array([field.powers(x, count + 1) for x in points], object) @ locator
             return np.flatnonzero(at_points % field.prime == 0).tolist()
     return []
+
+
+@cache
+def _scalars(prime: int) -> Any:
+    import galois
+
+    return galois.GF(prime, compile="python-calculate")

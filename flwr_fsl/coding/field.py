@@ -1,6 +1,6 @@
 """Prime fields, with symbols held in the narrowest unsigned NumPy type."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -89,8 +89,9 @@ class Field:
         return symbols
 
 
-def _tiles(left: Symbols, right: Symbols) -> Iterator[tuple[Symbols, Symbols]]:
+def _tiles(left: Symbols, right: Symbols) -> list[tuple[Symbols, Symbols]]:
     """Slices whose temporaries stay in the cache. Large ones cost more than the arithmetic."""
+    if left.nbytes <= _TILE_BYTES:
+        return [(left, right)] if left.size else []
     step = max(1, _TILE_BYTES * len(left) // max(1, left.nbytes))
-    for start in range(0, len(left), step):
-        yield left[start : start + step], right[start : start + step]
+    return [(left[i : i + step], right[i : i + step]) for i in range(0, len(left), step)]

@@ -13,6 +13,11 @@ from flwr_fsl.submodels.layout import Layout
 RECORD = "flwr-fsl"
 PRIVATE_RECORD = "flwr-fsl-private"
 CONFIG_RECORD = "flwr-fsl-config"
+AFRESH_RECORD = "flwr-fsl-afresh"  # in the reply of a client that has lost its state
+
+# Error codes that Flower does not use.
+REFUSED = 1000
+RESTARTED = 1001  # the node is no longer the party that it greeted as
 
 T = TypeVar("T")
 
@@ -43,6 +48,7 @@ class Call(msgspec.Struct, frozen=True):
     handling: Handling | None = None
     challenger: Address | None = None  # the key to which a greeting proves its own
     trained: int = 0  # the last committed round that this client trained in
+    address: Address | None = None  # whom the request is for
 
 
 class Greeting(msgspec.Struct, frozen=True):

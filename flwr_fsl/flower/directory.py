@@ -12,10 +12,9 @@ from flwr.serverapp import Grid
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.flower import calls, keys
-from flwr_fsl.flower.calls import Call, Greeting, Terms
+from flwr_fsl.flower.calls import REFUSED, Call, Greeting, Terms
 from flwr_fsl.flower.courier import Courier
 from flwr_fsl.flower.federation import Federation
-from flwr_fsl.flower.mod import REFUSED
 from flwr_fsl.flower.sealing import CLIENT, proof
 from flwr_fsl.protocol.messages import database_address
 from flwr_fsl.protocol.parameters import Parameters
@@ -53,6 +52,11 @@ class Directory:
         self.nodes = {greeting.address: node for node, greeting in self._greetings.items()}
         places = {g.address: g.partition for g in self._greetings.values() if g.database is None}
         self.clients = sorted(places, key=lambda a: (places[a] is None, places[a] or 0, a))
+
+    def forget(self, node: int) -> None:
+        """The node is greeted anew at the next refresh."""
+        if greeting := self._greetings.pop(node, None):
+            self.nodes.pop(greeting.address, None)
 
     def partition(self, address: str) -> int | None:
         return self._greetings[self.nodes[address]].partition if address in self.nodes else None

@@ -1,24 +1,23 @@
 """The client mod, which makes a SuperNode a client or a database."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import TypeVar
 
-from flwr.app import Context, Error, Message, MessageType
+from flwr.app import ConfigRecord, Context, Error, Message, MessageType, RecordDict
 
 from flwr_fsl.coding.randomness import SystemSource
 from flwr_fsl.errors import FSLError, InputError
-from flwr_fsl.flower import calls
-from flwr_fsl.flower.calls import Call, Greeting
+from flwr_fsl.flower import attempts_file, calls
+from flwr_fsl.flower.calls import REFUSED, RESTARTED, Call, Greeting
 from flwr_fsl.flower.node import Node, identify, memory
 from flwr_fsl.flower.sealing import Sealed
 from flwr_fsl.flower.worker import ExamplesFunction, Habits, Handler, HandlerWorker, RowsFunction
 from flwr_fsl.protocol import wire
 from flwr_fsl.protocol.client import Client, ClientState
 from flwr_fsl.protocol.database import Database, DatabaseState
-from flwr_fsl.protocol.messages import Party, Reply
+from flwr_fsl.protocol.messages import Party
 from flwr_fsl.storage.shares import ShareStore
-
-REFUSED = 1000  # an error code that Flower does not use
 
 State = TypeVar("State", ClientState, DatabaseState)
 
@@ -70,26 +69,30 @@ class FSLMod:
             ):
                 raise InputError("The request's parameters are not those of its terms.")
             node = identify(context, call.terms)
-            answer = (
-                self._reply(node, call, message, context, call_next)
-                if call.request
-                else _greet(node, call, context)
-            )
+            if not call.request:
+                content = calls.pack(_greet(node, call, context))
+            elif call.address not in (None, node.address):
+                return Message(Error(RESTARTED, "it has restarted"), reply_to=message)
+            else:
+                content = self._reply(node, call, message, context, call_next)
         except FSLError as error:
             return Message(Error(REFUSED, str(error)), reply_to=message)
-        return Message(calls.pack(answer), reply_to=message)
+        return Message(content, reply_to=message)
 
     def _reply(
         self, node: Node, call: Call, message: Message, context: Context, handler: Handler
-    ) -> Reply:
-        def serve(kind: type[State], role: Callable[[State], Party]) -> Reply:
+    ) -> RecordDict:
+        def serve(kind: type[State], role: Callable[[State], Party]) -> RecordDict:
             assert call.request
             kept = memory(context).get(kind.__name__)
             state = wire.decode(kept, kind) if isinstance(kept, list) else kind()  # type: ignore[arg-type]
-            party = role(state)
-            reply = (Sealed(party, node.channel) if node.channel else party).handle(call.request)
+            path = node.attempts
+            with attempts_file.kept_in(path) if path else nullcontext(state.attempts) as attempts:
+                state.attempts, party = attempts, role(state)
+                party = Sealed(party, node.channel) if node.channel else party
+                reply = party.handle(call.request)
             memory(context)[kind.__name__] = wire.encode(state)
-            return reply
+            return calls.pack(reply)
 
         if (index := node.database) is not None:
             store = ShareStore(node.files)
@@ -100,7 +103,13 @@ class FSLMod:
                 ),
             )
         worker = HandlerWorker(self._habits, node, call, message, context, handler)
-        return serve(ClientState, lambda state: Client(node.address, worker, state, SystemSource()))
+        content = serve(
+            ClientState,
+            lambda state: Client(node.address, node.number, worker, state, SystemSource()),
+        )
+        if worker.starts_afresh:
+            content[calls.AFRESH_RECORD] = ConfigRecord()
+        return content
 
     def _database(self, database: Database, message: Message) -> Party:
         """Where an experiment can make a database misbehave."""

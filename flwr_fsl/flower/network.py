@@ -1,5 +1,6 @@
 """The protocol's `Network` over a Flower Grid."""
 
+import logging
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,12 +12,11 @@ from flwr.serverapp import Grid
 from msgspec.structs import replace
 
 from flwr_fsl.flower import calls
-from flwr_fsl.flower.calls import Call, Handling, Terms
+from flwr_fsl.flower.calls import REFUSED, RESTARTED, Call, Handling, Terms
 from flwr_fsl.flower.courier import Courier
 from flwr_fsl.flower.directory import Directory
 from flwr_fsl.flower.embedded import Embedded
 from flwr_fsl.flower.federation import Federation
-from flwr_fsl.flower.mod import REFUSED
 from flwr_fsl.flower.sealing import Channel, address_of
 from flwr_fsl.protocol.messages import (
     COORDINATOR,
@@ -32,6 +32,8 @@ from flwr_fsl.protocol.messages import (
 )
 from flwr_fsl.protocol.switchboard import Exchange
 from flwr_fsl.protocol.wire import MalformedError
+
+log = logging.getLogger("flwr.fsl")
 
 
 @dataclass
@@ -71,10 +73,19 @@ class FlowerNetwork:
         messages = [self._message(party, node, requests[party]) for node, party in parties.items()]
         for node, reply in self._courier.exchange(messages).items():
             if reply.has_error():
+                if reply.error.code == RESTARTED:
+                    log.warning("%s has restarted, and rejoins as a new client", parties[node])
+                    self.directory.forget(node)
                 reason = reply.error.reason or ""
                 text = reason.rstrip(".") if reply.error.code == REFUSED else reason.strip()[-200:]
                 result.replies[parties[node]] = Reply(problem=Problem(Trouble.FAILED, text))
                 continue
+            if calls.AFRESH_RECORD in reply.content and self.briefing.trained.pop(parties[node], 0):
+                log.warning(
+                    "%s has lost its state, and starts its private parameters afresh. Set "
+                    "fsl-state in its node config to keep them through a restart",
+                    parties[node],
+                )
             try:
                 result.replies[parties[node]] = calls.unpack(reply.content, Reply)
             except MalformedError:
@@ -96,7 +107,8 @@ class FlowerNetwork:
             return Message(content, node, MessageType.TRAIN)
 
         trained = briefing.trained.get(party, 0)
-        content = calls.pack(Call(briefing.terms, request, briefing.handling, trained=trained))
+        call = Call(briefing.terms, request, briefing.handling, trained=trained, address=party)
+        content = calls.pack(call)
         phases = {t.tag.phase for t in request.tasks if isinstance(t.order, Answer | Feed)}
         evaluating = Phase.EVALUATE in phases
         if phases:
@@ -112,5 +124,6 @@ class FlowerNetwork:
             return request
         federation = Federation.load(self._federation)
         channel = Channel(self.address, self._key, federation, self._grid.run.run_id)
-        inbox = tuple(channel.seal(envelope, request, task.tag) for envelope in task.inbox)
+        meaning = channel.meaning(request, task)
+        inbox = tuple(channel.seal(envelope, meaning) for envelope in task.inbox)
         return replace(request, tasks=(replace(task, inbox=inbox),))

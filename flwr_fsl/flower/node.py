@@ -1,5 +1,7 @@
 """Who a SuperNode is: its role, key and files, and the terms that it will accept."""
 
+import os
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -26,6 +28,11 @@ class Node:
     key: str | None = None  # public
     channel: Channel | None = None
     other_partitions: int = 0  # how many of a simulation's partitions are databases
+    attempts: Path | None = None  # where it notes what it has joined, if its key outlasts it
+
+    @property
+    def number(self) -> int:
+        return zlib.crc32(self.address.encode()) if self.partition is None else self.partition
 
 
 def memory(context: Context) -> ConfigRecord:
@@ -73,6 +80,8 @@ def identify(context: Context, terms: Terms | None) -> Node:
         raise InputError("This node's federation file demands database nodes. Use databases=nodes.")
     if terms:
         federation.check(terms.parameters)
+    if KEY not in paths and STATE in paths and federation.clients is None:
+        paths[KEY] = _own_key(paths[STATE] / "client.key")
     key = keys.load_private(paths[KEY]) if KEY in paths else _passing_key(context)
     public = keys.public_text(key)
     if STORE in paths:
@@ -83,8 +92,11 @@ def identify(context: Context, terms: Terms | None) -> Node:
             )
         index = federation.databases.index(public)
         node = Node(database_address(index), partition, index, paths[STORE], public)
+        node.attempts = paths[STORE].with_name(f"{paths[STORE].name}.attempts")
     elif federation.admits(public):
         node = Node(address_of(CLIENT, key), partition, None, paths.get(STATE), public)
+        if KEY in paths:
+            node.attempts = (paths.get(STATE) or _state_home()) / f"{public}.attempts"
     else:
         raise InputError(
             f"This node's {KEY} is not a listed client's key in its federation file. Add it to "
@@ -108,14 +120,27 @@ def _simulated(
         name = f"database-{index}" if index >= 0 else f"{CLIENT}-{partition}"
         if index >= 0:
             paths[STORE] = folder.store(index)
-        elif not folder.key(name).exists():
-            keys.generate(folder.key(name))
+        else:
+            _own_key(folder.key(name))
         paths |= {FEDERATION: folder.federation, KEY: folder.key(name)}
     return paths
 
 
+def _own_key(path: Path) -> Path:
+    try:
+        if not path.exists():
+            keys.generate(path)
+    except OSError as error:
+        raise InputError(f"This node cannot write {path} ({error.strerror}).") from None
+    return path
+
+
+def _state_home() -> Path:
+    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "flwr-fsl"
+
+
 def _passing_key(context: Context) -> X25519PrivateKey:
-    """Where anyone may join, a client without a key file makes a key for this run."""
+    """Where anyone may join, a client with nowhere to keep a key makes one that a restart ends."""
     kept = memory(context)
     if "key" not in kept:
         kept["key"] = X25519PrivateKey.generate().private_bytes_raw()

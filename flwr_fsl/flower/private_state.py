@@ -57,10 +57,23 @@ class PrivateState:
         for old in [earlier for earlier in self._rounds() if earlier < round][:-1]:
             self._path(old).unlink()
 
-    def forget_after(self, round: int) -> None:
-        for later in self._rounds():
-            if later > round:
+    def resume(self, session: str, committed: int, trained: int) -> RecordDict | None:
+        """The state to go on from, if any. `trained` is its last round that was committed."""
+        marker = self._folder / "session"
+        restarted = marker.exists() and marker.read_bytes() == session.encode()
+        # Within its session, the round that is under way may yet be committed.
+        newest = self.newest(committed + restarted)
+        if newest < trained:
+            raise InputError(
+                f"its private state of round {trained} is missing. Restore that node's state "
+                "folder, or start a new run"
+            )
+        state = self.load(newest) if newest else None
+        if not restarted:
+            for later in (round for round in self._rounds() if round > committed):
                 self._path(later).unlink()
+            write_whole(marker, session.encode(), 0o600)
+        return state
 
     def newest(self, through: int) -> int:
         """The last saved round up to `through`, or 0."""

@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from flwr_fsl.errors import InputError
+from flwr_fsl.errors import InputError, RunStoppedError
 from flwr_fsl.flower.folder import RunFolder
 from flwr_fsl.protocol.messages import Setup
 from flwr_fsl.protocol.parameters import Parameters, differences
@@ -16,6 +16,7 @@ from flwr_fsl.protocol.recovery import recall
 from flwr_fsl.protocol.switchboard import Network
 from flwr_fsl.storage.journal import Heading, RoundJournal
 from flwr_fsl.storage.sqlite_file import CorruptFileError, set_aside
+from flwr_fsl.submodels.describe import without_excess
 from flwr_fsl.submodels.layout import Layout
 
 log = logging.getLogger("flwr.fsl")
@@ -29,8 +30,8 @@ def open_journal(
     folder: RunFolder | None, resume: bool, parameters: Parameters, layout: Layout
 ) -> RoundJournal:
     # The databases keep the model's id, so its second half still tells a wrong layout.
-    digest = hashlib.sha256(msgspec.msgpack.encode(layout)).hexdigest()
-    heading = Heading(Setup(f"{secrets.token_hex(12)}-{digest[:16]}", parameters, layout.segments))
+    model = f"{secrets.token_hex(12)}-{_digest(layout)}"
+    heading = Heading(Setup(model, parameters, layout.segments))
     if folder is None:
         return RoundJournal(None, heading)
     try:
@@ -48,7 +49,7 @@ def open_journal(
         for name, (before, now) in differences(stored.parameters, parameters).items()
         if name not in MAY_CHANGE
     ]
-    changed += [_OTHER_LAYOUT] * (not _same_layout(stored.model, heading.setup.model))
+    changed += [_OTHER_LAYOUT] * (not stored_layout(stored.model, layout))
     if changed and journal.entries:
         raise InputError(
             f"The run in {folder.path} cannot be resumed: {'; '.join(changed)}. Use its settings, "
@@ -61,20 +62,37 @@ def open_journal(
     return journal
 
 
-def recover(journal: RoundJournal, network: Network) -> None:
-    """Fill an empty journal from the databases, if they hold a model."""
+def stored_layout(model: str, layout: Layout) -> Layout | None:
+    """How the model with this id has these arrays laid out. None if it has others."""
+    known = {_digest(candidate): candidate for candidate in (without_excess(layout), layout)}
+    return known.get(model.partition("-")[2])
+
+
+def recover(journal: RoundJournal, network: Network, layout: Layout) -> None:
+    """Fill an empty journal from the databases, if they hold a trained model."""
     setup = journal.heading.setup
-    if found := recall(setup, network):
-        if not _same_layout(found.model, setup.model):
-            raise InputError(f"The run cannot be resumed: {_OTHER_LAYOUT}. Use its settings.")
-        log.warning(
-            "The journal is rebuilt from the databases, at round %d. It no longer shows who has "
-            "trained, so a client that has lost its private state starts that afresh",
-            found.whole.round,
-        )
-        heading = Heading(replace(setup, model=found.model))
-        journal.rebuild(heading, found.whole, np.frombuffer(found.versions.data, "<u4"))
+    try:
+        found = recall(setup, network)
+    except RunStoppedError:
+        if (earlier := without_excess(layout)) == layout:
+            raise
+        found = recall(replace(setup, segments=earlier.segments), network)
+    if not found:
+        return
+    if not (stored := stored_layout(found.model, layout)):
+        raise InputError(f"The run cannot be resumed: {_OTHER_LAYOUT}. Use its settings.")
+    heading = Heading(replace(setup, model=found.model, segments=stored.segments))
+    if not found.whole.round:
+        # The first sharing may have been cut short, and nothing is lost by doing it again.
+        journal.rebuild(heading, None, np.zeros(heading.setup.rows, np.uint32))
+        return
+    log.warning(
+        "The journal is rebuilt from the databases, at round %d. It no longer shows who has "
+        "trained, so a client that has lost its private state starts that afresh",
+        found.whole.round,
+    )
+    journal.rebuild(heading, found.whole, np.frombuffer(found.versions.data, "<u4"))
 
 
-def _same_layout(model: str, other: str) -> bool:
-    return model.partition("-")[2] == other.partition("-")[2]
+def _digest(layout: Layout) -> str:
+    return hashlib.sha256(msgspec.msgpack.encode(layout)).hexdigest()[:16]

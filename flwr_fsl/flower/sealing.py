@@ -2,15 +2,16 @@
 
 A body is encrypted once, with AES-256-GCM under a fresh key. That key and the ciphertext's
 SHA-256 are then wrapped for each receiver under a pairwise key, from X25519 and HKDF. The hash
-stops one receiver from forging a body for the others. A wrap is bound to the run, the setup, the
-last commit, the round, the attempt, the step, the sender and the receiver.
+stops one receiver from forging a body for the others. A public hash of the key stops the sender
+from giving receivers different keys, under which one ciphertext could read differently. A wrap is
+bound to the run and to the envelope's meaning, which `protocol.binding` defines.
 """
 
 import hashlib
 import hmac
 import os
+from collections.abc import Callable
 
-import msgspec
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -20,6 +21,7 @@ from msgspec.structs import replace
 
 from flwr_fsl.flower import keys
 from flwr_fsl.flower.federation import Federation
+from flwr_fsl.protocol.binding import Binding, digest
 from flwr_fsl.protocol.messages import (
     COORDINATOR,
     OWNER,
@@ -29,14 +31,17 @@ from flwr_fsl.protocol.messages import (
     Reply,
     Request,
     Step,
-    Tag,
+    Task,
     database_index,
 )
 
 CLIENT = "client"
-_DOMAIN = b"flwr-fsl sealed envelope 1"
+DOMAIN = b"flwr-fsl sealed envelope 1"
 _NONCE_BYTES = 12
 _KEY_BYTES = 32
+
+# (step, sender, receiver) → what a wrap is bound to, or None if the order has no such envelope
+Meaning = Callable[[Step, str, str], bytes | None]
 
 
 def address_of(kind: str, key: X25519PrivateKey) -> str:
@@ -52,7 +57,7 @@ def proof(key: X25519PrivateKey, peer: str, node: int) -> bytes:
 def _derive(key: X25519PrivateKey, peer: str, purpose: str = "") -> bytes:
     context = purpose + "".join(sorted([peer, keys.public_text(key)]))
     shared = key.exchange(keys.parse_public(peer))
-    return HKDF(SHA256(), _KEY_BYTES, None, _DOMAIN + context.encode()).derive(shared)
+    return HKDF(SHA256(), _KEY_BYTES, None, DOMAIN + context.encode()).derive(shared)
 
 
 class Channel:
@@ -61,34 +66,50 @@ class Channel:
     def __init__(
         self, address: str, key: X25519PrivateKey, federation: Federation, run: int
     ) -> None:
-        self._address, self._key, self._federation, self._run = address, key, federation, run
+        self._address, self._key, self._federation, self.run = address, key, federation, run
         self._ciphers: dict[str, AESGCM] = {}
 
-    def seal(self, envelope: Envelope, request: Request, tag: Tag) -> Envelope:
+    def meaning(self, request: Request, task: Task) -> Meaning:
+        binding = Binding(request, task)
+
+        def bound(step: Step, sender: str, receiver: str) -> bytes | None:
+            facts = binding.of(step, sender, receiver)
+            return facts and b"%d " % self.run + facts
+
+        return bound
+
+    def seal(self, envelope: Envelope, meaning: Meaning) -> Envelope:
         """Leaves out any receiver that the federation does not allow."""
         body_key = os.urandom(_KEY_BYTES)
         body = AESGCM(body_key).encrypt(bytes(_NONCE_BYTES), envelope.body.data, None)
         secret = body_key + hashlib.sha256(body).digest()
         wraps = {}
         for receiver in envelope.receivers:
-            if cipher := self._cipher(receiver, envelope.step):
+            bound = meaning(envelope.step, self._address, receiver)
+            if bound and (cipher := self._cipher(receiver, envelope.step)):
                 nonce = os.urandom(_NONCE_BYTES)
-                bound = self._binding(request, tag, envelope.step, self._address, receiver)
                 wraps[receiver] = Blob(nonce + cipher.encrypt(nonce, secret, bound))
         return Envelope(
-            envelope.step, self._address, tuple(wraps), Blob(body), tuple(wraps.values())
+            *(envelope.step, self._address, tuple(wraps), Blob(body)),
+            keys=tuple(wraps.values()),
+            commitment=self.commitment(body_key),
         )
 
-    def open(self, envelope: Envelope, request: Request, tag: Tag) -> Envelope | None:
-        """None if it was altered, replayed or meant for another."""
+    def commitment(self, body_key: bytes) -> Blob | None:
+        return Blob(digest(("body key", body_key)))
+
+    def open(self, envelope: Envelope, meaning: Meaning) -> Envelope | None:
+        """None if it was altered, replayed, or meant for another party or another order."""
         cipher = self._cipher(envelope.sender, envelope.step)
-        if cipher is None or len(envelope.keys) != 1:
+        bound = meaning(envelope.step, envelope.sender, self._address)
+        if cipher is None or bound is None or len(envelope.keys) != 1:
             return None
         wrap, body = envelope.keys[0].data, envelope.body.data
-        bound = self._binding(request, tag, envelope.step, envelope.sender, self._address)
         try:
             secret = cipher.decrypt(wrap[:_NONCE_BYTES], wrap[_NONCE_BYTES:], bound)
             if not hmac.compare_digest(secret[_KEY_BYTES:], hashlib.sha256(body).digest()):
+                return None
+            if envelope.commitment != self.commitment(secret[:_KEY_BYTES]):
                 return None
             plain = AESGCM(secret[:_KEY_BYTES]).decrypt(bytes(_NONCE_BYTES), body, None)
         except (InvalidTag, ValueError):
@@ -102,13 +123,10 @@ class Channel:
         """What does not open is dropped, which to the role is that sender's silence."""
         tasks = []
         for task in request.tasks:
-            opened = (self.open(envelope, request, task.tag) for envelope in task.inbox)
+            meaning = self.meaning(request, task)
+            opened = (self.open(envelope, meaning) for envelope in task.inbox)
             tasks.append(replace(task, inbox=tuple(filter(None, opened))))
         return replace(request, tasks=tuple(tasks))
-
-    def _binding(self, request: Request, tag: Tag, step: Step, sender: str, receiver: str) -> bytes:
-        facts = (self._run, request.setup, request.head, tag, step, sender, receiver)
-        return _DOMAIN + msgspec.msgpack.encode(facts)
 
     def _cipher(self, peer: str, step: Step) -> AESGCM | None:
         if (text := self._peer_key(peer, step)) is None:
@@ -142,11 +160,9 @@ class Sealed:
 
     def handle(self, request: Request) -> Reply:
         reply = self._party.handle(self._channel.open_all(request))
-        outcomes = [
-            replace(
-                outcome,
-                outbox=tuple(self._channel.seal(e, request, task.tag) for e in outcome.outbox),
-            )
-            for task, outcome in zip(request.tasks, reply.outcomes, strict=False)
-        ]
+        outcomes = []
+        for task, outcome in zip(request.tasks, reply.outcomes, strict=False):
+            meaning = self._channel.meaning(request, task)
+            outbox = tuple(self._channel.seal(envelope, meaning) for envelope in outcome.outbox)
+            outcomes.append(replace(outcome, outbox=outbox))
         return replace(reply, outcomes=tuple(outcomes))

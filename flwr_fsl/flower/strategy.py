@@ -16,7 +16,7 @@ from flwr.serverapp.strategy import Result, Strategy
 
 from flwr_fsl.coding.randomness import SystemSource
 from flwr_fsl.errors import InputError
-from flwr_fsl.flower import sampling
+from flwr_fsl.flower import numeric_warnings, sampling
 from flwr_fsl.flower.calls import Handling, Terms
 from flwr_fsl.flower.directory import Directory
 from flwr_fsl.flower.embedded import Embedded
@@ -24,19 +24,21 @@ from flwr_fsl.flower.federation import Federation
 from flwr_fsl.flower.folder import RunFolder
 from flwr_fsl.flower.network import Briefing, FlowerNetwork
 from flwr_fsl.flower.records import to_record, view_record
-from flwr_fsl.flower.run_journal import open_journal, recover
+from flwr_fsl.flower.run_journal import open_journal, recover, stored_layout
 from flwr_fsl.flower.sealed_model import write_sealed
-from flwr_fsl.protocol.coordinator import Coordinator, Sampler
+from flwr_fsl.protocol.coordinator import Coordinator
 from flwr_fsl.protocol.database import Database
 from flwr_fsl.protocol.messages import Party
-from flwr_fsl.protocol.owner import read_piece
+from flwr_fsl.protocol.owner import Owner
 from flwr_fsl.protocol.parameters import MAX_CLIENTS, Parameters, Randomness, Weighting
 from flwr_fsl.protocol.store import Entry, Events
 from flwr_fsl.protocol.switchboard import Network
+from flwr_fsl.protocol.training_round import Sampler
 from flwr_fsl.storage.files import exclusive
 from flwr_fsl.storage.journal import RoundJournal
-from flwr_fsl.submodels.describe import FRACTION_BITS, Structure, describe, inspect
-from flwr_fsl.submodels.layout import InitialModel, Layout, assemble
+from flwr_fsl.submodels import fraction_bits as precision
+from flwr_fsl.submodels.describe import Structure, describe, inspect
+from flwr_fsl.submodels.layout import Arrays, InitialModel, Layout, assemble
 
 if TYPE_CHECKING:
     import torch
@@ -61,7 +63,8 @@ class FSL(Strategy):
         The protocol's parameters. Those left out come from `federation`, or else follow from
         E=1, delta=0 and A=0.
     fraction_bits:
-        The precision of weights, which must then stay within ±2^(29 − fraction_bits).
+        The precision of weights, which must then stay within ±2^(29 − fraction_bits). A dict sets
+        it by array name, module name or glob pattern, with "*" for the rest.
     databases:
         "embedded" keeps all databases in this process, which can then read the model. With
         "nodes", the default if `federation` is given, each is a SuperNode.
@@ -97,7 +100,7 @@ class FSL(Strategy):
         min_clients: int | None = None,
         weighting: Weighting | None = None,
         randomness: Randomness | None = None,
-        fraction_bits: int = FRACTION_BITS,
+        fraction_bits: precision.FractionBits = precision.DEFAULT,
         databases: Literal["embedded", "nodes"] | None = None,
         federation: str | PathLike[str] | None = None,
         directory: str | PathLike[str] | None = None,
@@ -126,6 +129,7 @@ class FSL(Strategy):
         else:
             self._parameters = Parameters.resolve(**given)
         self._sealed = databases == "nodes" or bool(federation)
+        precision.check(fraction_bits)
         rules = [
             (databases in (None, "embedded", "nodes"), "databases must be 'embedded' or 'nodes'"),
             (databases != "embedded" or not federation, "a federation needs databases='nodes'"),
@@ -133,7 +137,6 @@ class FSL(Strategy):
                 directory or not (resume or self._sealed),
                 "resume and database nodes need a directory",
             ),
-            (0 <= fraction_bits <= 28, "fraction_bits must be from 0 to 28"),
             (0 < fraction_train <= 1, "fraction_train must be above 0 and at most 1"),
             (0 <= fraction_evaluate <= 1, "fraction_evaluate must be from 0 to 1"),
             (evaluate_every >= 1, "evaluate_every must be at least 1"),
@@ -216,15 +219,21 @@ class FSL(Strategy):
             )
             network = FlowerNetwork(grid, timeout, briefing, embedded, federation)
             network.directory.wait(self._min_available, parameters, self._connect_timeout)
-            coordinator = self._begin(journal, network, InitialModel(layout, arrays), num_rounds)
+            coordinator = self._begin(journal, network, arrays, num_rounds)
+            layout = briefing.handling.layout
+            self._numbers = numeric_warnings.NumericWarnings(layout, arrays)
             del arrays
             result = self._run_rounds(coordinator, network, num_rounds, evaluate_fn)
             coordinator.settle(network.directory.clients)
             if self._sealed and folder:
                 write_sealed(folder.sealed_model, grid.run.run_id, layout, coordinator.export())
+                coordinator.save_events()
             else:
-                result.arrays = _read_model(coordinator, briefing)
-            coordinator.save_events()
+                result.arrays, owner = _read_model(coordinator, briefing)
+                coordinator.save_events()
+                # These are not saved, since a resumed run meets the same weights again.
+                numeric_warnings.after_export(layout, owner)
+                self._events.clipped += owner.clamped.total()
             self._finish(journal.entries, result)
         return result
 
@@ -242,19 +251,23 @@ class FSL(Strategy):
     aggregate_evaluate = aggregate_train
 
     def _begin(
-        self, journal: RoundJournal, network: FlowerNetwork, initial: InitialModel, num_rounds: int
+        self, journal: RoundJournal, network: FlowerNetwork, initial: Arrays, num_rounds: int
     ) -> Coordinator:
         """Share the initial model, or else bring the databases up to the last commit."""
+        handling = network.briefing.handling
         if self._resume and not journal.entries:
-            recover(journal, network)
+            recover(journal, network, handling.layout)
+        layout = stored_layout(journal.heading.setup.model, handling.layout)
+        assert layout
+        network.briefing.handling = msgspec.structs.replace(handling, layout=layout)
         if (done := len(journal.entries) - 1) > num_rounds:
             raise InputError(f"The run has already done {done} rounds. Ask for at least as many.")
         coordinator = Coordinator(
-            journal.heading.setup, self._network(network), journal, SystemSource()
+            journal.heading.setup, self._network(network), journal, SystemSource(), layout.sizes
         )
         self._events = coordinator.events
         if not journal.entries:
-            coordinator.share(initial, network.address)
+            coordinator.share(InitialModel(layout, initial), network.address)
             return coordinator
         if network.briefing.trained.keys() - network.directory.nodes.keys():
             log.warning(
@@ -278,6 +291,7 @@ class FSL(Strategy):
             if round == len(entries):
                 directory.refresh()
                 entry = self._train(coordinator, self._sampler(directory), round < last)
+                self._numbers.after_round(entry)
                 briefing.trained |= dict.fromkeys(entry.clients, round)
             if round % self._evaluate_every and round < last:
                 continue
@@ -285,7 +299,7 @@ class FSL(Strategy):
                 clients = self._sample(directory, self._evaluate_share, round, evaluate=True)
                 self._evaluate(coordinator, clients, briefing.handling.layout)
             metrics = (
-                evaluate_fn(round, _read_model(coordinator, briefing)) if evaluate_fn else None
+                evaluate_fn(round, _read_model(coordinator, briefing)[0]) if evaluate_fn else None
             )
             if metrics is not None:
                 result.evaluate_metrics_serverapp[round] = metrics
@@ -339,9 +353,10 @@ class FSL(Strategy):
                 )
 
 
-def _read_model(coordinator: Coordinator, briefing: Briefing) -> ArrayRecord:
+def _read_model(coordinator: Coordinator, briefing: Briefing) -> tuple[ArrayRecord, Owner]:
     layout = briefing.handling.layout
-    shared = to_record(assemble(layout, map(read_piece, coordinator.export())))
-    return ArrayRecord(
-        {name: (shared if name in shared else briefing.private)[name] for name in layout.order}
-    )
+    owner = Owner(layout.sizes)
+    shared = to_record(assemble(layout, map(owner.read, coordinator.export())))
+    coordinator.roster.name_liars(owner.liars)
+    arrays = {name: (shared if name in shared else briefing.private)[name] for name in layout.order}
+    return ArrayRecord(arrays), owner

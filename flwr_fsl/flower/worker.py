@@ -60,6 +60,7 @@ class HandlerWorker:
         self._layout, self._context = call.handling.layout, context
         self._saved = PrivateState(node.files, call.request.setup.model) if node.files else None
         self._other_partitions = node.other_partitions
+        self.starts_afresh = False  # it has trained before, and has nothing left of that
 
     def declare(self, round: int) -> tuple[Rows, int | None]:
         self._restore()
@@ -90,7 +91,7 @@ class HandlerWorker:
             update = Update(0, {}) if examples == 0 else self._step(round, rows, values, context)
             if examples not in (None, update.examples):
                 raise RefusalError(
-                    Trouble.FATAL,
+                    Trouble.MISTAKE,
                     f"its handler's {self._handling.weight_key} differs from what its examples "
                     "function said. Make them agree, or leave that function out",
                 )
@@ -110,7 +111,7 @@ class HandlerWorker:
         update = self._measure(content)
         if update.examples:
             if len(content.array_records) != 1:
-                raise RefusalError(Trouble.FATAL, "its handler must reply with one ArrayRecord")
+                raise RefusalError(Trouble.MISTAKE, "its handler must reply with one ArrayRecord")
             (record,) = content.array_records.values()
             update.increments = model.increments(from_record(record))
             self._keep_private(record, context)
@@ -144,7 +145,7 @@ class HandlerWorker:
         key, records = self._handling.weight_key, list(content.metric_records.values())
         if len(records) != 1 or key not in records[0]:
             raise RefusalError(
-                Trouble.FATAL, f"its handler must reply with one MetricRecord that has {key}"
+                Trouble.MISTAKE, f"its handler must reply with one MetricRecord that has {key}"
             )
         metrics: dict[str, Any] = dict(records[0])
         return Update(_count(metrics.pop(key), f"its handler's {key}"), metrics)
@@ -153,11 +154,8 @@ class HandlerWorker:
         records = context.state.array_records
         if self._layout.private and PRIVATE_RECORD not in records:
             if PRIVATE_RECORD not in self._message.content:
-                raise RefusalError(
-                    Trouble.FATAL,
-                    "its private parameters are gone. Set fsl-state in its node config, so "
-                    "that they outlast a run",
-                )
+                self.starts_afresh = True
+                raise RefusalError(Trouble.FAILED, "its private parameters are gone")
             records[PRIVATE_RECORD] = copy.deepcopy(
                 self._message.content.array_records[PRIVATE_RECORD]
             )
@@ -198,26 +196,27 @@ class HandlerWorker:
         self._context.state.update({**state, RECORD: own})
 
     def _restore(self) -> None:
-        """At a session's first call, go back to the state of the last committed round."""
+        """At a session's first call, go back to the state of the last committed round.
+
+        A node that restarts within a session goes on from its newest state.
+        """
         session, kept = self._request.tasks[0].tag.session, memory(self._context)
         if kept.get("session") == session:
             return
         if kept.get("model") != self._request.setup.model:
             self._context.state.pop(PRIVATE_RECORD, None)
+            self.starts_afresh = bool(self._call.trained) and not self._saved
         if self._saved:
             committed = self._request.head.round if self._request.head else 0
-            newest = self._saved.newest(committed)
             try:
-                if newest < self._call.trained:
-                    raise InputError(
-                        f"its private state of round {self._call.trained} is missing. Restore "
-                        "that node's state folder, or start a new run"
-                    )
-                if newest:
-                    self._adopt(self._saved.load(newest))
+                state = self._saved.resume(session, committed, self._call.trained)
             except InputError as error:
-                raise RefusalError(Trouble.FATAL, str(error)) from None
-            self._saved.forget_after(committed)
+                raise RefusalError(Trouble.MISTAKE, str(error)) from None
+            except OSError as error:
+                text = f"it cannot use its state folder ({error.strerror})"
+                raise RefusalError(Trouble.REJECTED, text) from None
+            if state is not None:
+                self._adopt(state)
         kept["session"], kept["model"] = session, self._request.setup.model
 
 
@@ -225,6 +224,6 @@ def _count(value: Any, source: str) -> int:
     number = isinstance(value, int | float | np.integer | np.floating)
     if not (number and 0 <= value <= tally.MAX_EXAMPLES and value == int(value)):
         raise RefusalError(
-            Trouble.FATAL, f"{source} must give a whole number from 0 to {tally.MAX_EXAMPLES}"
+            Trouble.MISTAKE, f"{source} must give a whole number from 0 to {tally.MAX_EXAMPLES}"
         )
     return int(value)

@@ -3,12 +3,12 @@
 A *vector* is the batch's symbols in one flat array: segment by segment, each as (width, rows).
 """
 
-import zlib
+import hashlib
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from functools import lru_cache
-from itertools import accumulate
-from typing import NamedTuple, TypeAlias
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,7 +39,8 @@ def unpack_rows(blob: Blob, setup: Setup) -> Rows:
 
 
 def checksum(versions: Rows) -> int:
-    return zlib.crc32(versions.astype("<u4").tobytes())
+    """Of 64 bits, the first always set, so that every checksum is as long as any other."""
+    return int.from_bytes(hashlib.sha256(versions.astype("<u4").tobytes()).digest()[:8]) | 2**63
 
 
 def starts(setup: Setup) -> list[int]:
@@ -94,7 +95,8 @@ class Batch:
         return cls(setup, unpack_rows(rows, setup))
 
     def split(self, rows: Rows) -> list[Rows]:
-        return np.split(rows, np.searchsorted(rows, starts(self.setup)[1:-1]))
+        cuts = rows.searchsorted(starts(self.setup)).tolist()
+        return [rows[start:stop] for start, stop in pairwise(cuts)]
 
     def planes(self, flat: Symbols, counts: Sequence[int] | None = None) -> list[Symbols]:
         """View a flat array as (count, rows) per segment. By default it is a vector."""
@@ -119,6 +121,18 @@ class Batch:
             raise ValueError("the union lacks rows that were declared")
         pairs = zip(self.parts, self.split(rows), strict=True)
         return [np.searchsorted(part.rows, own) for part, own in pairs]
+
+    def by_array(self, sizes: Sequence[int], values: Sequence[NDArray[Any]]) -> list[NDArray[Any]]:
+        """Regroup (rows, width) per segment into one flat piece for each of the model's arrays."""
+        ends, cuts = np.cumsum(sizes[:-1], dtype=np.int64), np.zeros(len(sizes[:-1]), np.int64)
+        for start, segment, part in zip(
+            starts(self.setup), self.setup.segments, self.parts, strict=False
+        ):
+            row, column = np.divmod(ends.clip(0, segment.rows * segment.width), segment.width)
+            before, through = (part.rows.searchsorted(start + row, s) for s in ("left", "right"))
+            cuts += before * segment.width + (through - before) * column
+            ends -= segment.rows * segment.width
+        return np.split(np.concatenate([part.ravel() for part in values]), cuts)
 
     def encode(
         self, vector: Symbols, noise: Source | None, databases: Sequence[int]

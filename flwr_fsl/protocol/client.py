@@ -9,12 +9,13 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from flwr_fsl.coding.field import Field, Symbols
+from flwr_fsl.coding.field import Symbols
 from flwr_fsl.coding.fixed_point import FixedPoint
 from flwr_fsl.coding.randomness import Source
-from flwr_fsl.protocol import router, tally
+from flwr_fsl.protocol import precision, router, tally
+from flwr_fsl.protocol.attempts import Attempts
 from flwr_fsl.protocol.batch import Batch, Rows, join, pack_rows, unpack_rows
-from flwr_fsl.protocol.desk import Attempts, Desk, RefusalError, check_plan, do_tasks
+from flwr_fsl.protocol.desk import Desk, RefusalError, check_plan, do_tasks
 from flwr_fsl.protocol.messages import (
     Answer,
     Blob,
@@ -32,6 +33,7 @@ from flwr_fsl.protocol.messages import (
     Trouble,
 )
 from flwr_fsl.protocol.space import Space, Vector, batch_of
+from flwr_fsl.protocol.weighting import WEIGHTINGS, Declared
 
 
 @dataclass(repr=False)
@@ -58,14 +60,6 @@ class Worker(Protocol):
     def evaluate(self, round: int, rows: Rows, values: list[NDArray[np.int32]]) -> Update: ...
 
 
-class _Declared(msgspec.Struct):
-    rows: Blob
-    examples: int | None
-    counted: int | None  # what went into Σn: `examples`, or else the last count if that is steady
-    prime: int = 0
-    multipliers: Blob = msgspec.field(default_factory=Blob)
-
-
 class _Done(msgspec.Struct):
     """Finished work, kept so that a repeated phase masks it again and does not redo it."""
 
@@ -76,16 +70,22 @@ class _Done(msgspec.Struct):
 
 class ClientState(msgspec.Struct):
     attempts: Attempts = msgspec.field(default_factory=Attempts)
-    declared: dict[str, _Declared] = {}
+    declared: dict[str, Declared] = {}
     done: _Done | None = None
     counts: list[int] = []  # of examples, in its last two rounds
 
 
 class Client:
-    """One client. All that it remembers between requests is in `state`."""
+    """One client. All that it remembers between requests is in `state`.
 
-    def __init__(self, address: str, worker: Worker, state: ClientState, random: Source) -> None:
-        self.address, self.worker, self.state, self.random = address, worker, state, random
+    `number` sets its rounding apart from other clients', and must not change between runs.
+    """
+
+    def __init__(
+        self, address: str, number: int, worker: Worker, state: ClientState, random: Source
+    ) -> None:
+        self.address, self.number = address, number
+        self.worker, self.state, self.random = worker, state, random
 
     def handle(self, request: Request) -> Reply:
         return Reply(do_tasks(self.address, request, self._do))
@@ -107,7 +107,7 @@ class Client:
                 router.route(desk, order, self.random)
             case Feed(reading):
                 self._evaluate(desk, reading)
-            case Carry(target, reading):
+            case Carry(target, reading) if target < desk.parameters.N:
                 desk.send_to_databases(Step.REPAIRED, [target], join(*desk.regenerate(reading)))
             case _:
                 raise ValueError("it is not a client's task")
@@ -116,19 +116,20 @@ class Client:
         self.state.attempts.check(desk.tag)
         plan, space = order.plan, Space.of(desk.setup, desk.tag.phase, order.plan)
         masks = self._masks(desk, plan, space)
+        answer = space.zeros()
         if desk.tag.phase is Phase.UNION:
-            answer = self._membership(desk, plan, space)
-        else:
+            self._fill_membership(desk, plan, space, answer)
+        elif not plan.weights.void:
             done = self._work(desk, plan)
-            counts = tally.FIELD.parse(done.tally.data, tally.LONG)[: space.tally_length].copy()
-            answer = Vector(counts, space.field.zeros(space.length))
+            counts = tally.FIELD.parse(done.tally.data, tally.LONG)[: space.tally_length]
+            answer.tally[: len(counts)] = counts
             if desk.tag.phase is Phase.WRITE:
-                self._fill_increments(desk, order, done, answer)
+                self._fill_increments(desk, plan, space, done, answer)
         for mask in masks:
             space.add_to(answer, space.expand(mask))
         self.state.attempts.join(desk.tag)
         desk.send_to_databases(Step.ANSWER, plan.holders[order.group], answer.dump())
-        desk.send_to_databases(Step.PAD, plan.databases, space.draw(self.random))
+        desk.send_to_all_databases(Step.PAD, space.draw(self.random))
 
     def _masks(self, desk: Desk, plan: Plan, space: Space) -> list[Blob]:
         if desk.parameters.A == 0:
@@ -143,7 +144,7 @@ class Client:
             masks.append(tokens[0])
         return masks
 
-    def _membership(self, desk: Desk, plan: Plan, space: Space) -> Vector:
+    def _fill_membership(self, desk: Desk, plan: Plan, space: Space, answer: Vector) -> None:
         """cₖ at the client's own rows, and zero elsewhere."""
         factors = [
             desk.majority(Step.MULTIPLIER, team, space.parse_factor) for team in plan.dealers
@@ -155,19 +156,16 @@ class Client:
             before = _key(desk, -1)
             self.state.declared = {k: v for k, v in self.state.declared.items() if k == before}
             steady = self.state.counts[0] if len(set(self.state.counts)) == 1 else None
-            counted = steady if examples is None else examples
-            self.state.declared[key] = _Declared(pack_rows(rows), examples, counted)
+            counted = WEIGHTINGS[desk.parameters.weighting].counted(examples, steady)
+            self.state.declared[key] = Declared(pack_rows(rows), examples, counted)
         declared = self.state.declared[key]
         rows = unpack_rows(declared.rows, desk.setup)
         multipliers = reduce(space.field.multiply, (space.multipliers(f, rows) for f in factors))
         declared.prime, declared.multipliers = space.field.prime, join(multipliers)
-        vector = Vector(
-            tally.counts(declared.counted, self.random), space.field.zeros(space.length)
-        )
-        vector.main[rows] = multipliers
-        return vector
+        answer.tally[:] = tally.counts(declared.counted, self.random)
+        answer.main[rows] = multipliers
 
-    def _declared(self, desk: Desk) -> tuple[_Declared, Rows]:
+    def _declared(self, desk: Desk) -> tuple[Declared, Rows]:
         if (declared := self.state.declared.get(_key(desk))) is None:
             raise RefusalError(Trouble.FAILED, "it has no record of this round's union")
         return declared, unpack_rows(declared.rows, desk.setup)
@@ -179,10 +177,11 @@ class Client:
             if plan.reading is None:
                 raise ValueError("the plan names no rows")
             update = (self._evaluate if evaluating else self._train)(desk, plan.reading)
+            examples = WEIGHTINGS[desk.parameters.weighting].reported(update.examples)
             try:
-                counts = tally.measurements(update.examples, update.metrics, plan.clients)
+                counts = tally.measurements(examples, update.metrics, plan.clients)
             except ValueError as error:
-                raise RefusalError(Trouble.FATAL, str(error)) from None
+                raise RefusalError(Trouble.MISTAKE, str(error)) from None
             increments = b"".join(part.astype("<f4").tobytes() for part in update.increments)
             self.state.done = _Done(key, join(counts), Blob(increments))
         return self.state.done
@@ -203,40 +202,32 @@ class Client:
         batch, planes = desk.read(reading)
         return self.worker.evaluate(desk.tag.round, batch.rows, _values(batch, planes))
 
-    def _fill_increments(self, desk: Desk, order: Answer, done: _Done, answer: Vector) -> None:
+    def _fill_increments(
+        self, desk: Desk, plan: Plan, space: Space, done: _Done, answer: Vector
+    ) -> None:
         """Put the weighted increments at the client's own rows of the union."""
         declared, rows = self._declared(desk)
+        weighting = WEIGHTINGS[desk.parameters.weighting]
         examples = int(answer.tally[tally.EXAMPLES])
-        if (
-            desk.parameters.weighting == "examples"
-            and not order.weighed
-            and examples != declared.counted
-        ):
-            answer.tally[tally.UNCOUNTED] = 1  # Σn is wrong, so this write will be done again.
-            return
-        if not done.increments.data:
-            return
-        batch = batch_of(desk.setup, order.plan)
-        positions = batch.positions(rows)
-        if desk.parameters.weighting == "per_row":
-            field = Field(declared.prime)
-            products = field.parse(order.products.data, len(batch.rows))
-            inverses = field.invert(field.parse(declared.multipliers.data, len(rows)))
-            touched = field.multiply(products[np.searchsorted(batch.rows, rows)], inverses)
-            share, whole = 1, touched.astype(np.int64)
-        else:
-            share, whole = examples, np.full(len(rows), order.examples)
-        if (whole < share).any():
-            raise ValueError("the totals are smaller than one client's part")
-        weights = share / whole
-        increments = np.frombuffer(done.increments.data, "<f4")
-        for planes, at in zip(batch.planes(answer.main), positions, strict=True):
-            size = len(at) * len(planes)
-            part = increments[:size].reshape(len(at), len(planes))
-            symbols, clipped = FixedPoint(batch.field).weigh(part, weights[: len(at)])
-            planes[:, at] = symbols.T
-            answer.tally[tally.CLIPPED] += clipped
-            increments, weights = increments[size:], weights[len(at) :]
+        if weighting.is_miscounted(declared, examples, plan.weights):
+            # Σn is wrong, so this write will be done again. The others have answered in earnest,
+            # and the two sums would differ by this client alone. Noise makes the first useless.
+            space.add_to(answer, space.expand(space.draw(self.random)))
+            answer.tally[[tally.EXAMPLES, tally.UNCOUNTED]] = examples, 1
+        elif done.increments.data:
+            union = batch_of(desk.setup, plan)
+            positions = union.positions(rows)
+            places = np.searchsorted(union.rows, rows)
+            rounded = precision.weigh(
+                Batch(desk.setup, rows),
+                np.frombuffer(done.increments.data, "<f4"),
+                weighting.weights(declared, examples, plan.weights, places),
+                (desk.tag.round, self.number),
+                plan,
+                answer.tally,
+            )
+            for planes, at, own in zip(union.planes(answer.main), positions, rounded, strict=True):
+                planes[:, at] = own.T
 
 
 def _key(desk: Desk, offset: int = 0) -> str:
@@ -244,4 +235,5 @@ def _key(desk: Desk, offset: int = 0) -> str:
 
 
 def _values(batch: Batch, planes: list[Symbols]) -> list[NDArray[np.int32]]:
-    return [FixedPoint(batch.field).to_values(part)[0].T for part in planes]
+    numbers = FixedPoint(batch.field)
+    return [numbers.clamp(numbers.to_values(part)).T for part in planes]

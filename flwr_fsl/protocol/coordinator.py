@@ -6,7 +6,7 @@ It holds no secret, opens no envelope and adds up nothing.
 import copy
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
 from functools import partial
 from typing import TypeVar
 
@@ -15,53 +15,50 @@ import numpy as np
 from flwr_fsl.coding.field import Symbols
 from flwr_fsl.coding.randomness import Source
 from flwr_fsl.errors import RunStoppedError
-from flwr_fsl.protocol import tally, upkeep
-from flwr_fsl.protocol.batch import Batch, Rows, pieces, unpack_rows
-from flwr_fsl.protocol.masked_sum import Guests, MaskedSum, Sum, TooFewClientsError
-from flwr_fsl.protocol.messages import OWNER, Blob, Commit, Feed, Phase, Request, Setup, Step, Task
-from flwr_fsl.protocol.roster import RetryError, Roster, ShortageError
+from flwr_fsl.protocol import precision, tally, upkeep
+from flwr_fsl.protocol.batch import Batch, Rows, pieces
+from flwr_fsl.protocol.mail import Mail
+from flwr_fsl.protocol.masked_sum import Guests, MaskedSum, Sum
+from flwr_fsl.protocol.messages import (
+    OWNER,
+    Feed,
+    Phase,
+    Reading,
+    Request,
+    Setup,
+    Sizes,
+    Step,
+    Tag,
+    Task,
+)
+from flwr_fsl.protocol.outcomes import first_problem, succeeded
+from flwr_fsl.protocol.retries import RetryError, TooFewClientsError, UnfinishedError
+from flwr_fsl.protocol.roster import Roster
 from flwr_fsl.protocol.store import Entry, Events, Journal
-from flwr_fsl.protocol.switchboard import Flow, Network, Switchboard, first_problem, succeeded
+from flwr_fsl.protocol.switchboard import Flow, Network, Switchboard
+from flwr_fsl.protocol.training_round import Sampler, TrainingRound, Written
 
 log = logging.getLogger("flwr.fsl")
 
 TRIES = 12
 _LONGEST_PAUSE = 10.0
+# A read with empty seats corrects fewer liars, so it first waits this often for a full one.
+_GAP_TRIES = 5
 
 T = TypeVar("T")
-# (round, how often the round has lacked clients) → the clients to invite
-Sampler = Callable[[int, int], list[str]]
-
-
-@dataclass
-class _Union:
-    round: int
-    guests: Guests
-    rows: Rows
-    products: Blob
-    examples: int | None  # None until the clients have trained and been weighed
-    weighed: bool = False
-
-    def reweigh(self, counted: Sum) -> None:
-        """Take Σn from a sum that followed training."""
-        self.guests.without(set(self.guests.invited) - set(counted.clients))
-        self.examples, self.weighed = _counts(counted)[0], True
-
-
-def _counts(result: Sum) -> tuple[int, int]:
-    """Σn, and how many clients did not know their count beforehand."""
-    counts = np.frombuffer(result.opened.tally.data, tally.FIELD.dtype)
-    return int(counts[tally.EXAMPLES]), int(counts[tally.UNCOUNTED])
 
 
 class Coordinator:
-    def __init__(self, setup: Setup, network: Network, journal: Journal, random: Source) -> None:
-        self.setup, self.journal, self._random = setup, journal, random
+    def __init__(
+        self, setup: Setup, network: Network, journal: Journal, random: Source, arrays: Sizes = ()
+    ) -> None:
+        self.setup, self.journal, self._random, self._arrays = setup, journal, random, arrays
         self.events = copy.deepcopy(journal.entries[-1].events) if journal.entries else Events()
         self.roster = Roster(setup, journal, self.events)
         self.board = Switchboard(network, self.roster, random.seed()[:12].hex())
-        self._union: _Union | None = None
+        self._next: TrainingRound | None = None
         self._carriers: list[str] = []
+        self._gap_tries = 0
 
     def share(self, initial: Callable[[Batch], Symbols], sender: str) -> None:
         """Store the initial model as round 0. `initial` gives a batch's vector."""
@@ -74,70 +71,74 @@ class Coordinator:
         self._carriers = list(carriers)
         self.board.run(upkeep.check(self.board, scan))
         self.roster.check_journal()
+        self.roster.forgive()
         self._heal()
 
     def train(self, sample: Sampler, another: bool = False) -> Entry:
         """Run and commit the next round. If `another` follows, its union travels along."""
-        round, shortages = len(self.journal.entries), 0
-        guests = self._union.guests if self._union else Guests(sample(round, 0))
+        begin = partial(TrainingRound, self.board, sample=sample, arrays=self._arrays)
+        round = self._next or begin(len(self.journal.entries))
+        following = begin(round.number + 1) if another else None
+        self._next = None
 
-        def attempt() -> tuple[_Union, tuple[Commit, Sum], _Union | None]:
-            nonlocal shortages, guests
-            self._carriers = guests.invited
+        def look_ahead() -> Flow[None]:
+            with suppress(RetryError):  # That round will go on with its union itself.
+                yield from following.find_union() if following else ()
+
+        def attempt() -> Written:
+            self._carriers = round.guests.invited
             try:
-                union = self._union = self._union or self.board.run(self._find_union(round, guests))
-                if union.examples is None:
-                    weighing = MaskedSum(self.board, round, Phase.WEIGH, union.guests, union.rows)
-                    union.reweigh(self.board.run(weighing.run()))
-                ahead = [self._look_ahead(round + 1, sample)] if another else []
-                written, *following = self.board.run_together(self._write(union), *ahead)
-                return union, written, following[0] if following else None
-            except TooFewClientsError:
-                shortages += 1
-                self._union, guests = None, Guests(sample(round, shortages))
+                self.board.run(round.find_union())
+                self.board.run(round.weigh())
+                written: Written = self.board.run_together(round.write(), look_ahead())[0]
+            except TooFewClientsError as error:
+                round.lacked_clients(str(error))
                 raise
+            return written
 
-        union, (commit, written), self._union = self._persist(f"Round {round}", attempt)
-        entry = self._commit(union, commit, written)
-        self._carriers = written.clients
+        written = self._persist(f"Round {round.number}", attempt)
+        entry = self._commit(written)
+        self._next, self._carriers = following, written.sum.clients
         self._heal(urgent=False)
         return entry
 
     def evaluate(self, clients: Sequence[str], parts: Sequence[Rows]) -> tally.Metrics:
         """Send the clients the model in parts, and sum the metrics that follow the last."""
         entry, guests = self.journal.entries[-1], Guests(list(clients))
-        name = f"The evaluation of round {entry.commit.round}"
+        round, masked = entry.commit.round, None
+        name = f"The evaluation of round {round}"
 
-        def feed(rows: Rows) -> Flow[None]:
-            tag = self.board.tag(entry.commit.round, Phase.EVALUATE)
-            reading, mail = yield from upkeep.serve(self.board, tag, rows, guests.invited)
-            fed = yield {c: Task(tag, Feed(reading), mail.to(c, Step.READ)) for c in guests.invited}
+        def feed(rows: Rows) -> None:
+            tag = self.board.tag(round, Phase.EVALUATE)
+            reading, mail = self._serve(tag, rows, guests.invited)
+            tasks = {c: Task(tag, Feed(reading), mail.to(c, Step.READ)) for c in guests.invited}
+            fed = self.board.ask(tasks)
             if lost := set(guests.invited) - succeeded(fed).keys():
                 log.warning("%s leaves out %d clients (%s)", name, len(lost), first_problem(fed))
                 guests.without(lost)
 
-        def measure() -> Flow[tally.Metrics]:
+        def measure() -> tally.Metrics:
+            nonlocal masked
             try:
-                masked = MaskedSum(
-                    self.board, entry.commit.round, Phase.EVALUATE, guests, parts[-1]
-                )
-                return self._totals((yield from masked.run())).metrics or {}
+                if not (masked and masked.unfinished):
+                    masked = MaskedSum(self.board, round, Phase.EVALUATE, guests, parts[-1])
+                return _totals(self.board.run(masked.run())).metrics or {}
             except TooFewClientsError as error:
                 log.warning("%s is skipped: %s", name, error)
                 return {}
 
         for rows in parts[:-1]:
-            self._persist(name, partial(lambda rows: self.board.run(feed(rows)), rows))
-        entry.evaluate_metrics = dict(self._persist(name, lambda: self.board.run(measure())))
+            self._persist(name, partial(feed, rows))
+        entry.evaluate_metrics = dict(self._persist(name, measure))
         self.journal.amend(entry)
         return entry.evaluate_metrics
 
     def export(self) -> Iterator[Request]:
-        """The whole model, in pieces addressed to its owner. See `owner.read_piece`."""
+        """The whole model, in pieces addressed to its owner. See `Owner.read`."""
 
         def fetch(rows: Rows) -> Request:
             tag = self.board.tag(len(self.journal.entries) - 1, Phase.UPKEEP)
-            reading, mail = self.board.run(upkeep.serve(self.board, tag, rows, [OWNER]))
+            reading, mail = self._serve(tag, rows, [OWNER])
             task = Task(tag, Feed(reading), mail.to(OWNER, Step.READ))
             return Request(self.setup, self.roster.head, (task,))
 
@@ -151,61 +152,29 @@ class Coordinator:
             entry.events = copy.deepcopy(self.events)
             self.journal.amend(entry)
 
-    def _find_union(self, round: int, guests: Guests) -> Flow[_Union]:
-        found = yield from MaskedSum(self.board, round, Phase.UNION, guests).run()
-        examples, uncounted = _counts(found)
-        members, by_examples = set(found.clients), self.setup.parameters.weighting == "examples"
-        return _Union(
-            round,
-            Guests([client for client in guests.invited if client in members]),
-            unpack_rows(found.opened.rows, self.setup),
-            found.opened.products,
-            (None if uncounted else examples) if by_examples else 0,
-        )
+    def _serve(self, tag: Tag, rows: Rows, receivers: Sequence[str]) -> tuple[Reading, Mail]:
+        reading, mail = self.board.run(upkeep.serve(self.board, tag, rows, receivers))
+        self._gap_tries = self._gap_tries + 1 if reading.gaps else 0
+        if 0 < self._gap_tries <= _GAP_TRIES:
+            raise RetryError(f"only databases {sorted(reading.asked)} served", wait=True)
+        return reading, mail
 
-    def _look_ahead(self, round: int, sample: Sampler) -> Flow[_Union | None]:
-        try:
-            return (yield from self._find_union(round, Guests(sample(round, 0))))
-        except RetryError:
-            return None  # The round will find its union itself.
-
-    def _write(self, union: _Union) -> Flow[tuple[Commit, Sum]]:
-        masked = MaskedSum(self.board, union.round, Phase.WRITE, union.guests, union.rows)
-        written = yield from masked.run(
-            examples=union.examples or 0, weighed=union.weighed, products=union.products
-        )
-        if _counts(written)[1]:
-            union.reweigh(written)
-            raise RetryError("a client's number of examples has changed")
-        return masked.tag.commit, written
-
-    def _commit(self, union: _Union, commit: Commit, written: Sum) -> Entry:
-        totals = self._totals(written)
-        if totals.clipped or totals.clamped:
-            log.warning(
-                "Round %d clipped %d increments and %d weights to the fixed-point range. "
-                "Lower the learning rate or fraction_bits",
-                *(union.round, totals.clipped, totals.clamped),
-            )
-            self.events.clipped += totals.clipped + totals.clamped
+    def _commit(self, written: Written) -> Entry:
+        totals = _totals(written.sum)
         entry = Entry(
-            commit,
-            clients=sorted(written.clients),
-            union=len(union.rows),
+            written.commit,
+            clients=[] if written.skipped else sorted(written.sum.clients),
+            union=len(written.rows),
             examples=totals.examples,
             train_metrics=totals.metrics or {},
-            events=copy.deepcopy(self.events),
         )
-        before = self.roster.head
-        self.journal.append(entry, union.rows)
-        self.roster.staged(written.databases, before, commit)
+        precision.record(entry, written.sum.tally)
+        self.events.clipped += sum(entry.clipped.values()) + sum(entry.clamped.values())
+        self.events.skipped_rounds += written.skipped
+        entry.events, before = copy.deepcopy(self.events), self.roster.head
+        self.journal.append(entry, written.rows)
+        self.roster.staged(written.sum.databases, before, written.commit)
         return entry
-
-    def _totals(self, result: Sum) -> tally.Totals:
-        totals = tally.totals(tally.FIELD.parse(result.opened.tally.data, tally.LONG))
-        if totals.metrics is None:
-            log.warning("The metrics are dropped: every client must report the same names")
-        return totals
 
     def _heal(self, urgent: bool = True) -> None:
         if self.journal.entries:
@@ -213,20 +182,30 @@ class Coordinator:
 
     def _persist(self, name: str, attempt: Callable[[], T]) -> T:
         """Try something a bounded number of times, then stop the run and say why."""
-        for failures in range(1, TRIES + 1):
+        failures = setbacks = 0
+        while True:
             try:
                 return attempt()
             except RetryError as error:
-                reason, short = str(error), isinstance(error, ShortageError)
+                reason, wait, again = str(error), error.wait, not isinstance(error, UnfinishedError)
+            # An attempt limits its own setbacks, and then counts as one failure.
+            failures, setbacks = failures + again, 0 if again else setbacks + 1
             if failures == TRIES:
-                break
-            log.info("%s starts again: %s", name, reason)
-            self.events.retries += 1
-            self.board.network.pause(min(0.1 * 2**failures, _LONGEST_PAUSE) if short else 0)
-            if short:
+                raise RunStoppedError(
+                    f"{name} failed {TRIES} times and wrote nothing: {reason}. All committed "
+                    "rounds are intact. Bring the missing parties back, then resume."
+                )
+            log.info("%s %s: %s", name, "starts again" if again else "waits", reason)
+            self.events.retries += again
+            pause = min(0.1 * 2 ** (setbacks or failures), _LONGEST_PAUSE)
+            self.board.network.pause(pause if wait else 0)
+            if wait:
                 self.board.run(upkeep.check(self.board))
             self._heal()
-        raise RunStoppedError(
-            f"{name} failed {TRIES} times and wrote nothing: {reason}. All committed rounds are "
-            "intact. Bring the missing parties back, then resume."
-        )
+
+
+def _totals(result: Sum) -> tally.Totals:
+    totals = tally.totals(result.tally)
+    if totals.metrics is None:
+        log.warning("The metrics are dropped: every client must report the same names")
+    return totals

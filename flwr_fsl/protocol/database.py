@@ -1,19 +1,24 @@
 """The database: it stores shares, sums a group's answers and opens the routers' messages."""
 
 import hashlib
+from collections.abc import Sequence
+from functools import lru_cache
 
 import msgspec
 import numpy as np
 
-from flwr_fsl.coding.field import Symbols
+from flwr_fsl.coding.field import Field, Symbols
 from flwr_fsl.coding.randomness import Source
 from flwr_fsl.protocol import dealer, tally
+from flwr_fsl.protocol.attempts import Attempts
 from flwr_fsl.protocol.batch import Batch, Rows, checksum, join, pack_rows, pieces
-from flwr_fsl.protocol.desk import Attempts, Desk, RefusalError, check_plan, do_tasks, label
+from flwr_fsl.protocol.binding import digest
+from flwr_fsl.protocol.desk import Desk, RefusalError, check_plan, do_tasks, label
 from flwr_fsl.protocol.messages import (
     Blob,
     Check,
     Close,
+    Cohort,
     Deal,
     Help,
     Install,
@@ -34,8 +39,9 @@ from flwr_fsl.protocol.messages import (
     Trouble,
     database_address,
 )
-from flwr_fsl.protocol.space import Space, Vector, batch_of
+from flwr_fsl.protocol.space import Space, batch_of
 from flwr_fsl.protocol.store import DamagedError, Shares, Store, StoreError
+from flwr_fsl.protocol.weighting import WEIGHTINGS
 
 
 class DatabaseState(msgspec.Struct):
@@ -50,6 +56,7 @@ class Database:
         self.index, self.store, self.state, self.random = index, store, state, random
 
     def handle(self, request: Request) -> Reply:
+        self._forget_masks(request.head.round if request.head else 0)
         # Closing needs no share, so it does not wait for a store that is busy with the last write.
         # A recall comes from a coordinator that does not know the model's id.
         if all(isinstance(task.order, Close | Recall) for task in request.tasks):
@@ -58,19 +65,30 @@ class Database:
             status = self.store.status(self._owner(request.setup))
             if request.head and status.applied != request.head:
                 self.store.commit(request.head)
-            return Reply(self._do_all(request), self.store.status())
+                status = self.store.status()
+            outcomes = self._do_all(request)
+            # A task may have repaired the store, or found it damaged and set it aside.
+            changed = any(o.problem for o in outcomes) or any(
+                isinstance(task.order, Install) for task in request.tasks
+            )
+            return Reply(outcomes, self.store.status() if changed else status)
         except StoreError as error:
             return Reply(problem=Problem(Trouble.FAILED, str(error)))
+
+    def _forget_masks(self, committed: int) -> None:
+        """Until its round is over, a sum may need closing again for a new router."""
+        self.state.dealt = {
+            phase: dealt
+            for phase, dealt in self.state.dealt.items()
+            if dealt.tag.round + (phase is Phase.EVALUATE) > committed
+        }
 
     def _do_all(self, request: Request) -> tuple[Outcome, ...]:
         return do_tasks(database_address(self.index), request, self._do)
 
     def _owner(self, setup: Setup) -> str:
         """All that the stored symbols depend on. This is part of the store's format."""
-        p = setup.parameters
-        shape = [(segment.rows, segment.width) for segment in setup.segments]
-        facts = msgspec.json.encode([setup.prime, p.D, p.E, p.delta, shape])
-        return f"{setup.model}/{hashlib.sha256(facts).hexdigest()}/{self.index}"
+        return f"{setup.model}/{_code_digest(setup)}/{self.index}"
 
     def _do(self, desk: Desk, order: Order) -> None:
         if isinstance(order, Deal | Close | Open):
@@ -104,7 +122,7 @@ class Database:
 
     def _deal(self, desk: Desk, order: Deal) -> None:
         self.state.attempts.check(desk.tag)
-        plan, dealt = order.plan, dealer.Dealt(desk.tag)
+        plan, dealt = order.plan, dealer.Dealt(desk.tag, Blob(digest(order.plan)))
         if plan.reading and self.index in plan.reading.asked:
             self._serve(desk, plan.reading, order.clients)
         if dealer.is_dealer(plan, self.index):
@@ -114,70 +132,65 @@ class Database:
 
     def _close(self, desk: Desk, order: Close) -> None:
         plan, dealt = order.plan, self.state.dealt.get(desk.tag.phase)
-        clients = [client for group in order.groups for client in group]
-        if dealt is None or dealt.tag != desk.tag:
+        if dealt is None or (dealt.tag, dealt.plan.data) != (desk.tag, digest(plan)):
             raise RefusalError(Trouble.FAILED, "it did not see this attempt dealt")
-        if dealt.groups not in (None, order.groups):
-            raise RefusalError(Trouble.FAILED, "it closed these masks for other clients")
-        if len(set(clients)) < desk.parameters.min_clients:
-            raise RefusalError(Trouble.FAILED, "a sum must cover at least min_clients clients")
-        if (
-            len(set(clients)) < len(clients)
-            or len(order.groups) != len(plan.holders)
-            or not all(group < len(order.groups) and order.groups[group] for group in order.routers)
-        ):
-            raise ValueError("the groups do not fit the plan")
+        clients, cohort = _members(desk, order), Cohort.of(order.groups)
+        self.state.attempts.check_closing(desk.tag, cohort)
+        if any(dealt.routers.get(router, g) != g for g, router in order.routers.items()):
+            raise ValueError("nobody may route two groups")
 
+        # Every database checks the pad now, while a client can still be left out at no cost.
         space = Space.of(desk.setup, desk.tag.phase, plan)
+        token = _pad(desk, space, clients)
         if dealer.is_dealer(plan, self.index):
             dealer.close(desk, order, dealt, space)
         if held := [group for group in order.routers if self.index in plan.holders[group]]:
-            pad = _pad(desk, space, clients)
+            pad = space.expand(token)
             for group in held:
                 total = space.sum(
                     [pad, *desk.gather(Step.ANSWER, order.groups[group], space.parse)]
                 )
                 desk.send(Step.SUM, [order.routers[group]], total.dump())
-        dealt.groups = order.groups
+        self.state.attempts.close(desk.tag, cohort)
+        dealt.routers |= {router: group for group, router in order.routers.items()}
 
     def _open(self, desk: Desk, order: Open) -> None:
-        if not order.clients or not order.routers:
-            raise ValueError("there is nothing to open")
+        clients, routers = _members(desk, order), list(order.routers.values())
+        if sorted(order.routers) != list(Cohort.of(order.groups).groups):
+            raise ValueError("every group needs its router")
         space = Space.of(desk.setup, desk.tag.phase, order.plan)
-        pads = space.sum([_pad(desk, space, list(order.clients))] * len(order.routers))
+        pads = space.sum([space.expand(_pad(desk, space, clients))] * len(routers))
         rows = products = Blob()
         if desk.tag.phase is Phase.WRITE:
-            counts = self._stage(desk, order, space, pads)
+            parts = desk.gather(Step.ROUTED, routers, space.parse_tally)
+            counts = _total(tally.FIELD, parts, pads.tally)
+            # A client whose example count has changed has spoilt this write with noise.
+            if not counts[tally.UNCOUNTED]:
+                self._stage(desk, batch_of(desk.setup, order.plan), routers, pads.main)
         else:
-            total = space.sum(desk.gather(Step.ROUTED, order.routers, space.parse))
+            total = space.sum(desk.gather(Step.ROUTED, routers, space.parse))
             space.subtract_from(total, pads)
             counts, union = total.tally, np.flatnonzero(total.main != 0).astype(np.uint32)
             rows = pack_rows(union)
-            if desk.parameters.weighting == "per_row":
+            if WEIGHTINGS[desk.parameters.weighting].counts_rows:
                 products = join(total.main[union])
         desk.opened = Opened(join(counts), rows, products)
-        self.state.dealt.pop(desk.tag.phase, None)
 
-    def _stage(self, desk: Desk, order: Open, space: Space, pads: Vector) -> Symbols:
-        """Add the routers' shares, less the pads' share. Returns the summed tally."""
-        batch = batch_of(desk.setup, order.plan)
-
-        def parse(data: bytes) -> list[Symbols]:
-            counts, rest = space.parse_tally(data)
-            return [counts, *batch.parse_share(rest)]
-
-        first, *others = desk.gather(Step.ROUTED, order.routers, parse)
-        padding = [pads.tally, *batch.encode(pads.main, None, [self.index])[0]]
-        totals = [array.copy() for array in first]
-        for position, total in enumerate(totals):
-            field = batch.field if position else tally.FIELD
-            for other in others:
-                field.add_to(total, other[position])
-            field.subtract_from(total, padding[position])
-        versions = np.full(len(batch.rows), desk.tag.round, np.uint32)
-        shares = _shares(batch, versions, totals[1:])
+    def _stage(self, desk: Desk, batch: Batch, routers: list[str], pads: Symbols) -> None:
+        """Add the routers' shares, less the pads' share."""
+        if desk.head is None or desk.tag.round != desk.head.round + 1:
+            raise ValueError("a write must follow the last commit")
+        if desk.tag.round <= self._newest_round():
+            raise RefusalError(Trouble.FAILED, "it has already applied a write of this round")
+        routed = zip(*desk.gather(Step.SHARE, routers, batch.parse_share), strict=True)
+        (padding,) = batch.encode(pads, None, [self.index])
+        totals = [_total(batch.field, *pair) for pair in zip(routed, padding, strict=True)]
+        shares = _shares(batch, np.full(len(batch.rows), desk.tag.round, np.uint32), totals)
         self.store.stage(self._owner(desk.setup), desk.tag.commit, desk.head, shares)
-        return totals[0]
+
+    def _newest_round(self) -> int:
+        applied = self.store.status().applied
+        return applied.round if applied else 0
 
     def _serve(self, desk: Desk, reading: Reading, receivers: tuple[str, ...]) -> None:
         batch, shares = self._read(desk, reading)
@@ -207,18 +220,31 @@ class Database:
         return batch, [share.planes.astype(batch.field.dtype, copy=False) for share in shares]
 
     def _install(self, desk: Desk, order: Install) -> None:
-        whole = self.store.status().whole
-        if order.initial and whole and whole.round > 0:
-            raise RefusalError(Trouble.FAILED, "it will not replace a trained model")
+        """Take first or repaired shares. A store never goes back to an earlier round."""
+        if order.initial:
+            if self._newest_round():
+                raise RefusalError(Trouble.FAILED, "it will not replace a trained model")
+            if order.completes and order.completes.round:
+                raise ValueError("the first sharing is round 0")
+        elif desk.head is None or order.completes not in (None, desk.head):
+            raise ValueError("a repair leads to the last commit")
+        elif desk.head.round < self._newest_round():
+            raise RefusalError(Trouble.FAILED, "it holds a later round, and will not go back")
+        # A carrier's envelope is the only evidence that the helpers hold this commit.
+        if not order.pieces:
+            raise ValueError("there is nothing to install")
+        self.state.attempts.check(desk.tag)
         shares = []
         for sender, piece in order.pieces.items():
             batch = Batch.unpack(desk.setup, piece.rows)
             versions = np.frombuffer(piece.versions.data, "<u4")
-            if len(versions) != len(batch.rows):
-                raise ValueError("every row needs a version")
+            if len(versions) != len(batch.rows) or (order.initial and versions.any()):
+                raise ValueError("every row needs its version")
             step = Step.LOAD if order.initial else Step.REPAIRED
             shares += _shares(batch, versions, desk.gather(step, [sender], batch.parse_share)[0])
-        self.store.install(self._owner(desk.setup), shares, order.completes)
+        put = self.store.load if order.initial else self.store.install
+        put(self._owner(desk.setup), shares, order.completes)
+        self.state.attempts.join(desk.tag)
 
     def _recall(self, desk: Desk) -> None:
         if whole := self.store.status().whole:
@@ -243,10 +269,39 @@ class Database:
         return np.concatenate(versions)
 
 
-def _pad(desk: Desk, space: Space, clients: list[str]) -> Vector:
-    """R̂: every client in the sum contributes, so no client knows it."""
-    tokens = desk.gather(Step.PAD, clients, space.parse_tokens)
-    return space.expand(space.merge(token for (token,) in tokens))
+@lru_cache(maxsize=16)
+def _code_digest(setup: Setup) -> str:
+    p, shape = setup.parameters, [(segment.rows, segment.width) for segment in setup.segments]
+    return hashlib.sha256(msgspec.json.encode([setup.prime, p.D, p.E, p.delta, shape])).hexdigest()
+
+
+def _members(desk: Desk, order: Close | Open) -> list[str]:
+    """The set S, if it is large enough and fits the plan."""
+    clients = [client for group in order.groups for client in group]
+    if len(set(clients)) < desk.parameters.min_clients:
+        raise RefusalError(Trouble.FAILED, "a sum must cover at least min_clients clients")
+    if (
+        len(set(clients)) < len(clients)
+        or len(order.groups) != len(order.plan.holders)
+        or not all(group < len(order.groups) and order.groups[group] for group in order.routers)
+    ):
+        raise ValueError("the groups do not fit the plan")
+    if len(set(order.routers.values())) < len(order.routers):
+        raise ValueError("nobody may route two groups")
+    return clients
+
+
+def _pad(desk: Desk, space: Space, clients: list[str]) -> Blob:
+    """R̂'s token: every client in the sum contributes, so no client knows it."""
+    return space.merge(token for (token,) in desk.gather(Step.PAD, clients, space.parse_tokens))
+
+
+def _total(field: Field, parts: Sequence[Symbols], pads: Symbols) -> Symbols:
+    total = parts[0].copy()
+    for part in parts[1:]:
+        field.add_to(total, part)
+    field.subtract_from(total, pads)
+    return total
 
 
 def _shares(batch: Batch, versions: Rows, planes: list[Symbols]) -> list[Shares]:

@@ -11,12 +11,13 @@ from flwr_fsl.protocol.space import Space
 
 
 class Dealt(msgspec.Struct):
-    """What a database remembers of one attempt, until its sum is opened."""
+    """What a database remembers of one attempt, until its round is over."""
 
     tag: Tag
+    plan: Blob  # its digest
     masks: dict[str, Blob] = {}
     splits: list[Blob] = []
-    groups: tuple[tuple[str, ...], ...] | None = None
+    routers: dict[str, int] = {}  # the group of each that it has closed for
 
 
 def is_dealer(plan: Plan, database: int) -> bool:
@@ -31,7 +32,7 @@ def deal(desk: Desk, order: Deal, dealt: Dealt, random: Source) -> None:
         factor = (
             space.draw_factor(random)
             if alone
-            else desk.gather(Step.FACTOR, [order.seeder], Blob)[0]
+            else desk.gather(Step.FACTOR, [order.seeder], space.parse_factor)[0]
         )
         desk.send(Step.MULTIPLIER, order.clients, factor)
     if alone:

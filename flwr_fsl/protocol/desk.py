@@ -4,8 +4,6 @@ import hashlib
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
-import msgspec
-
 from flwr_fsl.coding.decoder import Decoder, UndecodableError
 from flwr_fsl.coding.field import Symbols
 from flwr_fsl.protocol.batch import Batch
@@ -21,7 +19,6 @@ from flwr_fsl.protocol.messages import (
     Recalled,
     Request,
     Step,
-    Tag,
     Task,
     Trouble,
     database_address,
@@ -39,19 +36,6 @@ class RefusalError(Exception):
     def __init__(self, kind: Trouble, text: str) -> None:
         super().__init__(text)
         self.problem = Problem(kind, text)
-
-
-class Attempts(msgspec.Struct):
-    """The newest attempt that a party has joined in each phase, so that it joins none twice."""
-
-    newest: dict[str, int] = {}
-
-    def check(self, tag: Tag) -> None:
-        if tag.attempt <= self.newest.get(f"{tag.session}/{tag.phase}", -1):
-            raise RefusalError(Trouble.FAILED, "it has already taken part in this attempt")
-
-    def join(self, tag: Tag) -> None:
-        self.newest[f"{tag.session}/{tag.phase}"] = tag.attempt
 
 
 def check_plan(plan: Plan, parameters: Parameters) -> None:
@@ -115,6 +99,10 @@ class Desk:
     def send(self, step: Step, receivers: Iterable[str], body: Blob) -> None:
         self._outbox.append(Envelope(step, self.address, tuple(receivers), body))
 
+    def send_to_all_databases(self, step: Step, body: Blob) -> None:
+        """Also to those that are away, so that one that returns can help to finish the sum."""
+        self.send_to_databases(step, range(self.parameters.N), body)
+
     def send_to_databases(self, step: Step, databases: Iterable[int], body: Blob) -> None:
         self.send(step, map(database_address, databases), body)
 
@@ -158,6 +146,10 @@ class Desk:
             for position in range(count)
         ]
         return batch, self._decode(Step.READ, reading, batch, decoders, planes)
+
+    def missing(self, reading: Reading) -> set[int]:
+        """The databases that were asked for shares, and of which none came."""
+        return set(reading.asked) - self._from(Step.READ, reading.asked).keys()
 
     def regenerate(self, reading: Reading) -> list[Symbols]:
         """Decode the helpers' symbols into the lost share."""
@@ -206,7 +198,7 @@ class Desk:
         if missing := sorted(set(databases) - set(self._from(step, databases))):
             return RefusalError(Trouble.UNDECIDED, f"no {step} came from databases {missing}")
         return RefusalError(
-            Trouble.FATAL,
+            Trouble.DISAGREEMENT,
             f"the {step} messages of databases {sorted(databases)} disagree beyond what "
             f"A={self.parameters.A} can correct. Replace the faulty databases, then resume",
         )

@@ -7,50 +7,55 @@
 4. Route. Each router adds what it got and passes it on, as shares if it is a write.
 5. Open. Each database adds the routers' messages and takes off the pads.
 
-A `RetryError` ends the attempt with nothing written, and its masks are never used again.
+A `RetryError` ends the attempt with nothing written, and its masks are never used again. From
+step 4 on the sum can be formed, and another attempt could give away the difference. So trouble
+there first raises `UnfinishedError`, after which `run` goes on where it was.
 """
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
 
+from msgspec.structs import replace
+
+from flwr_fsl.coding.field import Symbols
 from flwr_fsl.errors import RunStoppedError
+from flwr_fsl.protocol import tally
 from flwr_fsl.protocol.batch import Rows
+from flwr_fsl.protocol.exposure import Exposure
+from flwr_fsl.protocol.mail import Mail
 from flwr_fsl.protocol.messages import (
     Answer,
     Check,
     Close,
+    Cohort,
     Deal,
+    Groups,
     Open,
     Opened,
     Phase,
     Route,
     Seed,
+    Sizes,
     Step,
     Task,
     Trouble,
+    Weights,
     database_address,
 )
-from flwr_fsl.protocol.roster import RetryError, ShortageError
-from flwr_fsl.protocol.switchboard import (
-    Flow,
-    Mail,
-    Outcomes,
-    Switchboard,
-    first_problem,
-    succeeded,
-)
+from flwr_fsl.protocol.outcomes import Outcomes, first_problem, having, succeeded, unheard
+from flwr_fsl.protocol.retries import RetryError, TooFewClientsError, UnfinishedError
+from flwr_fsl.protocol.routers import Routers
+from flwr_fsl.protocol.switchboard import Flow, Switchboard
 
 log = logging.getLogger("flwr.fsl")
 
 _ROUTER_TRIES = 6
+_FINISH_TRIES = 6
 _SEEDERS = 3
-
-
-class TooFewClientsError(ShortageError):
-    pass
+# How often a round starts again for a client that lacks mail: as a rule, and if a database is down.
+_CHANCES = {False: 1, True: 4}
 
 
 @dataclass
@@ -59,8 +64,10 @@ class Guests:
 
     invited: list[str]
     trained: set[str] = field(default_factory=set)  # they need no second read
-    undecided: set[str] = field(default_factory=set)
+    undecided: Counter[str] = field(default_factory=Counter)
+    routers: set[str] = field(default_factory=set)
     unfit: set[str] = field(default_factory=set)  # what they routed did not arrive
+    withheld: bool = False  # whether an answer was kept out of a sum for privacy's sake
 
     def without(self, clients: Iterable[str]) -> None:
         gone = set(clients)
@@ -73,27 +80,65 @@ class Sum:
     clients: list[str]  # S
     databases: list[int]  # those that opened it
 
+    @property
+    def tally(self) -> Symbols:
+        data = self.opened.tally.data
+        return tally.FIELD.parse(data, len(data) // tally.FIELD.dtype.itemsize)
+
 
 class MaskedSum:
     def __init__(
-        self, board: Switchboard, round: int, phase: Phase, guests: Guests, rows: Rows | None = None
+        self,
+        board: Switchboard,
+        round: int,
+        phase: Phase,
+        guests: Guests,
+        rows: Rows | None = None,
+        weights: Weights | None = None,
+        arrays: Sizes = (),
     ) -> None:
         self.board, self.roster, self.guests = board, board.roster, guests
         self.parameters = board.roster.parameters
         self.clients = list(guests.invited)
-        self._require_clients(self.clients, {})
+        if len(self.clients) < self.parameters.min_clients:
+            raise self._too_few(len(self.clients), {})
         self.tag = board.tag(round, phase)
-        self._turn = round
-        self.plan = self.roster.plan(len(self.clients), rows, self._turn)
+        plan = self.roster.plan(len(self.clients), rows, round)
+        self.plan = replace(plan, weights=weights or Weights(), arrays=arrays)
         self._dealers = {database for team in self.plan.dealers for database in team}
         self._mail = Mail()
+        # A weighing holds only example counts, which the totals show anyway.
+        secret = phase is not Phase.WEIGH and not self.plan.weights.void
+        self._exposure = (
+            Exposure(self.roster.journal, round, phase, self.parameters.min_clients)
+            if secret
+            else None
+        )
+        self._groups: Groups = ()
+        self._members: list[str] = []
+        self._setbacks = 0
+        self.unfinished = False
 
-    def run(self, **totals: Any) -> Flow[Sum]:
-        """`totals` are the fields of `Answer` by which clients weigh their increments."""
-        yield from self._deal()
-        groups = yield from self._answer(totals)
-        routers = yield from self._close_and_route(groups)
-        return (yield from self._open([client for group in groups for client in group], routers))
+    def run(self) -> Flow[Sum]:
+        if not self.unfinished:
+            yield from self._deal()
+            yield from self._answer()
+            self._routers = Routers(self._groups, self.tag.round, self.guests.unfit)
+            yield from self._close(self._routers.pending, self.plan.databases)
+            if self._exposure:
+                self._exposure.record(self._members)
+            self.unfinished = True
+        try:
+            yield from self._route()
+            result = yield from self._open()
+        except RetryError as error:
+            self._setbacks += 1
+            self.unfinished &= self._setbacks < _FINISH_TRIES
+            if self.unfinished:
+                raise UnfinishedError(str(error), wait=True) from None
+            raise
+        self.unfinished = False
+        return result
 
     def _deal(self) -> Flow[None]:
         seeder = ""
@@ -108,6 +153,7 @@ class MaskedSum:
             for database in self.roster.everyone
             for address in [database_address(database)]
         }
+        self._leave_out(unheard(outcomes, self.parameters.A, [seeder]) if seeder else [])
         readers = self.plan.reading.asked if self.plan.reading else ()
         self._accept(
             outcomes, {*self._dealers, *self._holders(range(len(self.plan.holders))), *readers}
@@ -122,12 +168,11 @@ class MaskedSum:
                 return next(iter(willing))
         raise self._too_few(0, outcomes)
 
-    def _answer(self, totals: dict[str, Any]) -> Flow[tuple[tuple[str, ...], ...]]:
-        count = len(self.plan.holders)
-        tasks = {}
+    def _answer(self) -> Flow[None]:
+        count, tasks = len(self.plan.holders), {}
         for position, client in enumerate(self.clients):
             steps = [Step.MASK, Step.MULTIPLIER] + [Step.READ] * (client not in self.guests.trained)
-            order = Answer(self.plan, position % count, **totals)
+            order = Answer(self.plan, position % count)
             tasks[client] = Task(self.tag, order, self._mail.to(client, *steps))
         outcomes = yield tasks
         answers = succeeded(outcomes)
@@ -135,109 +180,101 @@ class MaskedSum:
         if self.plan.reading:
             self.guests.trained |= answers.keys()
 
-        # A client that a database left without its mail gets one more chance, in a new attempt.
-        stuck = {
-            c for c, o in outcomes.items() if o.problem and o.problem.kind is Trouble.UNDECIDED
-        }
-        if stuck and (
-            self.roster.down.keys() & self.plan.databases or stuck - self.guests.undecided
-        ):
-            self.guests.undecided |= stuck
-            raise RetryError(first_problem({client: outcomes[client] for client in stuck}))
-
+        # A client that a database left without its mail gets another chance, in a new attempt.
+        stuck = having(outcomes, Trouble.UNDECIDED)
+        self.guests.undecided.update(stuck.keys())
+        down = bool(self.roster.down.keys() & self.plan.databases)
+        if any(self.guests.undecided[client] <= _CHANCES[down] for client in stuck):
+            raise RetryError(first_problem(stuck), wait=down)
         if self.tag.phase is not Phase.EVALUATE:
-            for client in sorted(self.board.absent(self.tag.round, tasks.keys() - answers.keys())):
-                if client in outcomes and (problem := outcomes[client].problem):
-                    self.roster.events.rejected_updates += problem.kind is Trouble.REJECTED
-                    log.warning("Round %d leaves out %s: %s", self.tag.round, client, problem.text)
-            kinds = [outcome.problem and outcome.problem.kind for outcome in outcomes.values()]
-            if kinds.count(Trouble.REJECTED) == len(tasks):
+            self.board.report_absent(self.tag.round, tasks.keys() - answers.keys(), outcomes)
+            if len(having(outcomes, Trouble.REJECTED, Trouble.MISTAKE)) == len(tasks):
                 raise RunStoppedError(
                     f"Every client failed in round {self.tag.round}, so it was not written "
                     f"({first_problem(outcomes)}). Mend the ClientApp or its settings."
                 )
-        self._require_clients(list(answers), outcomes)
-        return tuple(
-            tuple(client for client in self.clients[group::count] if client in answers)
+        if len(answers) < self.parameters.min_clients:
+            raise self._too_few(len(answers), outcomes)
+        admitted = self._admit(set(answers))
+        self._groups = tuple(
+            tuple(client for client in self.clients[group::count] if client in admitted)
             for group in range(count)
         )
+        self._members = [client for group in self._groups for client in group]
 
-    def _close_and_route(self, groups: tuple[tuple[str, ...], ...]) -> Flow[list[str]]:
-        members = [client for group in groups for client in group]
-        pending = {i: self._router(group) for i, group in enumerate(groups) if group}
-        first, last = min(pending), max(pending)
-        # Nobody routes two groups: the pad would cancel between them.
-        spare = [client for client in members if client not in pending.values()]
-        routers: list[str] = []
-        for _ in range(_ROUTER_TRIES):
-            yield from self._close(groups, members, pending)
-            outcomes = yield {
-                router: Task(
-                    self.tag,
-                    Route(self.plan, group, group == first, group == last),
-                    self._mail.to(router, Step.SUM, Step.CLOSING)
-                    + (self._mail.to(router, Step.READ) if self._adds_rows(group == first) else ()),
-                )
-                for group, router in pending.items()
-            }
-            routed = succeeded(outcomes)
-            self._mail.collect(routed)
-            routers += routed
-            pending = {
-                group: spare.pop() if spare else router
-                for group, router in pending.items()
-                if router not in routed
-            }
-            if not pending:
-                return routers
-            self.roster.events.router_replacements += len(pending)
-            if self.roster.down.keys() & self.plan.databases and outcomes.keys() - routed.keys():
-                break  # A database is the likelier cause, and new routers would not help.
-        raise RetryError(f"a group's routers all failed ({first_problem(outcomes)})")
+    def _admit(self, answered: set[str]) -> set[str]:
+        admitted = answered
+        if self._exposure:
+            admitted = self._exposure.admit(answered, self.guests.routers)
+        self.guests.withheld |= admitted != answered
+        if not admitted:
+            raise TooFewClientsError(
+                "the sum would differ from an earlier attempt's by fewer than "
+                f"min_clients={self.parameters.min_clients} clients",
+                wait=True,
+            )
+        if admitted != answered:
+            log.warning(
+                "Round %d leaves out %d more clients, so that its sum differs from an earlier "
+                "attempt's by at least min_clients",
+                *(self.tag.round, len(answered - admitted)),
+            )
+        return admitted
 
-    def _router(self, group: tuple[str, ...]) -> str:
-        fit = [client for client in group if client not in self.guests.unfit] or group
-        return fit[self._turn % len(fit)]
-
-    def _adds_rows(self, first: bool) -> bool:
-        return first and self.tag.phase is Phase.WRITE
-
-    def _close(
-        self, groups: tuple[tuple[str, ...], ...], members: list[str], routers: dict[int, str]
-    ) -> Flow[None]:
+    def _close(self, routers: dict[int, str], others: Iterable[int] = ()) -> Flow[None]:
         # Only the mail of S is passed on, so a late answer reaches no database.
-        order, seated = Close(self.plan, groups, routers), self._dealers | self._holders(routers)
+        order = Close(self.plan, self._groups, dict(routers))
+        seated = self._dealers | self._holders(routers)
         outcomes = yield {
             address: Task(
                 self.tag,
                 order,
-                self._mail.to(address, Step.ANSWER, Step.PAD, Step.MASK, of=members),
+                self._mail.to(address, Step.ANSWER, Step.PAD, Step.MASK, of=self._members),
             )
-            for address in map(database_address, sorted(seated))
+            for address in map(database_address, sorted(seated.union(others)))
         }
+        self._leave_out(unheard(outcomes, self.parameters.A, self._members))
         self._accept(outcomes, seated)
 
-    def _open(self, members: list[str], routers: list[str]) -> Flow[Sum]:
-        order = Open(self.plan, tuple(members), tuple(routers))
+    def _route(self) -> Flow[None]:
+        routers, cohort = self._routers, Cohort.of(self._groups)
+        for _ in range(_ROUTER_TRIES):
+            tasks = {}
+            for group, router in routers.to_ask().items():
+                order = Route(self.plan, group, cohort)
+                adds_rows = order.first and self.tag.phase is Phase.WRITE
+                inbox = self._mail.to(router, Step.SUM, Step.CLOSING, *[Step.READ] * adds_rows)
+                tasks[router] = Task(self.tag, order, inbox)
+            self.guests.routers.update(tasks)
+            outcomes = (yield tasks) if tasks else {}
+            self._mail.collect(succeeded(outcomes))
+            routers.succeeded(succeeded(outcomes))
+            if not routers.pending:
+                return
+            self.roster.events.router_replacements += len(routers.pending)
+            successors = routers.successors()
+            yield from self._close(successors)
+            routers.pending = successors
+        raise RetryError(f"a group's routers all failed ({first_problem(outcomes)})")
+
+    def _open(self) -> Flow[Sum]:
+        routers = self._routers.done
+        order = Open(self.plan, self._groups, dict(routers))
+        databases = self.roster.everyone if self._setbacks else self.plan.databases
         outcomes = yield {
             address: Task(
                 self.tag,
                 order,
-                self._mail.to(address, Step.ROUTED, of=routers)
-                + self._mail.to(address, Step.PAD, of=members),
+                self._mail.to(address, Step.ROUTED, Step.SHARE, of=routers.values())
+                + self._mail.to(address, Step.PAD, of=self._members),
             )
-            for address in map(database_address, self.plan.databases)
+            for address in map(database_address, databases)
         }
+        for router in unheard(outcomes, self.parameters.A, self._members):
+            log.warning("What %s sent in round %d is unusable", router, self.tag.round)
+            self._routers.unheard(router)
         opened = succeeded(outcomes)
-        # Should the attempt fail, an unheard router is first replaced, and only then left out.
-        unheard = self._unheard(outcomes)
-        self.guests.without(self.guests.unfit.intersection(unheard))
-        self.guests.unfit.update(unheard)
-        votes = {
-            database: opened[address].opened
-            for database in self.plan.databases
-            if (address := database_address(database)) in opened
-        }
+        votes = {d: opened[a].opened for d in databases if (a := database_address(d)) in opened}
         counted = Counter(vote for vote in votes.values() if vote).most_common(1)
         if not counted or counted[0][1] <= self.parameters.A:
             if len(votes) >= self.parameters.committee:
@@ -246,19 +283,27 @@ class MaskedSum:
                     "correct. This round was not written. Replace the faulty ones, then resume."
                 )
             raise RetryError(f"too few databases opened the sum ({first_problem(outcomes)})")
-        result = counted[0][0]
-        self.roster.name_liars(database for database, vote in votes.items() if vote != result)
-        if self.tag.phase is Phase.WRITE:
+        result = Sum(counted[0][0], self._members, list(votes))
+        self.roster.name_liars(d for d, vote in votes.items() if vote != result.opened)
+        if self.tag.phase is Phase.WRITE and not result.tally[tally.UNCOUNTED]:
             current = sum(map(self.roster.is_current, votes))
             if current < self.parameters.readers:
                 raise RetryError(
                     f"{self.parameters.readers} up-to-date databases must stage a write, but "
                     f"{current} did ({first_problem(outcomes)})"
                 )
-        return Sum(result, members, list(votes))
+        return result
 
     def _holders(self, groups: Iterable[int]) -> set[int]:
         return {database for group in groups for database in self.plan.holders[group]}
+
+    def _leave_out(self, clients: list[str]) -> None:
+        """End the attempt if the databases could not use what these clients sent."""
+        if clients:
+            self.unfinished = False
+            self.guests.without(clients)
+            self.board.report_unusable(self.tag.round, clients)
+            raise RetryError(f"what {clients[0]} sent is unusable")
 
     def _accept(self, outcomes: Outcomes, seated: set[int]) -> None:
         """Go on if at most A seats are empty: the others can still outvote them."""
@@ -267,26 +312,17 @@ class MaskedSum:
         lost = sorted(database for database in seated if database_address(database) not in done)
         if len(lost) <= self.parameters.A:
             return
-        unheard = self._unheard(outcomes)
-        self.guests.without(unheard)
-        self.board.absent(self.tag.round, unheard)
         for database in lost:
             outcome = outcomes.get(database_address(database))
-            if outcome and outcome.problem and not (outcome.damaged or unheard):
+            if outcome and outcome.problem and not outcome.damaged:
                 self.roster.refused(database, outcome.problem.text)
         raise RetryError(f"databases {lost} did not do their part ({first_problem(outcomes)})")
 
-    def _unheard(self, outcomes: Outcomes) -> list[str]:
-        """The clients whose envelopes more than A databases missed: not all of those can lie."""
-        complaints = Counter(c for outcome in outcomes.values() for c in set(outcome.silent))
-        return [client for client in self.clients if complaints[client] > self.parameters.A]
-
-    def _require_clients(self, clients: Sequence[str], outcomes: Outcomes) -> None:
-        if len(clients) < self.parameters.min_clients:
-            raise self._too_few(len(clients), outcomes)
-
     def _too_few(self, count: int, outcomes: Outcomes) -> TooFewClientsError:
+        # Waiting brings back the absent, and does nothing for those whose update is bad.
+        failed = len(having(outcomes, Trouble.REJECTED, Trouble.MISTAKE))
         return TooFewClientsError(
             f"a sum needs min_clients={self.parameters.min_clients} answers, but {count} came "
-            f"({first_problem(outcomes)})"
+            f"({first_problem(outcomes)})",
+            wait=not outcomes or count + failed < len(self.clients),
         )

@@ -1,5 +1,6 @@
 """All that the parties say to each other. Only an envelope's body is ever secret."""
 
+import hashlib
 from enum import StrEnum
 from typing import Annotated, Protocol, TypeAlias
 
@@ -11,11 +12,15 @@ from flwr_fsl.protocol.parameters import MAX_CLIENTS, MAX_DATABASES, Parameters
 
 MAX_ROWS = 2**30
 MAX_WIDTH = 2**16
+MAX_ARRAYS = 2**20
 
 Address: TypeAlias = Annotated[str, Meta(max_length=128)]
 Index: TypeAlias = Annotated[int, Meta(ge=0, lt=MAX_DATABASES)]
 Count: TypeAlias = Annotated[int, Meta(ge=0)]
 Round: TypeAlias = Annotated[int, Meta(ge=0, lt=2**31)]
+Groups: TypeAlias = tuple[tuple[Address, ...], ...]  # the set S of the clients in a sum, by group
+# How many values each of the model's arrays has. They lie end to end, row after row.
+Sizes: TypeAlias = Annotated[tuple[Count, ...], Meta(max_length=MAX_ARRAYS)]
 
 OWNER = "owner"
 COORDINATOR = "coordinator"
@@ -117,27 +122,30 @@ class Step(StrEnum):
     PAD = "pad"  # client → all databases
     SUM = "sum"  # group's database → router
     CLOSING = "closing"  # dealer → router
-    ROUTED = "routed"  # router → databases
+    ROUTED = "routed"  # router → all databases; in a write, only the tally
+    SHARE = "share"  # router → one database: its share of a write
     LOAD = "load"  # coordinator → database: shares of the initial model
     HELP = "help"  # helper → carrier
     REPAIRED = "repaired"  # carrier → database
 
 
-class Envelope(Record, frozen=True):
+class Envelope(Record, frozen=True, omit_defaults=True):
     step: Step
     sender: Address
     receivers: tuple[Address, ...]
     body: Blob
-    keys: tuple[Blob, ...] = ()  # when sealed: the body's key, wrapped for each receiver
+    # When sealed: the body's key, wrapped for each receiver, and a hash that pins that key.
+    keys: tuple[Blob, ...] = ()
+    commitment: Blob | None = None
 
     def only_for(self, receiver: str) -> "Envelope":
         position = self.receivers.index(receiver)
         keys = self.keys[position : position + 1]
-        return Envelope(self.step, self.sender, (receiver,), self.body, keys)
+        return Envelope(self.step, self.sender, (receiver,), self.body, keys, self.commitment)
 
 
 class Reading(Record, frozen=True):
-    """Rows, the databases that give them out, and a checksum of the versions that they need."""
+    """Rows, the databases that give them out, and a hash of the versions that they need."""
 
     rows: Blob
     readers: tuple[Index, ...]
@@ -149,14 +157,37 @@ class Reading(Record, frozen=True):
         return self.readers[: len(self.readers) - self.gaps]
 
 
-class Plan(Record, frozen=True):
-    """Who does what in one attempt at a masked sum."""
+class Weights(Record, frozen=True, omit_defaults=True):
+    """The totals by which the clients of a write weigh their increments."""
 
-    databases: tuple[Index, ...]  # the live ones
+    examples: Count = 0  # Σn
+    weighed: bool = False  # whether Σn was summed after training
+    products: Blob | None = None  # cₖ·countₖ over the union, for per_row
+    void: bool = False  # the round is given up, and every client answers with zeros
+
+
+class Plan(Record, frozen=True, omit_defaults=True):
+    """Who does what in one attempt at a masked sum. It is the same for every party."""
+
+    databases: tuple[Index, ...]  # those that take part from the start
     dealers: tuple[tuple[Index, ...], ...]  # J + 1 committees
     holders: tuple[tuple[Index, ...], ...]  # for each group, the databases that sum it
     clients: Annotated[int, Meta(ge=1, le=MAX_CLIENTS)]
     reading: Reading | None
+    weights: Weights = Weights()
+    arrays: Sizes = ()  # of a write
+
+
+class Cohort(Record, frozen=True):
+    """The set S as a router knows it."""
+
+    digest: Blob
+    groups: Annotated[tuple[Index, ...], Meta(min_length=1)]  # those that have clients
+
+    @classmethod
+    def of(cls, groups: Groups) -> "Cohort":
+        digest = hashlib.sha256(msgspec.msgpack.encode(groups)).digest()
+        return cls(Blob(digest), tuple(index for index, group in enumerate(groups) if group))
 
 
 class Order(Record, frozen=True, tag=True):
@@ -176,28 +207,32 @@ class Deal(Order, frozen=True):
 class Answer(Order, frozen=True):
     plan: Plan
     group: Index
-    examples: Count = 0  # Σn
-    weighed: bool = False  # whether Σn was summed after training
-    products: Blob = msgspec.field(default_factory=Blob)  # cₖ·countₖ over the union, for per_row
 
 
 class Close(Order, frozen=True):
     plan: Plan
-    groups: tuple[tuple[Address, ...], ...]  # the set S, by group
+    groups: Groups
     routers: dict[Index, Address]
 
 
 class Route(Order, frozen=True):
     plan: Plan
     group: Index
-    first: bool
-    last: bool
+    cohort: Cohort
+
+    @property
+    def first(self) -> bool:
+        return self.group == self.cohort.groups[0]
+
+    @property
+    def last(self) -> bool:
+        return self.group == self.cohort.groups[-1]
 
 
 class Open(Order, frozen=True):
     plan: Plan
-    clients: tuple[Address, ...]
-    routers: tuple[Address, ...]
+    groups: Groups
+    routers: dict[Index, Address]
 
 
 class Serve(Order, frozen=True):
@@ -270,7 +305,8 @@ class Trouble(StrEnum):
     FAILED = "failed"  # the party cannot do this task
     REJECTED = "rejected"  # the client's update is unusable
     UNDECIDED = "undecided"  # too little came from the databases
-    FATAL = "fatal"  # going on could give a wrong model
+    MISTAKE = "mistake"  # the client's app breaks a rule
+    DISAGREEMENT = "disagreement"  # the databases differ by more than A liars explain
 
 
 class Problem(Record, frozen=True):

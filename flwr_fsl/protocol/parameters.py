@@ -1,13 +1,14 @@
 """The protocol's parameters, their defaults and the rules that bind them."""
 
 from fractions import Fraction
+from functools import lru_cache
 from typing import Literal, TypeAlias, get_args
 
 import msgspec
 
 from flwr_fsl.errors import InputError
 
-Weighting: TypeAlias = Literal["examples", "per_row"]
+Weighting: TypeAlias = Literal["examples", "per_row", "uniform"]
 Randomness: TypeAlias = Literal["seeded", "full"]
 
 MAX_DATABASES = 1000
@@ -28,7 +29,7 @@ class Parameters(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     randomness: Randomness
 
     def __post_init__(self) -> None:
-        if problems := self._problems():
+        if problems := _problems_of(self):
             raise InputError("Impossible protocol parameters: " + " ".join(problems))
 
     @classmethod
@@ -97,6 +98,12 @@ class Parameters(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             value, options = getattr(self, name), get_args(choices)
             rules.append((value in options, f"{name}={value} is unknown; use one of {options}."))
         return [text for holds, text in rules if not holds]
+
+
+@lru_cache(maxsize=16, typed=True)
+def _problems_of(parameters: Parameters) -> list[str]:
+    """Every message that is decoded brings the parameters along."""
+    return parameters._problems()
 
 
 def _quorum(D: int, J: int, A: int) -> int:

@@ -4,6 +4,7 @@ from collections import Counter
 
 from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.protocol.messages import (
+    Outcome,
     Phase,
     Recall,
     Recalled,
@@ -15,20 +16,30 @@ from flwr_fsl.protocol.messages import (
 )
 from flwr_fsl.protocol.switchboard import Network
 
+_TRIES = 7
+
 
 def recall(setup: Setup, network: Network) -> Recalled | None:
     """The newest state that more than A databases vouch for. None if they hold no model.
 
     A write that none has applied yet is given up. No client has trained on top of it.
+    Round 0 may be a first sharing that was cut short, and is for the caller to do again.
     """
     p = setup.parameters
     request = Request(setup, None, (Task(Tag("", 0, Phase.UPKEEP, 0), Recall()),))
-    replies = network.exchange(dict.fromkeys(map(database_address, range(p.N)), request)).replies
-    outcomes = [outcome for reply in replies.values() for outcome in reply.outcomes[:1]]
-    answers = [outcome.recalled for outcome in outcomes if not outcome.problem]
     # So many overlap, in 2A + 1, with the D + 2A that took the last write.
-    if len(answers) < (needed := p.N - p.readers + p.committee):
-        reason = next((outcome.problem.text for outcome in outcomes if outcome.problem), "no reply")
+    needed, heard = p.N - p.readers + p.committee, dict[str, Outcome]()
+    for tries in range(_TRIES):
+        waiting = [a for a in map(database_address, range(p.N)) if a not in heard]
+        if tries:
+            network.pause(0.1 * 2**tries)
+        replies = network.exchange(dict.fromkeys(waiting, request)).replies
+        heard |= {party: reply.outcomes[0] for party, reply in replies.items() if reply.outcomes}
+        answers = [outcome.recalled for outcome in heard.values() if not outcome.problem]
+        if len(answers) >= needed or len(heard) == p.N:
+            break
+    if len(answers) < needed:
+        reason = next((o.problem.text for o in heard.values() if o.problem), "no reply")
         raise RunStoppedError(
             f"Without its journal, a run needs {needed} databases to say where it stands, and "
             f"{len(answers)} did ({reason}). Use the run's settings, and bring back its "

@@ -2,24 +2,21 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
 from flwr_fsl.errors import RunStoppedError
+from flwr_fsl.protocol.backoff import Backoff
 from flwr_fsl.protocol.batch import Rows, checksum, pack_rows, unpack_rows
 from flwr_fsl.protocol.messages import Commit, Plan, Reading, Reply, Setup, Status
+from flwr_fsl.protocol.retries import RetryError
 from flwr_fsl.protocol.store import Events, Journal
 
 log = logging.getLogger("flwr.fsl")
 
-
-class RetryError(Exception):
-    """This attempt is over and wrote nothing. Another may succeed."""
-
-
-class ShortageError(RetryError):
-    """Too few parties are there. It may help to wait."""
+# A database that has missed so many exchanges in a row is not waited for, if A allows.
+_LONG_SILENCE = 4
 
 
 class Roster:
@@ -32,8 +29,10 @@ class Roster:
         self.damaged: dict[int, Rows] = {}
         # Of this session only, unlike `events.liars`: a liar may be replaced before a resume.
         self.liars: set[int] = set()
+        self.unwilling: set[int] = set()  # they have refused a read, and are asked last
+        self._silences: Counter[int] = Counter()
         self._repaired_in: dict[int, int] = {}
-        self._relapses: Counter[int] = Counter()
+        self._backoff = Backoff()
 
     @property
     def head(self) -> Commit | None:
@@ -52,6 +51,7 @@ class Roster:
             self.lost(database, reply.problem.text if reply and reply.problem else "no reply")
             return
         self.down.pop(database, None)
+        self._silences.pop(database, None)
         self.status[database] = reply.status or self.status[database]
         for outcome in reply.outcomes:
             if outcome.damaged:
@@ -67,6 +67,7 @@ class Roster:
             log.warning("Database %d dropped out: %s", database, reason)
             self.events.database_dropouts += 1
         self.down[database] = reason
+        self._silences[database] += 1
 
     def refused(self, database: int, reason: str) -> None:
         """A database failed its task. Being stale explains that, and only costs it the reads."""
@@ -122,24 +123,34 @@ class Roster:
             stale[self.damaged[database]] = True
         return np.flatnonzero(stale).astype(np.uint32)
 
-    def has_relapsed(self, database: int) -> bool:
-        """Whether it claims to have lost what its last repair gave it."""
-        whole = self.status[database].whole
-        return (whole.round if whole else -1) < self._repaired_in.get(database, -1)
+    def needs_repair(self, database: int) -> bool:
+        return database in self.damaged or not self.is_current(database)
 
-    def must_wait(self, database: int) -> bool:
-        """Each relapse doubles the wait, or a liar could have the table sent to it every round."""
-        since = len(self.journal.entries) - 1 - self._repaired_in.get(database, 0)
-        return self.has_relapsed(database) and since < 2 ** self._relapses[database]
+    def grant_repair(self, database: int, urgent: bool) -> bool:
+        """Whether to repair it now. It is `urgent` if the run cannot go on as things are."""
+        round, whole = len(self.journal.entries) - 1, self.status[database].whole
+        forgetful = (whole.round if whole else -1) < self._repaired_in.get(database, -1)
+        # Missing a round is no ground for suspicion unless databases may lie.
+        if not (self.parameters.A or forgetful or database in self.damaged):
+            return True
+        sound = sum(not self.needs_repair(other) for other in self.live)
+        vital = urgent and sound < self.parameters.readers
+        if not vital and self._backoff.must_wait(database, round):
+            return False
+        self._backoff.count(database, round)
+        return True
 
-    def repaired(self, database: int, relapsed: bool) -> None:
+    def forgive(self) -> None:
+        """At a run's start and end, every database gets its repair."""
+        self._backoff = Backoff()
+
+    def repaired(self, database: int) -> None:
         self._repaired_in[database] = len(self.journal.entries) - 1
-        self._relapses[database] += relapsed
         log.info("Database %d is repaired", database)
         self.damaged.pop(database, None)
         self.events.repairs += 1
 
-    def reading(self, rows: Rows, turn: int, without: int | None = None) -> Reading:
+    def reading(self, rows: Rows, turn: int, without: Collection[int] = ()) -> Reading:
         """Choose D + 2A databases that hold these rows.
 
         Failing that, D + A that all agree will do. Otherwise a liar could take part in a commit,
@@ -147,8 +158,8 @@ class Roster:
         """
         able = [
             database
-            for database in _rotate(self.live, turn)
-            if database != without
+            for database in sorted(_rotate(self.live, turn), key=self.unwilling.__contains__)
+            if database not in without
             and self.is_current(database)
             and not (database in self.damaged and np.isin(self.damaged[database], rows).any())
         ]
@@ -159,8 +170,17 @@ class Roster:
         return Reading(pack_rows(rows), readers, versions, gaps=max(0, seats - len(able)))
 
     def plan(self, clients: int, rows: Rows | None, turn: int) -> Plan:
-        """Seat the live databases. Seats go round with `turn`, to share out the work."""
+        """Seat the live databases. Seats go round with `turn`, to share out the work.
+
+        Up to A seats may go to databases that have long been silent, or liars could stall a run
+        by saying nothing. The others in the team outvote them, or else the attempt fails.
+        """
         live, size = _rotate(self.live, turn), self.parameters.committee
+        silent = [d for d in sorted(self.down) if self._silences[d] >= _LONG_SILENCE]
+        missing = self.parameters.quorum - len(live)
+        if 0 < missing <= min(self.parameters.A, len(silent)):
+            self.require(live, self.parameters.readers, "live")
+            live += silent[:missing]
         self.require(live, self.parameters.quorum, "live")
         teams = tuple(tuple(live[i : i + size]) for i in range(0, len(live) - size + 1, size))
         return Plan(
@@ -178,8 +198,9 @@ class Roster:
                 for d in self.everyone
                 if d not in able
             )
-            raise ShortageError(
-                f"no quorum: {needed} databases must be {state}, but {len(able)} are{reasons}"
+            raise RetryError(
+                f"no quorum: {needed} databases must be {state}, but {len(able)} are{reasons}",
+                wait=True,
             )
 
 

@@ -2,7 +2,7 @@
 
 from flwr_fsl.coding.fixed_point import FixedPoint
 from flwr_fsl.coding.randomness import Source
-from flwr_fsl.protocol import tally
+from flwr_fsl.protocol import precision, tally
 from flwr_fsl.protocol.batch import join
 from flwr_fsl.protocol.desk import Desk
 from flwr_fsl.protocol.messages import Phase, Route, Step
@@ -22,18 +22,19 @@ def route(desk: Desk, order: Route, random: Source) -> None:
         space.add_to(vector, closing)
 
     if desk.tag.phase is not Phase.WRITE:
-        desk.send_to_databases(Step.ROUTED, plan.databases, vector.dump())
+        desk.send_to_all_databases(Step.ROUTED, vector.dump())
         return
 
     batch = batch_of(desk.setup, plan)
     if order.first and plan.reading:
-        numbers, counts = FixedPoint(batch.field), tally.FIELD.zeros(space.tally_length)
-        _, current = desk.read(plan.reading)
-        for planes, symbols in zip(batch.planes(vector.main), current, strict=True):
-            values, clamped = numbers.to_values(symbols)
-            batch.field.add_to(planes, numbers.to_symbols(values))
-            counts[tally.CLAMPED] += clamped
+        counts = tally.FIELD.zeros(space.tally_length)
+        current, clamped = precision.clamp(*desk.read(plan.reading), plan.arrays)
+        tally.by_array(counts)[:, tally.CLAMPED] = clamped
         tally.FIELD.add_to(vector.tally, counts)
-    shares = batch.encode(vector.main, noise_source(desk.setup, random), plan.databases)
-    for database, share in zip(plan.databases, shares, strict=True):
-        desk.send_to_databases(Step.ROUTED, [database], join(vector.tally, *share))
+        for planes, values in zip(batch.planes(vector.main), current, strict=True):
+            batch.field.add_to(planes, FixedPoint(batch.field).to_symbols(values))
+    desk.send_to_all_databases(Step.ROUTED, join(vector.tally))
+    databases = range(desk.parameters.N)
+    shares = batch.encode(vector.main, noise_source(desk.setup, random), databases)
+    for database, share in zip(databases, shares, strict=True):
+        desk.send_to_databases(Step.SHARE, [database], join(*share))

@@ -52,9 +52,13 @@ class Space:
         seeded = setup.parameters.randomness == "seeded"
         if phase is Phase.UNION:
             return cls(union_field(setup, plan.clients), setup.rows, tally.SHORT, seeded)
-        length = batch_of(setup, plan).size if phase is Phase.WRITE else 0
+        if phase is Phase.WRITE:
+            slots = tally.write_length(len(plan.arrays))
+            return cls(Field(setup.prime), batch_of(setup, plan).size, slots, seeded)
+        if phase is Phase.UPKEEP:
+            raise ValueError("this phase has no sum")
         slots = tally.SHORT if phase is Phase.WEIGH else tally.LONG
-        return cls(Field(setup.prime), length, slots, seeded)
+        return cls(Field(setup.prime), 0, slots, seeded)
 
     @property
     def tally_bytes(self) -> int:
@@ -85,15 +89,12 @@ class Space:
             self.add_to(total, vector)
         return total
 
-    def parse_tally(self, data: bytes) -> tuple[Symbols, memoryview]:
-        """The tally at the front of a body, and the rest."""
-        view = memoryview(data)
-        front = tally.FIELD.parse(view[: self.tally_bytes], self.tally_length)
-        return front, view[self.tally_bytes :]
+    def parse_tally(self, data: bytes | memoryview) -> Symbols:
+        return tally.FIELD.parse(data, self.tally_length)
 
     def parse(self, data: bytes) -> Vector:
-        front, rest = self.parse_tally(data)
-        return Vector(front, self.field.parse(rest, self.length))
+        view, cut = memoryview(data), self.tally_bytes
+        return Vector(self.parse_tally(view[:cut]), self.field.parse(view[cut:], self.length))
 
     def draw(self, random: Source) -> Blob:
         return Blob(random.seed()) if self.seeded else self._sample(random).dump()

@@ -9,7 +9,7 @@ import msgspec
 from flwr_fsl.coding.field import Symbols
 from flwr_fsl.errors import FSLError
 from flwr_fsl.protocol.batch import Rows
-from flwr_fsl.protocol.messages import Commit, Status
+from flwr_fsl.protocol.messages import Commit, Phase, Status
 
 
 class StoreError(FSLError):
@@ -52,7 +52,10 @@ class Store(Protocol):
         """Apply the staged write, whole, if it is this one."""
 
     def install(self, owner: str, shares: Sequence[Shares], completes: Commit | None) -> None:
-        """Put in first or repaired shares."""
+        """Put in repaired shares."""
+
+    def load(self, owner: str, shares: Sequence[Shares], completes: Commit | None) -> None:
+        """Put in first shares. The store is not whole again until `completes` says so."""
 
 
 class Events(msgspec.Struct):
@@ -66,7 +69,15 @@ class Events(msgspec.Struct):
     rejected_updates: int = 0
     retries: int = 0
     clipped: int = 0
+    skipped_rounds: int = 0
     liars: list[int] = []
+
+
+class Rounding(msgspec.Struct):
+    """Root mean squares over the clients, in units of the last fixed-point place."""
+
+    error: float
+    step: float  # of their weighted increments
 
 
 class Entry(msgspec.Struct):
@@ -79,6 +90,10 @@ class Entry(msgspec.Struct):
     train_metrics: dict[str, float | list[float]] = {}
     evaluate_metrics: dict[str, float | list[float]] | None = None
     events: Events = msgspec.field(default_factory=Events)
+    # By array, and only for those that fixed point served badly:
+    clipped: dict[int, int] = {}  # increments
+    clamped: dict[int, int] = {}  # weights
+    coarse: dict[int, Rounding] = {}
 
 
 class Journal(Protocol):
@@ -91,3 +106,8 @@ class Journal(Protocol):
 
     def amend(self, entry: Entry) -> None:
         """Store what has been added to an entry since."""
+
+    def routed(self, round: int, phase: Phase) -> list[list[str]]:
+        """The clients of each attempt at this sum that has reached its routers."""
+
+    def add_routed(self, round: int, phase: Phase, clients: list[str]) -> None: ...

@@ -5,30 +5,34 @@ those that replied. An exchange is the costly unit in Flower, so flows at a step
 side (clients or databases) travel in the same messages.
 """
 
-from collections.abc import Generator, Iterable, Mapping
+import logging
+from collections.abc import Collection, Generator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeAlias, TypeVar
 
 import msgspec
 
-from flwr_fsl.errors import RunStoppedError
+from flwr_fsl.protocol.complaints import Complaints
 from flwr_fsl.protocol.messages import (
-    Envelope,
     Outcome,
     Phase,
+    Problem,
     Reply,
     Request,
-    Step,
     Tag,
     Task,
     Trouble,
     database_index,
 )
+from flwr_fsl.protocol.outcomes import Outcomes, having, is_well_formed
 from flwr_fsl.protocol.roster import Roster
 
+log = logging.getLogger("flwr.fsl")
+
 T = TypeVar("T")
-Outcomes: TypeAlias = dict[str, Outcome]
 Flow: TypeAlias = Generator[dict[str, Task], Outcomes, T]
+
+_UNUSABLE = Outcome(problem=Problem(Trouble.REJECTED, "what it sent is unusable"))
 
 
 @dataclass
@@ -46,58 +50,34 @@ class Network(Protocol):
         """Called before another attempt. It may wait this long for absent parties."""
 
 
-class Mail:
-    """The envelopes of one attempt, sorted by receiver. The coordinator opens none."""
-
-    def __init__(self) -> None:
-        self._boxes: dict[tuple[str, Step], dict[str, Envelope]] = {}
-
-    def collect(self, outcomes: Outcomes) -> None:
-        for sender, outcome in outcomes.items():
-            for envelope in outcome.outbox:
-                if envelope.sender == sender:
-                    for receiver in envelope.receivers:
-                        self._boxes.setdefault((receiver, envelope.step), {})[sender] = envelope
-
-    def to(
-        self, receiver: str, *steps: Step, of: Iterable[str] | None = None
-    ) -> tuple[Envelope, ...]:
-        """The receiver's envelopes of these steps, from all senders or only those named."""
-        senders = None if of is None else set(of)
-        return tuple(
-            envelope.only_for(receiver)
-            for step in steps
-            for sender, envelope in self._boxes.get((receiver, step), {}).items()
-            if senders is None or sender in senders
-        )
-
-
-def succeeded(outcomes: Outcomes) -> Outcomes:
-    return {party: outcome for party, outcome in outcomes.items() if not outcome.problem}
-
-
-def first_problem(outcomes: Outcomes) -> str:
-    texts = (f"{party}: {o.problem.text}" for party, o in sorted(outcomes.items()) if o.problem)
-    return next(texts, "no reply")
-
-
 class Switchboard:
     def __init__(self, network: Network, roster: Roster, session: str) -> None:
         self.network, self.roster = network, roster
         self._session, self._attempts = session, 0
+        self._complaints = Complaints(roster)
         self._absent: dict[tuple[int, str], bool] = {}  # true once known to be late
 
     def tag(self, round: int, phase: Phase) -> Tag:
         self._attempts += 1
         return Tag(self._session, round, phase, self._attempts)
 
-    def absent(self, round: int, clients: Iterable[str]) -> set[str]:
-        """Count clients that gave no answer, each once a round. Returns those that are new."""
+    def report_absent(self, round: int, clients: Collection[str], outcomes: Outcomes) -> None:
+        """Count clients that gave no answer, each once a round, and say why where they did."""
         self._absent = {key: late for key, late in self._absent.items() if key[0] >= round - 1}
-        new = {client for client in clients if (round, client) not in self._absent}
-        self._absent |= {(round, client): False for client in new}
-        self.roster.events.client_dropouts += len(new)
-        return new
+        rejected = having(outcomes, Trouble.REJECTED, Trouble.MISTAKE)
+        for client in sorted(c for c in clients if (round, c) not in self._absent):
+            self._absent[round, client] = False
+            self.roster.events.client_dropouts += 1
+            self.roster.events.rejected_updates += client in rejected
+            if client in outcomes and (problem := outcomes[client].problem):
+                log.warning("Round %d leaves out %s: %s", round, client, problem.text)
+
+    def report_unusable(self, round: int, clients: Collection[str]) -> None:
+        self.report_absent(round, clients, dict.fromkeys(clients, _UNUSABLE))
+
+    def ask(self, tasks: dict[str, Task]) -> Outcomes:
+        """One step by itself."""
+        return self._exchange({0: tasks})[0]
 
     def run(self, flow: Flow[T]) -> T:
         result: T = self.run_together(flow)[0]
@@ -143,27 +123,30 @@ class Switchboard:
 
         outcomes: dict[int, Outcomes] = {flow: {} for flow in steps}
         for party, own in tasks.items():
-            reply, database = exchange.replies.get(party), database_index(party)
-            if reply and reply.problem:
-                reply = msgspec.structs.replace(
-                    reply, outcomes=(Outcome(problem=reply.problem),) * len(own)
-                )
-            if party in exchange.garbled or (reply and len(reply.outcomes) != len(own)):
-                if database is not None:
-                    roster.garbled(database)
-                continue
-            if database is not None:
-                roster.heard(database, reply)
-            for flow, outcome in zip(own, reply.outcomes if reply else (), strict=False):
+            found = self._outcomes(party, list(own.values()), exchange)
+            for flow, outcome in zip(own, found, strict=False):
                 outcomes[flow][party] = outcome
-                if database is None:
-                    self._heed(party, outcome)
+        for flow, step in steps.items():
+            if clients := {p: o for p, o in outcomes[flow].items() if database_index(p) is None}:
+                self._complaints.hear(next(iter(step.values())).tag.round, clients)
         return outcomes
 
-    def _heed(self, client: str, outcome: Outcome) -> None:
-        """Only clients may name a liar or stop the run: they follow the protocol."""
-        if outcome.problem and outcome.problem.kind is Trouble.FATAL:
-            raise RunStoppedError(
-                f"This round was not written. From {client}: {outcome.problem.text}."
-            )
-        self.roster.name_liars(outcome.outvoted)
+    def _outcomes(self, party: str, tasks: list[Task], exchange: Exchange) -> list[Outcome]:
+        """One for each task, or none if the party did not reply."""
+        reply, database = exchange.replies.get(party), database_index(party)
+        if reply and reply.problem:
+            refusals = (Outcome(problem=reply.problem),) * len(tasks)
+            reply = msgspec.structs.replace(reply, outcomes=refusals)
+        garbled = party in exchange.garbled or (reply and len(reply.outcomes) != len(tasks))
+        if database is not None:
+            if garbled:
+                self.roster.garbled(database)
+                return []
+            self.roster.heard(database, reply)
+            return list(reply.outcomes) if reply else []
+        if garbled:
+            return [_UNUSABLE] * len(tasks)
+        return [
+            outcome if is_well_formed(party, task, outcome, self.roster.parameters) else _UNUSABLE
+            for task, outcome in zip(tasks, reply.outcomes if reply else (), strict=False)
+        ]

@@ -1,7 +1,8 @@
 """The counts and metrics that ride beside a masked vector, so that only their sums are seen.
 
 A tally has the same length for every client. Even the metrics' names are summed, so a client
-without data sends nothing that sets it apart.
+without data sends nothing that sets it apart. A write's tally ends with four slots for each of the
+model's arrays, which say how well fixed point served that array.
 """
 
 import json
@@ -22,21 +23,32 @@ MAX_EXAMPLES = 2**40
 MAX_VALUES = 256
 MAX_NAME_BYTES = 1500
 
-EXAMPLES, UNCOUNTED, CLIPPED, CLAMPED, _REPORTERS = range(5)
+EXAMPLES, UNCOUNTED, _REPORTERS = range(3)
 SHORT = 2  # the union and the weighing carry only the first two
 # Five bytes of the names a slot: the largest round adds 16 bits to that.
-_NAMES = slice(5, 5 + MAX_NAME_BYTES // 5)
+_NAMES = slice(3, 3 + MAX_NAME_BYTES // 5)
 _VALUES = slice(_NAMES.stop, _NAMES.stop + MAX_VALUES)
 _UNUSABLE = slice(_VALUES.stop, _VALUES.stop + MAX_VALUES)
-LONG = _UNUSABLE.stop
-_SCALE = 2**20
+LONG, FIRST_VALUE = _UNUSABLE.stop, _VALUES.start
+SCALE = 2**20
+# Increments that were clipped, weights that were clamped, and the sums over the clients of their
+# mean squared rounding error and mean squared weighted increment.
+CLIPPED, CLAMPED, ERROR, STEP = range(4)
+_PER_ARRAY = 4
 
 
 class Totals(NamedTuple):
     examples: int
-    clipped: int
-    clamped: int
     metrics: dict[str, float | list[float]] | None  # None if the clients' names differ
+
+
+def write_length(arrays: int) -> int:
+    return LONG + _PER_ARRAY * max(1, arrays)
+
+
+def by_array(tally: Symbols) -> Symbols:
+    """A view of a write's last slots: (arrays, 4)."""
+    return tally[LONG:].reshape(-1, _PER_ARRAY)
 
 
 def counts(examples: int | None, random: Source) -> Symbols:
@@ -64,7 +76,7 @@ def measurements(examples: int, metrics: Metrics, clients: int) -> Symbols:
     slots = tally[_NAMES].view(np.uint8).reshape(-1, 8)
     slots[:, :5] = np.frombuffer(text.ljust(MAX_NAME_BYTES, b"\0"), np.uint8).reshape(-1, 5)
     for index, value in enumerate(values):
-        scaled = value * examples * _SCALE
+        scaled = value * examples * SCALE
         if abs(scaled) < FIELD.prime // 2 // clients:
             tally[_VALUES][index] = round(scaled) % FIELD.prime
         else:
@@ -75,11 +87,11 @@ def measurements(examples: int, metrics: Metrics, clients: int) -> Symbols:
 def totals(tally: Symbols) -> Totals:
     """Read a summed tally. A metric that any client could not encode is NaN."""
     examples = int(tally[EXAMPLES])
-    return Totals(examples, int(tally[CLIPPED]), int(tally[CLAMPED]), _means(tally, examples))
+    return Totals(examples, _means(tally, examples))
 
 
 def _means(tally: Symbols, examples: int) -> dict[str, float | list[float]] | None:
-    if not examples:
+    if not (examples and tally[_REPORTERS]):
         return {}
     slots = (tally[_NAMES] // tally[_REPORTERS]).astype(FIELD.dtype)
     data = slots.view(np.uint8).reshape(-1, 8)[:, :5].tobytes()
@@ -88,7 +100,7 @@ def _means(tally: Symbols, examples: int) -> dict[str, float | list[float]] | No
         return None
     half = FIELD.prime // 2
     means = (
-        math.nan if unusable else ((value + half) % FIELD.prime - half) / (_SCALE * examples)
+        math.nan if unusable else ((value + half) % FIELD.prime - half) / (SCALE * examples)
         for value, unusable in zip(tally[_VALUES].tolist(), tally[_UNUSABLE].tolist(), strict=True)
     )
     return {

@@ -8,6 +8,7 @@ import numpy as np
 from flwr_fsl.coding.field import Symbols
 from flwr_fsl.coding.randomness import Source
 from flwr_fsl.protocol.batch import Batch, Rows, join, pack_rows, pieces
+from flwr_fsl.protocol.mail import Mail
 from flwr_fsl.protocol.messages import (
     Carry,
     Check,
@@ -15,7 +16,6 @@ from flwr_fsl.protocol.messages import (
     Envelope,
     Help,
     Install,
-    Outcome,
     Phase,
     Piece,
     Reading,
@@ -25,9 +25,10 @@ from flwr_fsl.protocol.messages import (
     Task,
     database_address,
 )
-from flwr_fsl.protocol.roster import RetryError
+from flwr_fsl.protocol.outcomes import succeeded
+from flwr_fsl.protocol.retries import RetryError
 from flwr_fsl.protocol.space import noise_source
-from flwr_fsl.protocol.switchboard import Flow, Mail, Switchboard, succeeded
+from flwr_fsl.protocol.switchboard import Flow, Switchboard
 
 log = logging.getLogger("flwr.fsl")
 
@@ -47,7 +48,7 @@ def share(
     roster, setup = board.roster, board.roster.setup
     commit, targets = _tag(board).commit, roster.live
     for rows in pieces(setup):
-        roster.require(targets, roster.parameters.quorum, "live")
+        roster.require(targets, roster.parameters.readers, "live")
         batch, tag = Batch(setup, rows), _tag(board)
         shares = batch.encode(initial(batch), noise_source(setup, random), targets)
         piece = Piece(pack_rows(rows), pack_rows(np.zeros_like(rows)))
@@ -69,30 +70,31 @@ def share(
 def serve(
     board: Switchboard, tag: Tag, rows: Rows, receivers: Sequence[str]
 ) -> Flow[tuple[Reading, Mail]]:
-    """Have D + 2A databases address their shares of some rows to the receivers."""
-    roster = board.roster
-    reading = roster.reading(rows, tag.attempt)
-    task = Task(tag, Serve(reading, tuple(receivers)))
-    outcomes = yield dict.fromkeys(map(database_address, reading.asked), task)
-    served = succeeded(outcomes)
-    lost = [d for d in reading.asked if database_address(d) not in served]
-    # An honest database's gap would leave too little to outvote a liar.
-    if not set(lost) <= roster.liars or len(lost) + reading.gaps > roster.parameters.A:
-        for database in lost:
-            if not outcomes.get(database_address(database), Outcome()).damaged:
-                roster.refused(database, "it did not serve its rows")
-        raise RetryError(f"databases {lost} did not serve their rows")
-    mail = Mail()
-    mail.collect(served)
-    return reading, mail
+    """Have D + 2A databases address their shares of some rows to the receivers.
+
+    Whoever refuses is passed over, whatever it says of itself, so A liars cannot block a read.
+    """
+    roster, refused = board.roster, set[int]()
+    while True:
+        reading = roster.reading(rows, tag.attempt, refused)
+        task = Task(tag, Serve(reading, tuple(receivers)))
+        served = succeeded((yield dict.fromkeys(map(database_address, reading.asked), task)))
+        lost = {d for d in reading.asked if database_address(d) not in served}
+        if not lost:
+            mail = Mail()
+            mail.collect(served)
+            return reading, mail
+        for database in sorted(lost - roster.unwilling - roster.down.keys()):
+            log.warning("Database %d did not serve its rows, so others are asked first", database)
+        refused |= lost
+        roster.unwilling |= lost - roster.down.keys()
 
 
 def heal(board: Switchboard, carriers: Sequence[str], urgent: bool) -> Flow[None]:
     """Repair every live database that is stale or damaged. What fails waits for another round."""
     roster = board.roster
-    for target in roster.live:
-        needed = target in roster.damaged or not roster.is_current(target)
-        if carriers and needed and (urgent or not roster.must_wait(target)):
+    for target in roster.live if carriers else ():
+        if roster.needs_repair(target) and roster.grant_repair(target, urgent):
             roster.check_journal()
             try:
                 yield from _repair(board, target, carriers)
@@ -102,19 +104,22 @@ def heal(board: Switchboard, carriers: Sequence[str], urgent: bool) -> Flow[None
 
 def _repair(board: Switchboard, target: int, carriers: Sequence[str]) -> Flow[None]:
     roster, address = board.roster, database_address(target)
-    stale, relapsed = roster.stale_rows(target), roster.has_relapsed(target)
+    stale = roster.stale_rows(target)
     queue, failures = list(pieces(roster.setup, stale)) or [stale], 0
     able, versions = list(carriers), roster.journal.versions
     while queue:
-        if failures == _REPAIR_TRIES or not able:
+        if failures >= _REPAIR_TRIES or not able:
             raise RetryError("no client carried its rows")
         rows, tag, mail = queue.pop(), _tag(board), Mail()
-        loads = dict(zip(able, np.array_split(rows, len(able)), strict=True))
-        loads = {carrier: load for carrier, load in loads.items() if load.size}
+        # Even with no row to carry, one carrier must vouch for the commit.
+        busy = able[: max(1, len(rows))]
+        loads = dict(zip(busy, np.array_split(rows, len(busy)), strict=True))
         carried = yield from _carry(board, tag, target, loads, mail)
         if left := [load for carrier, load in loads.items() if carrier not in carried]:
             queue.append(np.concatenate(left))
             able, failures = carried or able[1:] + able[:1], failures + (not carried)
+        if not carried:
+            continue
         done = {c: Piece(pack_rows(loads[c]), pack_rows(versions[loads[c]])) for c in carried}
         order = Install(done, None if queue else roster.head)
         outcomes = yield {address: Task(tag, order, mail.to(address, Step.REPAIRED))}
@@ -122,19 +127,17 @@ def _repair(board: Switchboard, target: int, carriers: Sequence[str]) -> Flow[No
             raise RetryError("no reply")
         if unheard := done.keys() & outcomes[address].silent:
             queue.append(np.concatenate([loads[carrier] for carrier in carried]))
-            able = [carrier for carrier in able if carrier not in unheard]
+            able, failures = [c for c in able if c not in unheard], failures + 1
         elif problem := outcomes[address].problem:
             raise RetryError(problem.text)
-    roster.repaired(target, relapsed)
+    roster.repaired(target)
 
 
 def _carry(
     board: Switchboard, tag: Tag, target: int, loads: dict[str, Rows], mail: Mail
 ) -> Flow[list[str]]:
     """Take each carrier's rows from the helpers. Returns the carriers that rebuilt theirs."""
-    if not loads:
-        return []
-    readings = {c: board.roster.reading(rows, tag.attempt, target) for c, rows in loads.items()}
+    readings = {c: board.roster.reading(rows, tag.attempt, [target]) for c, rows in loads.items()}
     helpers = sorted({helper for reading in readings.values() for helper in reading.asked})
     helped = yield {
         database_address(helper): Task(

@@ -11,7 +11,7 @@ import msgspec
 from flwr_fsl.errors import FSLError
 from flwr_fsl.protocol.messages import Blob
 
-WIRE_VERSION = 1
+WIRE_VERSION = 2
 MAX_HEADER_BYTES = 2**28
 _INLINE_BYTES = 2**14
 
@@ -35,7 +35,7 @@ def encode(message: object) -> list[bytes]:
     return frames
 
 
-def decode(frames: Sequence[bytes], kind: type[T]) -> T:
+def decode(frames: Sequence[bytes], kind: type[T], version: int = WIRE_VERSION) -> T:
     def fetch(_: type, value: Any) -> Blob:
         if isinstance(value, bytes):
             return Blob(value)
@@ -47,9 +47,9 @@ def decode(frames: Sequence[bytes], kind: type[T]) -> T:
         raise MalformedError("The message is empty.")
     if len(frames[0]) > MAX_HEADER_BYTES:
         raise MalformedError(f"The message's header is over {MAX_HEADER_BYTES} bytes.")
-    if frames[0][0] != WIRE_VERSION:
+    if frames[0][0] != version:
         raise MalformedError(
-            f"The message has wire version {frames[0][0]}, not {WIRE_VERSION}. "
+            f"The message has wire version {frames[0][0]}, not {version}. "
             "Install the same flwr-fsl on every node."
         )
     try:

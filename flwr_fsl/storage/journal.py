@@ -1,6 +1,7 @@
 """The coordinator's journal: which rounds are committed, and which rows each wrote.
 
-Format 1. It holds only what the coordinator sees anyway, and no share.
+Format 2. It holds only what the coordinator sees anyway, and no share. Format 1 lacks the table
+`routed`, and gains it with its first new round.
 """
 
 import sqlite3
@@ -11,17 +12,28 @@ import msgspec
 import numpy as np
 
 from flwr_fsl.protocol.batch import Rows
-from flwr_fsl.protocol.messages import Commit, Setup
+from flwr_fsl.protocol.messages import Commit, Phase, Setup
 from flwr_fsl.protocol.store import Entry
 from flwr_fsl.storage import checked
 from flwr_fsl.storage.sqlite_file import SqliteFile
 
-FORMAT = 1
-_TABLES = ["heading (value BLOB)", "rounds (round INTEGER PRIMARY KEY, entry BLOB, rows BLOB)"]
+FORMAT = 2
+_ROUTED = "routed (round INTEGER, value BLOB)"
+_TABLES = [
+    "heading (value BLOB)",
+    "rounds (round INTEGER PRIMARY KEY, entry BLOB, rows BLOB)",
+    _ROUTED,
+]
 
 
 class Heading(msgspec.Struct):
     setup: Setup
+
+
+class _Routed(msgspec.Struct):
+    round: int
+    phase: Phase
+    clients: list[str]
 
 
 class RoundJournal:
@@ -42,20 +54,37 @@ class RoundJournal:
             for entry, rows in connection.execute("SELECT entry, rows FROM rounds ORDER BY round"):
                 gaps = np.frombuffer(zlib.decompress(checked.load(rows, bytes)), "<u4")
                 self._remember(checked.load(entry, Entry), np.cumsum(gaps, dtype=np.uint32))
+            values = connection.execute("SELECT value FROM routed") if _is_new(connection) else ()
+            self._routed = [checked.load(value, _Routed) for (value,) in values]
 
     def append(self, entry: Entry, rows: Rows) -> None:
+        round = entry.commit.round
         with self._file.transaction() as connection:
+            _migrate(connection)
             _insert(connection, entry, rows)
+            connection.execute("DELETE FROM routed WHERE round < ?", (round,))
         self._remember(entry, rows)
+        self._routed = [routed for routed in self._routed if routed.round >= round]
 
-    def rebuild(self, heading: Heading, head: Commit, versions: Rows) -> None:
+    def routed(self, round: int, phase: Phase) -> list[list[str]]:
+        return [r.clients for r in self._routed if (r.round, r.phase) == (round, phase)]
+
+    def add_routed(self, round: int, phase: Phase, clients: list[str]) -> None:
+        routed = _Routed(round, phase, clients)
+        with self._file.transaction() as connection:
+            _migrate(connection)
+            connection.execute("INSERT INTO routed VALUES (?, ?)", (round, checked.dump(routed)))
+        self._routed.append(routed)
+
+    def rebuild(self, heading: Heading, head: Commit | None, versions: Rows) -> None:
         """Fill an empty journal. Of earlier rounds, only the rows that survive are known."""
-        entries = [Entry(Commit(round, "")) for round in range(head.round)] + [Entry(head)]
+        commits = [*(Commit(round, "") for round in range(head.round)), head] if head else []
+        entries = [Entry(commit) for commit in commits]
         order = np.argsort(versions, kind="stable").astype(np.uint32)
         rows = np.split(order, np.searchsorted(versions[order], np.arange(1, len(entries))))
         with self._file.transaction() as connection:
             connection.execute("UPDATE heading SET value = ?", (checked.dump(heading),))
-            for entry, own in zip(entries, rows, strict=True):
+            for entry, own in zip(entries, rows, strict=False):
                 _insert(connection, entry, own)
         self.heading, self.entries, self.versions = heading, entries, versions.copy()
 
@@ -71,6 +100,16 @@ class RoundJournal:
             raise checked.ChecksumError(f"round {len(self.entries)} is missing")
         self.entries.append(entry)
         self.versions[rows] = entry.commit.round
+
+
+def _is_new(connection: sqlite3.Connection) -> bool:
+    return bool(connection.execute("PRAGMA user_version").fetchone()[0] == FORMAT)
+
+
+def _migrate(connection: sqlite3.Connection) -> None:
+    if not _is_new(connection):
+        connection.execute(f"CREATE TABLE {_ROUTED}")
+        connection.execute(f"PRAGMA user_version = {FORMAT}")
 
 
 def _insert(connection: sqlite3.Connection, entry: Entry, rows: Rows) -> None:

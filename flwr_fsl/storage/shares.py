@@ -133,12 +133,13 @@ class ShareStore:
 
     def install(self, owner: str, shares: Sequence[Shares], completes: Commit | None) -> None:
         with self._transaction(owner) as (connection, state):
-            _clear_staged(connection, state)
-            _write(connection, "shares", shares)
-            state.owner = owner
-            if completes:
-                state.whole = state.applied = completes
-            _save(connection, state)
+            _install(connection, state, owner, shares, completes)
+
+    def load(self, owner: str, shares: Sequence[Shares], completes: Commit | None) -> None:
+        with self._transaction(owner) as (connection, state):
+            # Shares of two sharings do not fit together, and their versions do not tell them apart.
+            state.whole = state.applied = None
+            _install(connection, state, owner, shares, completes)
 
     @contextmanager
     def _transaction(self, owner: str | None = None) -> Iterator[tuple[sqlite3.Connection, _State]]:
@@ -170,6 +171,21 @@ def _load(connection: sqlite3.Connection) -> _State:
 
 def _save(connection: sqlite3.Connection, state: _State) -> None:
     connection.execute("REPLACE INTO state VALUES (0, ?)", (checked.dump(state),))
+
+
+def _install(
+    connection: sqlite3.Connection,
+    state: _State,
+    owner: str,
+    shares: Sequence[Shares],
+    completes: Commit | None,
+) -> None:
+    _clear_staged(connection, state)
+    _write(connection, "shares", shares)
+    state.owner = owner
+    if completes:
+        state.whole = state.applied = completes
+    _save(connection, state)
 
 
 def _clear_staged(connection: sqlite3.Connection, state: _State) -> None:

@@ -72,7 +72,8 @@ def _check_sqlite() -> None:
 class SqliteFile:
     """Connects anew for each transaction, so a deleted or swapped file is noticed at once.
 
-    With no path, the data lives in memory.
+    With no path, the data lives in memory. A file of an earlier version opens as it is, and its
+    owner migrates it when there is something new to write.
     """
 
     def __init__(self, path: Path | None, kind: bytes, version: int, tables: list[str]) -> None:
@@ -126,11 +127,11 @@ class SqliteFile:
     def _check_format(self, connection: sqlite3.Connection) -> None:
         (kind,) = connection.execute("PRAGMA application_id").fetchone()
         (version,) = connection.execute("PRAGMA user_version").fetchone()
-        if (kind, version) == (self._kind, self._version):
+        if kind == self._kind and 1 <= version <= self._version:
             return
         if connection.execute("SELECT 1 FROM sqlite_schema").fetchone():
             raise StoreError(
-                f"{self.path} has format {version}, and this flwr-fsl reads format "
+                f"{self.path} has format {version}, and this flwr-fsl reads up to format "
                 f"{self._version}; upgrade flwr-fsl"
                 if kind == self._kind
                 else f"{self.path} is some other database; move it away"

@@ -1,7 +1,6 @@
 """Works out a model's layout, and reports all of its problems at once."""
 
 import difflib
-import fnmatch
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,18 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from flwr_fsl.coding.field import MERSENNE_31, Field
-from flwr_fsl.coding.fixed_point import FixedPoint
 from flwr_fsl.errors import InputError
 from flwr_fsl.protocol.messages import MAX_ROWS, MAX_WIDTH
+from flwr_fsl.submodels import fraction_bits, statistics
+from flwr_fsl.submodels.fraction_bits import FractionBits, matching
 from flwr_fsl.submodels.layout import Arrays, Layout, Shared
 
 if TYPE_CHECKING:
     import torch
-
-FRACTION_BITS = 22
-# Counters such as BatchNorm's need range, and only enough precision to be averaged.
-_INTEGER_BITS = 8
 
 
 @dataclass
@@ -76,7 +71,7 @@ def describe(
     structure: Structure,
     tables: Sequence[str] = (),
     private: Sequence[str] = (),
-    fraction_bits: int = FRACTION_BITS,
+    precision: FractionBits = fraction_bits.DEFAULT,
 ) -> Layout:
     problems: list[str] = []
     padding = dict(structure.tables)
@@ -86,6 +81,9 @@ def describe(
         else:
             problems.append(f"The table {unknown(name, arrays)}.")
     hidden = _private_names(private, [*arrays, *structure.names], problems)
+    for pattern in precision if isinstance(precision, Mapping) else ():
+        if not matching(pattern, arrays):
+            problems.append(f"In fraction_bits, {unknown(pattern, arrays)}.")
 
     shared: dict[bool, list[Shared]] = {True: [], False: []}
     for names in _groups(arrays, structure.ties):
@@ -96,11 +94,15 @@ def describe(
             problems.append(f"{names} are tied, but only some are private. Mark all or none.")
         if not all(np.array_equal(array, arrays[name]) for name in names[1:]):
             problems.append(f"{names} are tied in the model, but their initial values differ.")
-        bits = fraction_bits if array.dtype.kind == "f" else _INTEGER_BITS
+        bits = fraction_bits.of(precision, names, array.dtype.kind == "f")
         is_table = any(name in padding for name in names) and array.size > 0
-        problems += _problems(names[0], array, bits, is_table)
         row = next((padding[name] for name in names if padding.get(name) is not None), None)
-        shared[is_table].append(Shared(tuple(names), array.shape, array.dtype.name, bits, row))
+        parts = [Shared(tuple(names), array.shape, array.dtype.name, bits, row)]
+        if statistics.is_statistic(names[0]) and array.dtype.kind == "f" and not is_table:
+            coarse = max(0, bits - statistics.EXCESS_BITS)
+            parts.append(Shared((names[0] + statistics.EXCESS,), array.shape, "float64", coarse))
+        problems += _problems(names[0], array, parts[-1].range, is_table)
+        shared[is_table] += parts
 
     if not any(array.size for group in shared.values() for array in group):
         problems.append("There is nothing to share. Pass the model's arrays to start().")
@@ -112,6 +114,12 @@ def describe(
     return Layout(tuple(shared[True]), tuple(shared[False]), kept, tuple(arrays))
 
 
+def without_excess(layout: Layout) -> Layout:
+    """As the first release laid the same model out. Its runs go on in that layout."""
+    dense = tuple(array for array in layout.dense if not array.name.endswith(statistics.EXCESS))
+    return Layout(layout.tables, dense, layout.private, layout.order)
+
+
 def _groups(arrays: Mapping[str, object], ties: list[list[str]]) -> list[list[str]]:
     tied = {name: [n for n in names if n in arrays] for names in ties for name in names}
     return [tied.get(name, [name]) for name in arrays if tied.get(name, [name])[0] == name]
@@ -120,25 +128,23 @@ def _groups(arrays: Mapping[str, object], ties: list[list[str]]) -> list[list[st
 def _private_names(patterns: Sequence[str], names: list[str], problems: list[str]) -> set[str]:
     hidden = set()
     for pattern in patterns:
-        matches = {*fnmatch.filter(names, pattern), *fnmatch.filter(names, f"{pattern}.*")}
+        matches = matching(pattern, names)
         if not matches:
             problems.append(f"The private parameter {unknown(pattern, names)}.")
         hidden |= matches
     return hidden
 
 
-def _problems(name: str, array: NDArray[Any], bits: int, is_table: bool) -> list[str]:
+def _problems(name: str, array: NDArray[Any], limit: float, is_table: bool) -> list[str]:
     if array.dtype.kind not in "fiub":
         return [f"{name} has type {array.dtype}. Use real numbers, or mark it private."]
     problems = []
-    limit = FixedPoint(Field(MERSENNE_31)).limit / 2**bits
     extremes = [float(array.min()), float(array.max())] if array.size else [0.0]
     if not all(map(math.isfinite, extremes)):
         problems.append(f"{name} holds NaN or infinity. Mend it, or mark it private.")
     elif (largest := max(map(abs, extremes))) > limit:
-        remedy = "Lower fraction_bits" if array.dtype.kind == "f" else "Scale it down"
         problems.append(
-            f"{name} reaches {largest:g}, beyond the range ±{limit:g}. {remedy}, "
+            f"{name} reaches {largest:g}, beyond the range ±{limit:g}. Lower its fraction_bits, "
             "or mark it private."
         )
     if is_table and (not array.ndim or math.prod(array.shape[1:]) > MAX_WIDTH):

@@ -12,10 +12,11 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from flwr_fsl.coding.field import Symbols
+from flwr_fsl.coding.field import MERSENNE_31, Field, Symbols
 from flwr_fsl.coding.fixed_point import FixedPoint
 from flwr_fsl.protocol.batch import Batch, Rows
 from flwr_fsl.protocol.messages import Segment
+from flwr_fsl.submodels import statistics
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
 
@@ -40,6 +41,10 @@ class Shared(msgspec.Struct, frozen=True):
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def range(self) -> float:
+        return FixedPoint(Field(MERSENNE_31)).limit * 2.0**-self.fraction_bits
+
     def scale(self, values: NDArray[Any]) -> NDArray[np.float64]:
         """In units of the last fixed-point place."""
         return np.asarray(np.multiply(values, 2.0**self.fraction_bits, dtype=np.float64))
@@ -55,6 +60,15 @@ class Layout(msgspec.Struct, frozen=True):
     dense: tuple[Shared, ...]
     private: tuple[str, ...]
     order: tuple[str, ...]  # all names, as the model gave them
+
+    @property
+    def shared(self) -> tuple[Shared, ...]:
+        """In the order in which their values lie."""
+        return self.tables + self.dense
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(array.size for array in self.shared)
 
     @property
     def segments(self) -> tuple[Segment, ...]:
@@ -117,11 +131,32 @@ class Layout(msgspec.Struct, frozen=True):
             flat = flat[size:]
         return values
 
+    def split(self, arrays: Mapping[str, NDArray[Any]]) -> Arrays:
+        """The model's arrays as they are stored, where a statistic has two parts."""
+        stored = dict(arrays)
+        for array, excess in self._statistics():
+            parts = statistics.split(arrays[array.name], math.ceil(array.range / 2))
+            stored[array.name], stored[excess] = parts
+        return stored
+
+    def merge(self, stored: Mapping[str, NDArray[Any]]) -> Arrays:
+        """The inverse of `split`."""
+        arrays = dict(stored)
+        for array, excess in self._statistics():
+            arrays[array.name] = statistics.merge(
+                array.name, stored[array.name], arrays.pop(excess)
+            )
+        return arrays
+
+    def _statistics(self) -> list[tuple[Shared, str]]:
+        names = {array.name for array in self.dense}
+        return [(a, name) for a in self.dense if (name := a.name + statistics.EXCESS) in names]
+
     def named(self, arrays: Mapping[str, NDArray[Any]]) -> Arrays:
         """Give tied arrays all their names, and put all in the model's order."""
         tied = {
             name: arrays[array.name]
-            for array in (*self.tables, *self.dense)
+            for array in self.shared
             if array.name in arrays
             for name in array.names
         }
@@ -135,7 +170,7 @@ class InitialModel:
     def __init__(self, layout: Layout, arrays: Arrays) -> None:
         self._layout, self._arrays = layout, arrays
         no_rows = {table.name: arrays[table.name][:0] for table in layout.tables}
-        self._dense = layout.to_values(arrays | no_rows)[len(layout.tables) :]
+        self._dense = layout.to_values(layout.split(arrays) | no_rows)[len(layout.tables) :]
 
     def __call__(self, batch: Batch) -> Symbols:
         tables, parts, start = self._layout.tables, [], 0
@@ -167,4 +202,5 @@ def assemble(layout: Layout, pieces: Iterable[tuple[Batch, list[NDArray[np.int32
             values[index].append(part if index >= len(tables) else part[:0].copy())
     if done != sum(segment.rows for segment in layout.segments):
         raise ValueError("it ends early")
-    return layout.named(layout.to_arrays([np.concatenate(parts) for parts in values]) | tables)
+    stored = layout.to_arrays([np.concatenate(parts) for parts in values]) | tables
+    return layout.named(layout.merge(stored))

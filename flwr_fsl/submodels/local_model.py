@@ -20,11 +20,11 @@ _FILLER = 1 / 64
 def declared_rows(layout: Layout, wanted: Mapping[str, Any], compact: bool) -> Rows:
     """Check what the user's function returned. A table that it leaves out is needed whole."""
     if not isinstance(wanted, Mapping):
-        raise _fatal("its rows function must return a dict from table names to row ids")
+        raise _mistake("its rows function must return a dict from table names to row ids")
     by_name = {}
     for name, ids in wanted.items():
         if (found := resolve(name, layout.order)) is None:
-            raise _fatal(f"its rows function names a table, but {unknown(name, layout.order)}")
+            raise _mistake(f"its rows function names a table, but {unknown(name, layout.order)}")
         by_name[found] = ids
     chosen = []
     for table in layout.tables:
@@ -41,7 +41,9 @@ def _ids(name: str, given: Any, count: int) -> NDArray[Any]:
         given = list(given)
     ids = np.asarray(given.cpu() if hasattr(given, "cpu") else given).ravel()
     if ids.size and (ids.dtype.kind not in "iu" or ids.min() < 0 or ids.max() >= count):
-        raise _fatal(f"its rows function must give whole numbers from 0 to {count - 1} for {name}")
+        raise _mistake(
+            f"its rows function must give whole numbers from 0 to {count - 1} for {name}"
+        )
     return ids.astype(np.int64)
 
 
@@ -54,7 +56,7 @@ class LocalModel:
         self._layout = layout
         self.ids = {t.name: ids for t, ids in zip(layout.tables, layout.ids(rows), strict=True)}
         self._own = layout.to_arrays(values)
-        self.arrays = dict(self._own)
+        self.arrays = layout.merge(self._own)
         for table in layout.tables:
             if not compact and len(self.ids[table.name]) < table.shape[0]:
                 self.arrays[table.name] = np.full(table.shape, _FILLER, table.dtype)
@@ -63,7 +65,7 @@ class LocalModel:
     def increments(self, trained: Arrays) -> list[NDArray[np.float32]]:
         """What training added to the given rows, in fixed-point units."""
         self._check(trained)
-        changes = {}
+        changes, trained = {}, self._layout.split(trained)
         for name, before in self._own.items():
             after = trained[name]
             if after.shape != before.shape:
@@ -80,7 +82,7 @@ class LocalModel:
                 raise _rejected(f"its update has an array {name} that the model lacks")
             if array.dtype.kind == "f" and not np.isfinite(array).all():
                 raise _rejected(f"its update of {name} has NaN or infinity")
-        for shared in (*self._layout.tables, *self._layout.dense):
+        for shared in (array for array in self._layout.shared if array.name in self.arrays):
             name = shared.name
             if name not in trained or trained[name].dtype.kind not in "fiub":
                 raise _rejected(f"its update lacks real numbers for {name}")
@@ -91,13 +93,13 @@ class LocalModel:
                 np.array_equal(trained[name], trained.get(n, trained[name]))
                 for n in shared.names[1:]
             ):
-                raise _fatal(f"its handler untied {shared.names}; build the model with them tied")
+                raise _mistake(f"its handler untied {shared.names}; build the model with them tied")
 
     def _own_rows(self, name: str, after: NDArray[Any]) -> NDArray[Any]:
         changed = (after != self.arrays[name]).reshape(len(after), -1).any(axis=1)
         changed[self.ids[name]] = False
         if changed.any():
-            raise _fatal(
+            raise _mistake(
                 f"its handler changed rows of {name} that its rows function did not declare. "
                 "Declare every row that training touches, negatives included, and keep weight "
                 "decay and momentum from earlier rounds off the table"
@@ -105,8 +107,8 @@ class LocalModel:
         return after[self.ids[name]]
 
 
-def _fatal(text: str) -> RefusalError:
-    return RefusalError(Trouble.FATAL, text)
+def _mistake(text: str) -> RefusalError:
+    return RefusalError(Trouble.MISTAKE, text)
 
 
 def _rejected(text: str) -> RefusalError:

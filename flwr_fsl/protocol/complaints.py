@@ -1,0 +1,48 @@
+"""What clients say against the databases or their own app, and when the coordinator believes it.
+
+One client's word names no database and stops no run.
+"""
+
+import logging
+from collections import defaultdict
+
+from flwr_fsl.errors import RunStoppedError
+from flwr_fsl.protocol.messages import Trouble
+from flwr_fsl.protocol.outcomes import Outcomes, first_problem, having
+from flwr_fsl.protocol.roster import Roster
+
+log = logging.getLogger("flwr.fsl")
+
+WITNESSES = 2
+
+
+class Complaints:
+    def __init__(self, roster: Roster) -> None:
+        self._roster = roster
+        self._accusers = defaultdict[int, set[str]](set)  # by database
+        self._confused = defaultdict[int, set[str]](set)  # by round
+
+    def hear(self, round: int, outcomes: Outcomes) -> None:
+        """Take in the clients' outcomes of one step."""
+        mistakes = having(outcomes, Trouble.MISTAKE)
+        if len(mistakes) >= max(WITNESSES, len(outcomes) / 2):
+            raise _stopped(mistakes)
+        if disagreements := having(outcomes, Trouble.DISAGREEMENT):
+            self._confused[round].update(disagreements)
+            if len(self._confused[round]) >= WITNESSES:
+                raise _stopped(disagreements)
+
+        known = set(self._accusers)
+        for client, outcome in outcomes.items():
+            for database in outcome.outvoted:
+                self._accusers[database].add(client)
+        self._roster.name_liars(d for d, who in self._accusers.items() if len(who) >= WITNESSES)
+        for database in sorted(self._accusers.keys() - known - self._roster.liars):
+            log.warning(
+                "%s says that database %d lies. It is named once a second client says so",
+                *(*self._accusers[database], database),
+            )
+
+
+def _stopped(outcomes: Outcomes) -> RunStoppedError:
+    return RunStoppedError(f"This round was not written. From {first_problem(outcomes)}.")
