@@ -8,6 +8,7 @@ import numpy as np
 
 from flwr_fsl.coding.fixed_point import dither
 from flwr_fsl.protocol.messages import Answer, Close, Open, Phase, Request, Route
+from flwr_fsl.protocol.outcomes import is_well_formed
 from flwr_fsl.protocol.switchboard import Exchange, Network
 
 
@@ -33,7 +34,10 @@ class Witness:
         result = self._network.exchange(requests)
         for party, reply in result.replies.items():
             for task, outcome in zip(requests[party].tasks, reply.outcomes, strict=False):
-                if isinstance(task.order, Answer) and not outcome.problem:
+                usable = isinstance(task.order, Answer) and not outcome.problem
+                if usable and is_well_formed(
+                    party, task, outcome, requests[party].setup.parameters
+                ):
                     self._answered[task.tag].add(party)
         return result
 

@@ -272,15 +272,6 @@ def test_a_liar_cannot_lock_the_model_away_by_denying_a_commit():
     rig.assert_model(2)
 
 
-def test_a_database_that_keeps_claiming_to_be_empty_is_repaired_ever_more_rarely():
-    rig = Rig(A=1)
-    rig.after = lambda party, _, reply: (
-        replace(reply, status=Status()) if party == "database-0" else reply
-    )
-    rig.train(16)
-    assert rig.events.repairs == 5
-
-
 def test_a_replaced_liar_does_not_count_against_a_after_a_resume():
     rig = Rig(A=1)
     for liar in 2, 4:

@@ -126,10 +126,9 @@ def test_the_largest_weight_plus_the_largest_sum_cannot_wrap(examples, sign):
     numbers = FixedPoint(field)
     total = numbers.to_symbols(np.int32([[sign * numbers.limit]]))
     for count in examples:
-        symbols, clipped = numbers.weigh(
-            np.array([[sign * 1e30]]), np.array([count / sum(examples)])
-        )
-        field.add_to(total, symbols)
-        assert clipped == 1
-    values, clamped = numbers.to_values(total)
-    assert (values.item(), clamped) == (sign * numbers.limit, 1)
+        weight, highest = np.array([count / sum(examples)]), np.array([[1 - 2**-21]])
+        weighed = numbers.weigh(np.array([[sign * 1e30]]), weight, highest)
+        field.add_to(total, numbers.to_symbols(weighed.rounded))
+        assert weighed.clipped.all()
+    values = numbers.to_values(total)
+    assert sign * values.item() > numbers.limit == sign * numbers.clamp(values).item()

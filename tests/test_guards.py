@@ -48,6 +48,16 @@ def test_a_dealer_never_closes_for_fewer_than_min_clients(group):
     assert refusal(rig, "database-1", request) is None
 
 
+def test_nobody_routes_two_groups():
+    rig, request = paused_at(Close, "database-1")
+    first = request.tasks[0].order.routers[0]
+    assert "two groups" in refusal(
+        rig, "database-1", with_order(request, routers={0: first, 1: first})
+    )
+    assert refusal(rig, "database-1", request) is None
+    assert "two groups" in refusal(rig, "database-1", with_order(request, routers={1: first}))
+
+
 @pytest.mark.parametrize(("order", "party"), [(Deal, "database-1"), (Answer, "client-0")])
 def test_nobody_joins_an_attempt_twice(order, party):
     rig, request = paused_at(order, party)

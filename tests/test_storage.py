@@ -12,8 +12,9 @@ from flwr.app import ConfigRecord
 from flwr_fsl import FSL, FSLError, InputError, RunStoppedError
 from flwr_fsl.flower.folder import RunFolder
 from flwr_fsl.flower.grids import LocalGrid
-from flwr_fsl.protocol import coordinator
-from flwr_fsl.protocol.messages import Commit
+from flwr_fsl.flower.network import FlowerNetwork
+from flwr_fsl.protocol import batch, coordinator
+from flwr_fsl.protocol.messages import Commit, Install
 from flwr_fsl.protocol.store import Shares, StoreError
 from flwr_fsl.storage import files
 from flwr_fsl.storage.journal import RoundJournal
@@ -138,6 +139,32 @@ def test_an_old_journal_cannot_roll_the_model_back(tmp_path):
     journal.write_bytes(backup)
     with pytest.raises(RunStoppedError, match="hold rounds after 1"):
         run(tmp_path, 3)
+
+
+@pytest.mark.parametrize("reached", [1, 2, 4])
+def test_a_first_sharing_that_crashes_in_its_second_attempt_resumes_right(
+    reached, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(batch, "PIECE_SYMBOLS", 20)
+    exchange, landed = FlowerNetwork.exchange, []
+
+    def flaky(network, requests):
+        order = next(iter(requests.values())).tasks[0].order
+        if isinstance(order, Install) and landed:
+            exchange(network, dict(list(requests.items())[:reached]))
+            raise KeyboardInterrupt
+        result = exchange(network, requests)
+        if isinstance(order, Install) and order.completes:
+            landed.append(order)
+            del result.replies["database-2"], result.replies["database-3"]
+        return result
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(FlowerNetwork, "exchange", flaky)
+        run(tmp_path, 1)
+    stores = [ShareStore(RunFolder(tmp_path).store(database)) for database in range(4)]
+    assert [store.status().whole is None for store in stores] == [d < reached for d in range(4)]
+    assert_close(run(tmp_path, 1)[0].arrays, after_add_one(1, range(4)))
 
 
 @pytest.mark.parametrize("committed", [False, True])

@@ -74,13 +74,15 @@ class Sandbox:
     def coordinator(self, network: Network | None = None) -> Coordinator:
         return Coordinator(self.setup, network or self, self.journal, self._source(COORDINATOR))
 
-    def share(self, coordinator: Coordinator, model: NDArray[np.integer]) -> None:
+    def share(
+        self, coordinator: Coordinator, model: NDArray[np.integer], sender: str = COORDINATOR
+    ) -> None:
         """Store a model of one segment, given as fixed point (rows, width)."""
         coordinator.share(
             lambda batch: FixedPoint(batch.field).to_symbols(
                 model[batch.rows].astype(np.int32).T.ravel()
             ),
-            COORDINATOR,
+            sender,
         )
 
     @staticmethod

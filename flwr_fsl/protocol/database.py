@@ -39,7 +39,7 @@ from flwr_fsl.protocol.messages import (
     Trouble,
     database_address,
 )
-from flwr_fsl.protocol.space import Space, batch_of
+from flwr_fsl.protocol.space import Space, Vector, batch_of
 from flwr_fsl.protocol.store import DamagedError, Shares, Store, StoreError
 from flwr_fsl.protocol.weighting import WEIGHTINGS
 
@@ -141,16 +141,12 @@ class Database:
 
         # Every database checks the pad now, while a client can still be left out at no cost.
         space = Space.of(desk.setup, desk.tag.phase, plan)
-        token = _pad(desk, space, clients)
+        pad = _pad(desk, space, clients)
         if dealer.is_dealer(plan, self.index):
             dealer.close(desk, order, dealt, space)
-        if held := [group for group in order.routers if self.index in plan.holders[group]]:
-            pad = space.expand(token)
-            for group in held:
-                total = space.sum(
-                    [pad, *desk.gather(Step.ANSWER, order.groups[group], space.parse)]
-                )
-                desk.send(Step.SUM, [order.routers[group]], total.dump())
+        for group in (group for group in order.routers if self.index in plan.holders[group]):
+            total = space.sum([pad, *desk.gather(Step.ANSWER, order.groups[group], space.parse)])
+            desk.send(Step.SUM, [order.routers[group]], total.dump())
         self.state.attempts.close(desk.tag, cohort)
         dealt.routers |= {router: group for group, router in order.routers.items()}
 
@@ -159,7 +155,7 @@ class Database:
         if sorted(order.routers) != list(Cohort.of(order.groups).groups):
             raise ValueError("every group needs its router")
         space = Space.of(desk.setup, desk.tag.phase, order.plan)
-        pads = space.sum([space.expand(_pad(desk, space, clients))] * len(routers))
+        pads = space.sum([_pad(desk, space, clients)] * len(routers))
         rows = products = Blob()
         if desk.tag.phase is Phase.WRITE:
             parts = desk.gather(Step.ROUTED, routers, space.parse_tally)
@@ -291,9 +287,10 @@ def _members(desk: Desk, order: Close | Open) -> list[str]:
     return clients
 
 
-def _pad(desk: Desk, space: Space, clients: list[str]) -> Blob:
-    """R̂'s token: every client in the sum contributes, so no client knows it."""
-    return space.merge(token for (token,) in desk.gather(Step.PAD, clients, space.parse_tokens))
+def _pad(desk: Desk, space: Space, clients: list[str]) -> Vector:
+    """R̂: every client in the sum contributes, so no client knows it."""
+    tokens = desk.gather(Step.PAD, clients, space.parse_tokens)
+    return space.expand(space.merge(token for (token,) in tokens))
 
 
 def _total(field: Field, parts: Sequence[Symbols], pads: Symbols) -> Symbols:
