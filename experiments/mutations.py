@@ -8,6 +8,7 @@ the mutations whose names have them. A new protection gets its line in `protecti
 
 import argparse
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -40,7 +41,7 @@ def verdict(copy: Path, protection: Protection) -> str:
     if done.returncode != _TESTS_FAILED:
         return "NOT RUN" if done.returncode else "MISSED"
     # A mutation that merely breaks the code shows nothing about the test.
-    broken = any(f": {error}" in done.stdout for error in ("NameError", "TypeError", "Attribute"))
+    broken = re.search(r"flwr_fsl/\S+: (Name|Type|Attribute)Error", done.stdout)
     return "BROKE THE CODE" if broken else "caught"
 
 
