@@ -1,9 +1,11 @@
 """Files that are replaced whole or not at all, and locks on directories."""
 
+import errno
 import os
+import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -13,21 +15,59 @@ from flwr_fsl.errors import InputError
 
 # Long enough for a killed run's processes to go.
 _LOCK_WAIT = 3.0
+# These mean that a write was lost. Other errors from a folder mean that it cannot be synced.
+_DISK_FAILURES = {errno.EIO, errno.ENOSPC, errno.EDQUOT}
+
+
+def _sync(descriptor: int) -> None:
+    if sys.platform == "darwin":
+        import fcntl
+
+        # There fsync stops at the drive's cache. Not every file system has the full sync.
+        with suppress(OSError):
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
+
+
+def sync_folder(folder: Path) -> None:
+    """Make the names in a folder outlast a power cut, where the system allows it.
+
+    Windows does not open a folder, and some network and FUSE file systems do not sync one.
+    """
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            _sync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if error.errno in _DISK_FAILURES:
+            raise
+
+
+def make_folder(folder: Path) -> None:
+    """Make a folder and its parents, so that they outlast a power cut."""
+    missing = [path for path in (folder, *folder.parents) if not path.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    for path in reversed(missing):
+        sync_folder(path.parent)
 
 
 @contextmanager
 def replacing(path: Path, mode: int = 0o644) -> Iterator[IO[bytes]]:
     """Write beside `path`, and put the file in its place only if all goes well."""
-    path.parent.mkdir(parents=True, exist_ok=True)
+    make_folder(path.parent)
     descriptor, name = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
     draft = Path(name)
     try:
         with os.fdopen(descriptor, "wb") as file:
             yield file
             file.flush()
-            os.fsync(descriptor)
-        draft.chmod(mode)
+            draft.chmod(mode)
+            _sync(descriptor)
         draft.replace(path)
+        sync_folder(path.parent)
     finally:
         draft.unlink(missing_ok=True)
 
@@ -41,7 +81,7 @@ def write_whole(path: Path, data: bytes, mode: int = 0o644) -> None:
 def exclusive(directory: Path) -> Iterator[None]:
     """Hold a directory for one run. The lock goes with the process, however that ends."""
     try:
-        directory.mkdir(parents=True, exist_ok=True)
+        make_folder(directory)
         lock = FileLock(directory / ".lock")
         lock.acquire(timeout=_LOCK_WAIT)
     except Timeout:

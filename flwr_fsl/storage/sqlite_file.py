@@ -13,6 +13,7 @@ from pathlib import Path
 from flwr_fsl.errors import InputError
 from flwr_fsl.protocol.store import StoreError
 from flwr_fsl.storage.checked import ChecksumError
+from flwr_fsl.storage.files import make_folder, sync_folder
 
 log = logging.getLogger("flwr.fsl")
 
@@ -53,6 +54,7 @@ def set_aside(path: Path, error: CorruptFileError) -> None:
     if path.exists():
         aside = path.replace(path.with_name(f"{path.name}.damaged-{time.time_ns()}"))
         path.with_name(f"{path.name}-journal").unlink(missing_ok=True)
+        sync_folder(path.parent)
         log.warning("%s. It is kept as %s, and will be rebuilt", error, aside.name)
 
 
@@ -113,9 +115,12 @@ class SqliteFile:
             return
         assert self.path
         if not self.path.exists():
-            self.path.parent.mkdir(parents=True, exist_ok=True)
+            make_folder(self.path.parent)
             self.path.touch(0o600)
+            sync_folder(self.path.parent)
         with closing(sqlite3.connect(self.path, timeout=60, isolation_level=None)) as connection:
+            # For macOS. It is first because the next ones may roll back a crashed write.
+            connection.execute("PRAGMA fullfsync = ON")
             # A write touches scattered rows, and each costs a whole page twice over.
             connection.execute(f"PRAGMA page_size = {_PAGE_BYTES}")
             connection.execute("PRAGMA cache_size = -256")
