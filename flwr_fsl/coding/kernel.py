@@ -1,16 +1,76 @@
 """The compiled form of `LinearMap` for GF(2³¹ − 1). Importing this module loads Numba."""
 
-from typing import Any
+import hashlib
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
 _PRIME = np.uint64(2**31 - 1)
 _BITS = np.uint64(31)
 _TILE = 2048
 
 
-@numba.njit(cache=True, nogil=True)  # type: ignore[untyped-decorator]
+class _CheckedFiles(IndexDataCacheFile):  # type: ignore[misc]
+    """Numba's cache files, with a digest: damaged machine code would crash, or compute wrongly."""
+
+    def save(self, key: Any, data: Any) -> None:
+        super().save(key, (self._source_stamp, key, data))
+
+    def load(self, key: Any) -> Any:
+        # The index is written first, so after a failed save it may name another entry's code.
+        entry = super().load(key)
+        return entry[2] if entry and entry[:2] == (self._source_stamp, key) else None
+
+    def _dump(self, value: Any) -> bytes:
+        data: bytes = super()._dump(value)
+        return data + hashlib.sha256(data).digest()
+
+    def _load_data(self, name: str) -> Any:
+        data = Path(self._data_path(name)).read_bytes()
+        intact = hashlib.sha256(data[:-32]).digest() == data[-32:]
+        return super()._load_data(name) if intact else None
+
+    def _load_index(self) -> Any:
+        # Saving reads the index too, so a damaged one must count as empty to be replaced.
+        with suppress(Exception):
+            return super()._load_index()
+        return {}
+
+
+class _OptionalCache(FunctionCache):  # type: ignore[misc]
+    """Takes any failure for a miss. Numba calls it under its compiler lock."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
+
+    def load_overload(self, *arguments: Any) -> Any:
+        with suppress(Exception):
+            return super().load_overload(*arguments)
+        return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*arguments)
+
+
+def compiled(function: Kernel) -> Kernel:
+    """`numba.njit(cache=True, nogil=True)`, but trouble with the cache only costs a compilation."""
+    kernel = numba.njit(nogil=True)(function)
+    with suppress(Exception):  # There may be no writable place for a cache.
+        kernel._cache = _OptionalCache(function)
+    return cast(Kernel, kernel)
+
+
+@compiled
 def combine(sources: Any, owners: Any, planes: Any, coefficients: Any, result: Any) -> None:
     """result[i] = Σₜ coefficients[i, t] × sources[owners[i, t]][planes[i, t]]."""
     for start in range(0, result.shape[1], _TILE):
