@@ -2,6 +2,7 @@
 
 import json
 import math
+import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,10 @@ _MAY_CHANGE = (
     *("strategies", "runtime", "rounds", "eval_every", "output_dir", "resume", "timeout"),
     *("faults", "deployment", "data.path", *(f"protocol.{name}" for name in MAY_CHANGE)),
 )
+
+# NumPy 2.0's `savez` stores its `allow_pickle=False` as an array, so some models on disk have one.
+# The archive's comment marks a model whose array of that name is its own.
+_STRAY, _NO_STRAY = "allow_pickle", b"allow_pickle is part of the model"
 
 Row = dict[str, Any]
 
@@ -109,8 +114,7 @@ class Outputs:
     def model(self, strategy: str) -> Arrays:
         path = self.path / strategy / MODEL
         try:
-            with np.load(path, allow_pickle=False) as arrays:
-                return dict(arrays)
+            return _read_arrays(path)
         except Exception as error:
             raise InputError(
                 f"Cannot read {path} ({error}). Finish the run with resume=true."
@@ -130,8 +134,13 @@ class Outputs:
             file.write(_json(row))
 
     def write_model(self, strategy: str, arrays: Arrays) -> None:
-        with replacing(self.path / strategy / MODEL) as file:
-            np.savez(file, allow_pickle=False, **arrays)
+        # `np.savez` takes names as keywords, where they can clash with its own arguments.
+        with replacing(self.path / strategy / MODEL) as file, zipfile.ZipFile(file, "w") as archive:
+            if _STRAY in arrays:
+                archive.comment = _NO_STRAY
+            for name, array in arrays.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                    np.lib.format.write_array(entry, array, allow_pickle=False)
 
     def write_item_ids(self, strategy: str, item_ids: Sequence[str]) -> None:
         write_whole(self.path / strategy / ITEM_IDS, _json(list(item_ids)))
@@ -147,6 +156,20 @@ class Outputs:
         raise InputError(
             f"Cannot read {self.path / name} ({cause}). Give the output_dir of a flwr-fsl run."
         )
+
+
+def _read_arrays(path: Path) -> Arrays:
+    arrays = {}
+    with zipfile.ZipFile(path) as archive:
+        for name in archive.namelist():
+            with archive.open(name) as entry:
+                array = np.lib.format.read_array(entry, allow_pickle=False)
+            arrays[name.removesuffix(".npy")] = array
+        marked = archive.comment == _NO_STRAY
+    stray = arrays.get(_STRAY)
+    if stray is not None and not marked and (stray.shape, stray.dtype.kind) == ((), "b"):
+        del arrays[_STRAY]
+    return arrays
 
 
 def _plain(settings: Settings) -> Any:
