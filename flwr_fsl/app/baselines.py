@@ -7,7 +7,6 @@ from flwr.app import ArrayRecord, ConfigRecord, Message, MessageType, MetricReco
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg
 
-from flwr_fsl.app import secagg
 from flwr_fsl.app.recorder import Recorder
 from flwr_fsl.app.settings import Settings
 from flwr_fsl.errors import RunStoppedError
@@ -89,6 +88,8 @@ class SecAggPlus(SeededFedAvg):
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
+        from flwr_fsl.app import secagg
+
         self._recorder.begin_round()
         config["server-round"], nodes = server_round, self._sample(server_round)
         self._average = secagg.train_round(

@@ -8,11 +8,10 @@ import numpy as np
 from flwr.app import ConfigRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 
-from flwr_fsl.app import secagg
 from flwr_fsl.app.data import draw_triples, load_shard
 from flwr_fsl.app.liar import Liar
 from flwr_fsl.app.settings import Settings
-from flwr_fsl.flower import calls, node
+from flwr_fsl.flower import calls, internals, node
 from flwr_fsl.flower.mod import FSLMod
 from flwr_fsl.flower.records import from_record, to_record
 from flwr_fsl.flower.worker import ROWS_RECORD, Handler
@@ -91,7 +90,9 @@ def _by_strategy(message: Message, context: Context, call_next: Handler) -> Mess
     """A node that has a federation file never takes part in a baseline."""
     if calls.RECORD in message.content or node.FEDERATION in context.node_config:
         return _fsl(message, context, call_next)
-    if secagg.is_stage(message):
+    if internals.SECAGG_RECORD in message.content:
+        from flwr_fsl.app import secagg
+
         return secagg.answer(message, context, call_next)
     return call_next(message, context)
 

@@ -1,4 +1,7 @@
-"""Flower's SecAgg+ around the same handler. It works only through Flower's older API."""
+"""Flower's SecAgg+ around the same handler.
+
+It works only through Flower's legacy API, so import this module only when that baseline runs.
+"""
 
 import copy
 from typing import Any
@@ -7,22 +10,19 @@ import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord, Context, Message, RecordDict
 from flwr.client.mod import secaggplus_mod
 from flwr.common import Code, FitIns, FitRes, Status, ndarrays_to_parameters, parameters_to_ndarrays
+from flwr.compat.common import recorddict_compat as compat
 from flwr.server import LegacyContext
+from flwr.server.compat.grid_client_proxy import GridClientProxy
 from flwr.server.strategy import FedAvg
 from flwr.server.workflow import SecAggPlusWorkflow
+from flwr.server.workflow.constant import MAIN_CONFIGS_RECORD, MAIN_PARAMS_RECORD, Key
 from flwr.serverapp import Grid
 
 from flwr_fsl.errors import RunStoppedError
-from flwr_fsl.flower import internals
-from flwr_fsl.flower.internals import recorddict_compat as compat
 from flwr_fsl.flower.records import from_record, to_record
 from flwr_fsl.flower.worker import Handler
 
 _SHARES = 7
-
-
-def is_stage(message: Message) -> bool:
-    return internals.SECAGG_RECORD in message.content
 
 
 def answer(message: Message, context: Context, handler: Handler) -> Message:
@@ -69,13 +69,11 @@ def train_round(
     weights, round = from_record(arrays), config["server-round"]
     options: dict[str, Any] = {**config, "names": " ".join(weights)}
     order = FitIns(ndarrays_to_parameters(list(weights.values())), options)
-    proxies = [internals.GridClientProxy(node, grid, grid.run.run_id) for node in nodes]
+    proxies = [GridClientProxy(node, grid, grid.run.run_id) for node in nodes]
     strategy = _OneRound(proxies, order)
     context = LegacyContext(Context(grid.run.run_id, 0, {}, RecordDict(), {}), strategy=strategy)
-    context.state[internals.MAIN_CONFIGS_RECORD] = ConfigRecord(
-        {internals.WorkflowKey.CURRENT_ROUND: round}
-    )
-    context.state[internals.MAIN_PARAMS_RECORD] = ArrayRecord()
+    context.state[MAIN_CONFIGS_RECORD] = ConfigRecord({Key.CURRENT_ROUND: round})
+    context.state[MAIN_PARAMS_RECORD] = ArrayRecord()
     shares = min(_SHARES, len(nodes))
     workflow = SecAggPlusWorkflow(
         shares, shares // 2 + 1, max_weight=max(1, max_examples), timeout=timeout

@@ -1,29 +1,15 @@
-"""Every import from Flower that is not part of its public API. Check these on an upgrade."""
+"""What is used of Flower beyond its public API. Check these, and `app/secagg.py`, on an upgrade."""
+
+from typing import Any
 
 from flwr.app import Message
-from flwr.common.secure_aggregation.secaggplus_constants import (
-    RECORD_KEY_CONFIGS as SECAGG_RECORD,
-)
-from flwr.common.serde import message_to_proto
-from flwr.compat.common import recorddict_compat
-from flwr.server.compat.grid_client_proxy import GridClientProxy
-from flwr.server.workflow.constant import MAIN_CONFIGS_RECORD, MAIN_PARAMS_RECORD
-from flwr.server.workflow.constant import Key as WorkflowKey
 from flwr.supercore.run import Run
 from flwr.supercore.task_identity import TaskIdentity
 
-__all__ = [
-    "MAIN_CONFIGS_RECORD",
-    "MAIN_PARAMS_RECORD",
-    "SECAGG_RECORD",
-    "GridClientProxy",
-    "Run",
-    "WorkflowKey",
-    "act_as_server",
-    "message_to_proto",
-    "recorddict_compat",
-    "set_message_id",
-]
+__all__ = ["SECAGG_RECORD", "Run", "act_as_server", "message_to_proto", "set_message_id"]
+
+# The record that marks a SecAgg+ message. It is spelt out because only the legacy API has it.
+SECAGG_RECORD = "secaggplus_configs"
 
 
 def act_as_server(run_id: int) -> None:
@@ -33,3 +19,10 @@ def act_as_server(run_id: int) -> None:
 
 def set_message_id(message: Message, message_id: str) -> None:
     message.metadata.__dict__["_message_id"] = message_id
+
+
+def message_to_proto(message: Message) -> Any:
+    """For metering and tests. It is in a legacy package, which the library must not need."""
+    from flwr.common import serde
+
+    return serde.message_to_proto(message)
