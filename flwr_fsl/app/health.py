@@ -24,11 +24,13 @@ from flwr_fsl.flower.mod import FSLMod
 from flwr_fsl.protocol.messages import Commit, Status
 from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.protocol.store import StoreError
+from flwr_fsl.protocol.wire import MalformedError
 from flwr_fsl.storage.journal import RoundJournal
 from flwr_fsl.storage.shares import ShareStore
 from flwr_fsl.storage.sqlite_file import BusyError
 
 _REPLY_SECONDS = 60
+_NODE_OFFLINE, _BUNDLE_REFUSED = 5, 7  # Flower's error codes
 
 server = ServerApp()
 client = ClientApp(mods=[FSLMod()])
@@ -44,25 +46,52 @@ def _never_called(message: Message, context: Context) -> Message:
 def _ask_nodes(grid: Grid, context: Context) -> None:
     with reporting() as say:
         federation = msgspec.convert(json.loads(str(context.run_config["federation"])), Federation)
-        hellos = [
-            Message(calls.pack(Call()), node, MessageType.TRAIN) for node in grid.get_node_ids()
-        ]
-        replies = Courier(grid, _REPLY_SECONDS).exchange(hellos).values()
-        greetings = [
-            calls.unpack(reply.content, Greeting) for reply in replies if reply.has_content()
-        ]
-        by_key = {greeting.key: greeting.status for greeting in greetings}
-        found = {
-            index: by_key.get(key) or "no node answers with its key"
-            for index, key in enumerate(federation.databases)
-        }
-        # The newest write that is more than the liars' claim.
-        claims = Counter(s.whole for s in found.values() if isinstance(s, Status) and s.whole)
-        credible = [
-            commit for commit, count in claims.most_common() if count > federation.protocol.A
-        ]
-        head = max(credible, key=lambda commit: commit.round, default=None)
-        _show(federation.protocol, head, found, say)
+        _survey(grid, federation, say)
+
+
+def _survey(grid: Grid, federation: Federation, say: Say) -> None:
+    by_key, unheard = _greet(grid)
+    found = {
+        index: by_key.get(key) or "no node answers with its key"
+        for index, key in enumerate(federation.databases)
+    }
+    # The newest write that is more than the liars' claim.
+    claims = Counter(s.whole for s in found.values() if isinstance(s, Status) and s.whole)
+    credible = [commit for commit, count in claims.most_common() if count > federation.protocol.A]
+    head = max(credible, key=lambda commit: commit.round, default=None)
+    _show(federation.protocol, head, found, unheard, say)
+
+
+def _greet(grid: Grid) -> tuple[dict[str, Status], dict[int, str]]:
+    """The databases' states by key, and why each other connected node did not say who it is."""
+    nodes = sorted(grid.get_node_ids())
+    hellos = [Message(calls.pack(Call()), node, MessageType.TRAIN) for node in nodes]
+    replies = Courier(grid, _REPLY_SECONDS).exchange(hellos)
+    by_key, unheard = {}, {}
+    for node in nodes:
+        if (reply := replies.get(node)) is None:
+            unheard[node] = f"No readable reply came in {_REPLY_SECONDS} s."
+        elif not reply.has_error():
+            try:
+                greeting = calls.unpack(reply.content, Greeting)
+            except MalformedError as error:
+                unheard[node] = _one_line(str(error))
+                continue
+            if greeting.key and greeting.status:
+                by_key[greeting.key] = greeting.status
+        elif reply.error.code == _BUNDLE_REFUSED:
+            unheard[node] = (
+                "It refuses this command's app bundle, as a SuperNode with --trusted-entities does."
+            )
+        elif reply.error.code != _NODE_OFFLINE:
+            unheard[node] = _one_line(reply.error.reason or "") or f"Error {reply.error.code}."
+    return by_key, unheard
+
+
+def _one_line(text: str) -> str:
+    """A node's own words, made safe for a terminal. A traceback has its cause at the end."""
+    line = " ".join("".join(c if c.isprintable() else " " for c in text[-2000:]).split())
+    return line if len(line) <= 300 else f"...{line[-300:]}"
 
 
 def status(arguments: Namespace) -> None:
@@ -94,33 +123,50 @@ def _inspect(path: Path) -> None:
             raise
         except StoreError as error:
             found[index] = str(error)
-    _show(parameters, head, found, print)
+    _show(parameters, head, found, {}, print)
 
 
 def _show(
-    parameters: Parameters, head: Commit | None, found: Mapping[int, Status | str], say: Say
+    parameters: Parameters,
+    head: Commit | None,
+    found: Mapping[int, Status | str],
+    unheard: Mapping[int, str],
+    say: Say,
 ) -> None:
-    rows = [["database", "health", ""]]
-    for index, state in found.items():
-        if isinstance(state, str) or state.whole is None:
-            rows.append(
-                [str(index), "missing", state if isinstance(state, str) else "its store is empty"]
-            )
-        else:
-            health = "current" if state.whole == head else "stale"
-            rows.append([str(index), health, f"round {state.whole.round}"])
-    for line in display.table(rows, left=3):
+    """`unheard` has the nodes that did not say who they are. Any absent database may be one."""
+    doubt = bool(unheard) and any(isinstance(state, str) for state in found.values())
+    rows = [[str(index), *_health(state, head, doubt)] for index, state in found.items()]
+    for line in display.table([["database", "health", ""], *rows], left=3):
         say(line)
-    current = sum(row[1] == "current" for row in rows)
+    for node, reason in unheard.items():
+        say(f"Node {node} is connected, but did not say who it is: {reason}")
+    counts = Counter(row[1] for row in rows)
+    current, spare = counts["current"], counts["current"] - parameters.readers
     if head is None and all(isinstance(state, Status) for state in found.values()):
         say("No model is stored yet.")
-    elif current < parameters.readers:
+    elif spare < 0 and doubt:
+        raise RunStoppedError(
+            f"Cannot tell whether the model can be read. That needs {parameters.readers} current "
+            f"databases: {current} current, {counts['unknown']} unknown. See to the nodes listed "
+            "above, and ask again."
+        )
+    elif spare < 0:
         raise RunStoppedError(
             f"Reading the model needs {parameters.readers} current databases, and {current} are. "
             "Bring the others back."
         )
     else:
         say(
-            f"{current} of {parameters.N} are current. {current - parameters.readers} more may be "
-            f"lost before the model is. Training needs {parameters.quorum} to be live."
+            f"{current} of {parameters.N} are current. {'At least ' if doubt else ''}{spare} more "
+            f"may be lost before the model is. Training needs {parameters.quorum} to be live."
         )
+
+
+def _health(state: Status | str, head: Commit | None, doubt: bool) -> tuple[str, str]:
+    if isinstance(state, str):
+        return ("unknown", "it may be a node listed below") if doubt else ("missing", state)
+    if state.whole is None:
+        return "missing", "its store is empty"
+    if head is None and doubt:
+        return "unknown", f"round {state.whole.round}, which too few others confirm"
+    return "current" if state.whole == head else "stale", f"round {state.whole.round}"
