@@ -1,6 +1,7 @@
 """The subcommands for a federation's operators: keys, the federation file and export."""
 
 import shutil
+import sys
 from argparse import Namespace
 from pathlib import Path
 
@@ -34,6 +35,12 @@ def create(arguments: Namespace) -> None:
     print(f"Wrote {arguments.output}. Give every node and the coordinator a copy.")
     if clients is None:
         print("It lists no clients, so anyone who can join the SuperLink can read the model.")
+        print(
+            "Warning: anyone who can join the SuperLink can read the model. To admit only known "
+            f"clients, remove {arguments.output} and create it again with --client KEY.pub for "
+            "each of them.",
+            file=sys.stderr,
+        )
 
 
 def replace(arguments: Namespace) -> None:
