@@ -48,7 +48,7 @@ class Witness:
         self._check_attempts(parameters.min_clients)
         model = initial.copy()
         for entry in entries[1:]:
-            (tag,) = (t for t in self._opened if (t.phase, t.commit) == (Phase.WRITE, entry.commit))
+            (tag,) = (t for t in self._opened if entry.commit.id.startswith(t.commit().id))
             if not self._plans[tag].weights.void:
                 self._add_round(model, tag, parameters.weighting)
         return model

@@ -68,7 +68,7 @@ MASKING = [
         "protocol/space.py",
         "source.symbols(tally.FIELD, self.tally_length),",
         "tally.FIELD.zeros(self.tally_length),",
-        ONE_GROUP,
+        EVENTFUL,
     ),
     Protection(
         "the union's example counts are masked",
@@ -174,9 +174,30 @@ ORDERS_AND_GUARDS = [
     Protection(
         "envelopes are bound to their attempt",
         "protocol/binding.py",
-        "digest((request.setup, head, task.tag))",
-        "digest((request.setup, head))",
+        "digest((request.setup, task.tag))",
+        "digest(request.setup)",
         SEALING + "an_altered_replayed_or_misdirected_envelope_does_not_open",
+    ),
+    Protection(
+        "shares are bound to their commit under any tag",
+        "protocol/binding.py",
+        " and step not in _SHARES",
+        "",
+        ORDERS + "old_shares_do_not_pass_for_new_ones_under_a_unions_tag",
+    ),
+    Protection(
+        "the tally's arrays are the model's",
+        "protocol/client.py",
+        "plan.arrays != self.worker.arrays",
+        "False",
+        GUARDS + "a_client_reports_on_no_finer_arrays_than_its_model_has",
+    ),
+    Protection(
+        "each coding of a sum has its own commit",
+        "protocol/database.py",
+        "digest(sorted(marks.values()))[:MARK_BYTES].hex()",
+        "",
+        REPEATS + "a_database_that_staged_an_earlier_routing_does_not_apply_it",
     ),
     Protection(
         "one ciphertext has one key",
@@ -310,8 +331,8 @@ LIARS_AND_FAULTS = [
     Protection(
         "an accusation needs two clients",
         "protocol/complaints.py",
-        "WITNESSES = 2",
-        "WITNESSES = 1",
+        "any(later[0] <= earlier[1] for earlier, later in pairwise(spans))",
+        "bool(spans)",
         STALLING + "one_client_gets_no_database_named_and_two_do",
     ),
     Protection(

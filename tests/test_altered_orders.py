@@ -338,3 +338,24 @@ def test_an_old_repair_or_write_cannot_take_a_database_back():
     for request, cause in (held[0], "will not go back"), (opening, "already applied"):
         assert cause in site.sandbox.deliver("database-0", request).outcomes[0].problem.text
     assert site.sandbox.stores[0].status() == status and site.is_intact()
+
+
+def test_old_shares_do_not_pass_for_new_ones_under_a_unions_tag():
+    site, mail = Federated(), Mail()
+    board, carrier, old = site.coordinator.board, site.clients[0], site.coordinator.roster.head
+    tag, reading = board.tag(1, Phase.UNION), board.roster.reading(ROWS, 0, [0])
+    piece = Piece(pack_rows(ROWS), pack_rows(site.sandbox.journal.versions))
+    tag = replace(tag, session="another")
+
+    def ask(party, order, head, step=Step.HELP):
+        request = Request(site.setup, head, (Task(tag, order, mail.to(party, step)),))
+        (outcome,) = site.sandbox.deliver(party, request).outcomes
+        mail.collect({party: outcome})
+        return outcome.problem
+
+    assert not any(
+        ask(database_address(d), Help(0, {carrier: reading}), old) for d in reading.asked
+    )
+    assert not ask(carrier, Carry(0, reading), old)
+    new = site.train().commit
+    assert ask("database-0", Install({carrier: piece}, new), new, Step.REPAIRED)

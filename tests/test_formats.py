@@ -9,11 +9,14 @@ import shutil
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from experiments.common import identical, model
-from flwr_fsl import open_sealed
+from flwr_fsl import FSL, FSLMod, open_sealed
 from flwr_fsl.app.cli import main
+from flwr_fsl.flower.grids import LocalGrid
+from tests.apps import arrays_of, assert_close, client_app, record, reply
 
 FORMATS = Path(__file__).parent / "formats"
 SETTINGS = [
@@ -38,7 +41,7 @@ def write(folder):
         main(["run", *SETTINGS, "rounds=2", "output_dir=run"])
     config = folder / "run/config.yaml"
     config.write_text(config.read_text().replace(f"{folder.absolute()}/", ""))
-    for path in [*folder.rglob("*-journal"), *folder.rglob(".lock"), folder / "run/curves.png"]:
+    for path in [*folder.rglob("*-journal"), *folder.rglob(".*lock"), folder / "run/curves.png"]:
         path.unlink()
 
 
@@ -63,6 +66,20 @@ def test_a_stored_run_opens_whole_and_goes_on(release, tmp_path, monkeypatch):
     assert identical(model(run), stored)
     assert main(["run", *SETTINGS, "rounds=3", "output_dir=run", "resume=true"]) == 0
     assert json.loads((run / "summary.json").read_text())["fsl"]["rounds"] == 3
+
+
+@pytest.mark.parametrize("journal", [True, False])
+def test_a_run_of_format_1_keeps_batchnorms_statistics_in_one_array(journal, tmp_path):
+    """Three clients have added 1 to these arrays, once."""
+    run = shutil.copytree(FORMATS / "1/batchnorm", tmp_path / "run")
+    if not journal:
+        (run / "journal.sqlite").unlink()
+    arrays = record(**{"bn.running_var": np.float32([1, 2]), "w": np.float32([0.5])})
+    app = client_app(lambda m, _: reply(m, {k: v + 1 for k, v in arrays_of(m).items()}), FSLMod())
+    for rounds in 2, 3:
+        strategy = FSL(fraction_evaluate=0, directory=run, resume=True)
+        result = strategy.start(LocalGrid(app, 3), arrays, rounds)
+    assert_close(result.arrays, {"bn.running_var": [4, 5], "w": [3.5]})
 
 
 if __name__ == "__main__":

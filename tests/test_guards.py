@@ -73,6 +73,13 @@ def test_a_client_refuses_fewer_dealers_than_j_demands(dealers):
     assert refusal(rig, "client-0", request) is None
 
 
+def test_a_client_reports_on_no_finer_arrays_than_its_model_has():
+    rig, request = paused_at(Answer, "client-0")
+    finer = with_order(request, plan=replace(request.tasks[0].order.plan, arrays=(1,) * 24))
+    assert "not the model's" in refusal(rig, "client-0", finer)
+    assert refusal(rig, "client-0", request) is None
+
+
 def test_shares_of_other_rows_are_not_taken_for_the_unions():
     rig, request = paused_at(Answer, "client-0")
     plan = request.tasks[0].order.plan

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from flwr_fsl.audit.sandbox import Sandbox, ScriptedWorker
 from flwr_fsl.protocol import tally
@@ -131,6 +132,26 @@ def test_a_database_that_was_away_can_help_to_finish():
     rig.before = before
     rig.train()
     assert rig.events.retries == 0 and 0 not in rig.sent(Open)[0][1].tasks[0].order.plan.databases
+    rig.restart()
+    rig.assert_model(1)
+
+
+def test_a_database_that_staged_an_earlier_routing_does_not_apply_it():
+    rig, openings = Rig(), []
+
+    def before(party, request):
+        if not is_write(request, Open):
+            return request
+        openings.append(party)
+        (task,), first = request.tasks, len(openings) <= 4
+        if party == "database-0":
+            return request if first else None
+        inbox = [e for e in task.inbox if (e.step, e.sender) != (Step.SHARE, task.order.routers[0])]
+        return replace(request, tasks=(replace(task, inbox=tuple(inbox)),)) if first else request
+
+    rig.before = before
+    rig.train()
+    assert (rig.events.router_replacements, rig.events.retries) == (1, 0)
     rig.restart()
     rig.assert_model(1)
 

@@ -1,5 +1,7 @@
 """Nodes that restart, and so lose `context.state` but keep their id."""
 
+import shutil
+
 import numpy as np
 import pytest
 from flwr.app import RecordDict
@@ -9,7 +11,16 @@ from flwr_fsl import FSL, FSLMod, open_sealed
 from flwr_fsl.app.liar import Liar
 from flwr_fsl.flower import calls
 from flwr_fsl.protocol.messages import Answer, Close, Deal, Phase, Reply, Serve
-from tests.apps import add_one, arrays_of, client_app, initial, own_rows, partition, reply
+from tests.apps import (
+    TappedGrid,
+    add_one,
+    arrays_of,
+    client_app,
+    initial,
+    own_rows,
+    partition,
+    reply,
+)
 from tests.test_nodes import Site
 
 pytestmark = pytest.mark.usefixtures("no_pauses")
@@ -49,6 +60,37 @@ def test_a_restarted_client_rejoins_by_itself(key, folder, tmp_path, warnings):
     assert after == list(range(2 * folder, 2 * folder + len(after)))
     assert folder or any("afresh" in text or "has restarted" in text for text in warnings)
     assert site.model()["table"][1, 0] > arrays_of(initial())["table"][1, 0] + 0.9
+
+
+@pytest.mark.parametrize("emptied", [False, True])
+def test_a_client_that_restarts_in_a_repeated_round_takes_each_step_once(emptied, tmp_path):
+    seen, failed = [], []
+
+    def train(message, context):
+        arrays, round = (
+            arrays_of(add_one(message, context)),
+            message.content["config"]["server-round"],
+        )
+        if (partition(context), round) == (0, 2) and not failed:
+            failed.append(round)
+            raise ConnectionError
+        if partition(context) == 1:
+            seen.append((round, arrays["mine"].item()))
+        return reply(message, arrays | {"mine": arrays["mine"] + 1})
+
+    def restart(message):
+        node = message.metadata.dst_node_id
+        if grid.partition_of(node) == 1 and len(seen) == 2 and len(failed) == 1:
+            failed.append(node)
+            grid.contexts[node].state = RecordDict()
+            if emptied:
+                shutil.rmtree(tmp_path / "clients/1")
+
+    grid = TappedGrid(client_app(train, FSLMod(own_rows, examples=lambda *_: 1)), 3)
+    grid.on_request = restart
+    strategy = FSL(tables=["table"], private=["mine"], directory=tmp_path, fraction_evaluate=0)
+    strategy.start(grid, initial(mine=np.zeros(1)), 3)
+    assert seen == [(1, 0), (2, 1), (2, 1 - emptied), (3, 2 - emptied)]
 
 
 def in_the_union(grid, kind):

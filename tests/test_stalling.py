@@ -51,7 +51,7 @@ def test_a_liar_that_serves_nothing_and_drags_out_its_repairs_does_not_block_the
         rig.train()
         misbehave(rig, database_address(liar), stall)
         rig.assert_model(1)
-        assert rig.events.repairs <= 5
+        assert rig.events.repairs <= 6
 
 
 def test_two_that_serve_nothing_do_block_it_where_a_is_one():
@@ -113,6 +113,32 @@ def test_one_client_gets_no_database_named_and_two_do(accused, warnings):
     misbehave(rig, "client-1", lambda _, reply: each_outcome(reply, outvoted=(0,)))
     rig.train()
     assert rig.events.liars == [0]
+
+
+def test_a_client_that_returns_under_a_new_address_is_no_second_witness():
+    rig = Rig(A=1, clients=5)
+    for accuser, other in ("client-0", "client-1"), ("client-1", "client-0"):
+        misbehave(rig, accuser, lambda _, reply: each_outcome(reply, outvoted=(2,)))
+        rig.lose([other])
+        rig.train()
+    assert rig.events.liars == []
+
+
+def test_a_client_that_keeps_one_database_out_of_each_write_does_not_stop_the_run():
+    rig = Rig(A=1, clients=4)
+
+    def before(party, request):
+        (task,), roster = request.tasks, rig.coordinator.roster
+        victim = database_address(next(filter(roster.is_current, roster.everyone)))
+        if party == victim and task.tag.phase == "write":
+            inbox = [e for e in task.inbox if (e.step, e.sender) != (Step.PAD, "client-0")]
+            return replace(request, tasks=(replace(task, inbox=tuple(inbox)),))
+        return request
+
+    rig.before = before
+    rig.train(12)
+    rig.restart()
+    rig.assert_model(12)
 
 
 def spoil(step, change):

@@ -30,7 +30,7 @@ class Recorder:
     def end_round(self, round: int, invited: int, databases: Collection[int], **facts: Any) -> None:
         """`databases` are the nodes whose traffic is not a client's."""
         seconds = time.perf_counter() - self._start
-        sent = sum(size for node, size in self._grid.traffic.items() if node not in databases)
+        sent = sum(size for node, size in dict(self._grid.traffic).items() if node not in databases)
         self.add(
             round,
             seconds=seconds,

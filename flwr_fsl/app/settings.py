@@ -11,6 +11,7 @@ from flwr_fsl.errors import InputError
 from flwr_fsl.protocol.parameters import MAX_CLIENTS, Parameters, Randomness, Weighting
 from flwr_fsl.recsys.architecture import Architecture
 from flwr_fsl.submodels import fraction_bits
+from flwr_fsl.submodels.describe import unknown
 
 Positive: TypeAlias = Annotated[int, Meta(ge=1)]
 Natural: TypeAlias = Annotated[int, Meta(ge=0)]
@@ -135,7 +136,15 @@ class Settings(Group, frozen=True):
         fewest = max(
             p.min_clients * ("fsl" in self.strategies), 3 * ("secaggplus" in self.strategies)
         )
+        bits, arrays = self.protocol.fraction_bits, self.architecture.shapes(1)
         rules = [
+            *(
+                (
+                    fraction_bits.matching(name, arrays),
+                    f"In fraction_bits, {unknown(name, arrays)}.",
+                )
+                for name in (bits if isinstance(bits, dict) else ())
+            ),
             (
                 self.per_round <= self.clients,
                 f"clients_per_round ≤ clients must hold; use clients_per_round={self.clients}.",

@@ -19,6 +19,7 @@ from flwr_fsl.protocol.messages import (
     Reply,
     Request,
     Setup,
+    Sizes,
     database_index,
 )
 from flwr_fsl.protocol.owner import Owner
@@ -37,6 +38,7 @@ class ScriptedWorker:
     trained: list[int] = field(default_factory=list)
     changes: Mapping[int, int] = field(default_factory=dict)  # other example counts, by round
     losses: Mapping[int, float] = field(default_factory=dict)
+    arrays: Sizes = ()
 
     def count(self, round: int) -> int:
         return self.changes.get(round, self.examples)

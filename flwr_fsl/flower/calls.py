@@ -48,6 +48,7 @@ class Call(msgspec.Struct, frozen=True):
     handling: Handling | None = None
     challenger: Address | None = None  # the key to which a greeting proves its own
     trained: int = 0  # the last committed round that this client trained in
+    resumed: int = 0  # the last round that was committed before this session
     address: Address | None = None  # whom the request is for
 
 

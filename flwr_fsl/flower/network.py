@@ -46,6 +46,7 @@ class Briefing:
     evaluate_config: ConfigRecord
     private: ArrayRecord  # the initial values of the private parameters
     trained: dict[str, int]  # the last committed round of each client
+    resumed: int  # the last round that was committed before this session
 
 
 class FlowerNetwork:
@@ -107,7 +108,14 @@ class FlowerNetwork:
             return Message(content, node, MessageType.TRAIN)
 
         trained = briefing.trained.get(party, 0)
-        call = Call(briefing.terms, request, briefing.handling, trained=trained, address=party)
+        call = Call(
+            briefing.terms,
+            request,
+            briefing.handling,
+            trained=trained,
+            resumed=briefing.resumed,
+            address=party,
+        )
         content = calls.pack(call)
         phases = {t.tag.phase for t in request.tasks if isinstance(t.order, Answer | Feed)}
         evaluating = Phase.EVALUATE in phases

@@ -216,6 +216,7 @@ class FSL(Strategy):
                 evaluate_config or ConfigRecord(),
                 ArrayRecord({name: initial_arrays[name] for name in layout.private}),
                 {client: e.commit.round for e in journal.entries for client in e.clients},
+                max(0, len(journal.entries) - 1),
             )
             network = FlowerNetwork(grid, timeout, briefing, embedded, federation)
             network.directory.wait(self._min_available, parameters, self._connect_timeout)

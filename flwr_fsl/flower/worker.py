@@ -20,7 +20,7 @@ from flwr_fsl.protocol import tally
 from flwr_fsl.protocol.batch import Rows
 from flwr_fsl.protocol.client import Update
 from flwr_fsl.protocol.desk import RefusalError
-from flwr_fsl.protocol.messages import Trouble
+from flwr_fsl.protocol.messages import Sizes, Trouble
 from flwr_fsl.submodels.local_model import LocalModel, declared_rows
 
 log = logging.getLogger("flwr.fsl")
@@ -62,8 +62,16 @@ class HandlerWorker:
         self._other_partitions = node.other_partitions
         self.starts_afresh = False  # it has trained before, and has nothing left of that
 
+    @property
+    def arrays(self) -> Sizes:
+        return self._layout.sizes
+
     def declare(self, round: int) -> tuple[Rows, int | None]:
         self._restore()
+        if self._saved and self._saved.newest(round) == round:
+            # It trained this round before a restart, and must not take that step twice.
+            earlier = self._saved.newest(round - 1)
+            self._adopt(self._saved.load(earlier) if earlier else RecordDict())
         before, habits = self._app_state(), self._habits
         with self._app_context() as context:
             message, rows, examples = self._inner(round, {}), np.zeros(0, np.uint32), None
@@ -203,13 +211,16 @@ class HandlerWorker:
         session, kept = self._request.tasks[0].tag.session, memory(self._context)
         if kept.get("session") == session:
             return
-        if kept.get("model") != self._request.setup.model:
+        trained, has_state = self._call.trained, kept.get("model") == self._request.setup.model
+        committed = self._request.head.round if self._request.head else 0
+        if not has_state:
             self._context.state.pop(PRIVATE_RECORD, None)
-            self.starts_afresh = bool(self._call.trained) and not self._saved
+        # A resume waits for a lost folder to be restored. A run that is under way cannot.
+        if not self._saved or (trained > self._call.resumed and not self._saved.newest(committed)):
+            self.starts_afresh, trained = bool(trained) and not has_state, 0
         if self._saved:
-            committed = self._request.head.round if self._request.head else 0
             try:
-                state = self._saved.resume(session, committed, self._call.trained)
+                state = self._saved.resume(session, committed, trained)
             except InputError as error:
                 raise RefusalError(Trouble.MISTAKE, str(error)) from None
             except OSError as error:

@@ -31,6 +31,8 @@ from flwr_fsl.protocol.messages import (
     Task,
 )
 
+_SHARES = Step.READ, Step.SHARE, Step.LOAD, Step.HELP, Step.REPAIRED
+
 
 def digest(value: object) -> bytes:
     encoded = msgspec.msgpack.encode(value, enc_hook=lambda blob: blob.data)
@@ -41,16 +43,17 @@ class Binding:
     """The meanings of the envelopes that one task sends and receives."""
 
     def __init__(self, request: Request, task: Task) -> None:
-        self._order = task.order
-        # A union reads no share, so it may be finished after the commit that it travelled with.
-        head = None if task.tag.phase is Phase.UNION else request.head
-        self._common = digest((request.setup, head, task.tag))
+        self._order, self._head, self._phase = task.order, request.head, task.tag.phase
+        self._common = digest((request.setup, task.tag))
 
     def of(self, step: Step, sender: str, receiver: str) -> bytes | None:
         """None if this order has no use for such an envelope."""
         if (facts := self._facts(step, sender, receiver)) is None:
             return None
-        return digest((self._common, step, sender, receiver, facts))
+        # A union's own steps hold no share, so it may be finished after the commit that it
+        # travelled with.
+        head = None if self._phase is Phase.UNION and step not in _SHARES else self._head
+        return digest((self._common, head, step, sender, receiver, facts))
 
     def _facts(self, step: Step, sender: str, receiver: str) -> object:
         match step, self._order:

@@ -29,6 +29,7 @@ from flwr_fsl.protocol.messages import (
     Request,
     Route,
     Seed,
+    Sizes,
     Step,
     Trouble,
 )
@@ -48,6 +49,9 @@ class Worker(Protocol):
 
     Values are fixed point, one (rows, width) array for each segment.
     """
+
+    @property
+    def arrays(self) -> Sizes: ...
 
     def declare(self, round: int) -> tuple[Rows, int | None]:
         """The sorted rows that it will train, and its example count if it knows that yet."""
@@ -115,6 +119,9 @@ class Client:
     def _answer(self, desk: Desk, order: Answer) -> None:
         self.state.attempts.check(desk.tag)
         plan, space = order.plan, Space.of(desk.setup, desk.tag.phase, order.plan)
+        # The tally has figures for each array, so finer arrays would show single weights.
+        if desk.tag.phase is Phase.WRITE and plan.arrays != self.worker.arrays:
+            raise ValueError("the plan's arrays are not the model's")
         masks = self._masks(desk, plan, space)
         answer = space.zeros()
         if desk.tag.phase is Phase.UNION:

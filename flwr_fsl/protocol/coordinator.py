@@ -71,8 +71,7 @@ class Coordinator:
         self._carriers = list(carriers)
         self.board.run(upkeep.check(self.board, scan))
         self.roster.check_journal()
-        self.roster.forgive()
-        self._heal()
+        self._heal(urgent=True)
 
     def train(self, sample: Sampler, another: bool = False) -> Entry:
         """Run and commit the next round. If `another` follows, its union travels along."""
@@ -176,7 +175,7 @@ class Coordinator:
         self.roster.staged(written.sum.databases, before, written.commit)
         return entry
 
-    def _heal(self, urgent: bool = True) -> None:
+    def _heal(self, urgent: bool) -> None:
         if self.journal.entries:
             self.board.run(upkeep.heal(self.board, self._carriers, urgent))
 
@@ -201,7 +200,7 @@ class Coordinator:
             self.board.network.pause(pause if wait else 0)
             if wait:
                 self.board.run(upkeep.check(self.board))
-            self._heal()
+            self._heal(urgent=failures + setbacks > 1)
 
 
 def _totals(result: Sum) -> tally.Totals:

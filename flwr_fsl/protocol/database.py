@@ -1,8 +1,9 @@
 """The database: it stores shares, sums a group's answers and opens the routers' messages."""
 
 import hashlib
-from collections.abc import Sequence
-from functools import lru_cache
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+from typing import TypeVar
 
 import msgspec
 import numpy as np
@@ -19,6 +20,7 @@ from flwr_fsl.protocol.messages import (
     Check,
     Close,
     Cohort,
+    Commit,
     Deal,
     Help,
     Install,
@@ -39,9 +41,12 @@ from flwr_fsl.protocol.messages import (
     Trouble,
     database_address,
 )
+from flwr_fsl.protocol.router import MARK_BYTES
 from flwr_fsl.protocol.space import Space, Vector, batch_of
 from flwr_fsl.protocol.store import DamagedError, Shares, Store, StoreError
 from flwr_fsl.protocol.weighting import WEIGHTINGS
+
+T = TypeVar("T")
 
 
 class DatabaseState(msgspec.Struct):
@@ -156,13 +161,14 @@ class Database:
             raise ValueError("every group needs its router")
         space = Space.of(desk.setup, desk.tag.phase, order.plan)
         pads = space.sum([_pad(desk, space, clients)] * len(routers))
-        rows = products = Blob()
+        rows, products, staged = Blob(), Blob(), None
         if desk.tag.phase is Phase.WRITE:
-            parts = desk.gather(Step.ROUTED, routers, space.parse_tally)
-            counts = _total(tally.FIELD, parts, pads.tally)
+            routed = desk.gather(Step.ROUTED, routers, partial(_marked, space.parse_tally))
+            counts = _total(tally.FIELD, [part for part, _ in routed], pads.tally)
             # A client whose example count has changed has spoilt this write with noise.
             if not counts[tally.UNCOUNTED]:
-                self._stage(desk, batch_of(desk.setup, order.plan), routers, pads.main)
+                marks = {router: mark for router, (_, mark) in zip(routers, routed, strict=True)}
+                staged = self._stage(desk, batch_of(desk.setup, order.plan), marks, pads.main)
         else:
             total = space.sum(desk.gather(Step.ROUTED, routers, space.parse))
             space.subtract_from(total, pads)
@@ -170,19 +176,25 @@ class Database:
             rows = pack_rows(union)
             if WEIGHTINGS[desk.parameters.weighting].counts_rows:
                 products = join(total.main[union])
-        desk.opened = Opened(join(counts), rows, products)
+        desk.opened = Opened(join(counts), rows, products, staged)
 
-    def _stage(self, desk: Desk, batch: Batch, routers: list[str], pads: Symbols) -> None:
+    def _stage(self, desk: Desk, batch: Batch, marks: dict[str, bytes], pads: Symbols) -> Commit:
         """Add the routers' shares, less the pads' share."""
         if desk.head is None or desk.tag.round != desk.head.round + 1:
             raise ValueError("a write must follow the last commit")
         if desk.tag.round <= self._newest_round():
             raise RefusalError(Trouble.FAILED, "it has already applied a write of this round")
-        routed = zip(*desk.gather(Step.SHARE, routers, batch.parse_share), strict=True)
+        marked = desk.gather(Step.SHARE, marks, partial(_marked, batch.parse_share))
+        desk.silent = {r for r, (_, mark) in zip(marks, marked, strict=True) if mark != marks[r]}
+        if desk.silent:
+            raise RefusalError(Trouble.FAILED, "a router's share does not fit what it routed")
+        routed = zip(*(share for share, _ in marked), strict=True)
         (padding,) = batch.encode(pads, None, [self.index])
         totals = [_total(batch.field, *pair) for pair in zip(routed, padding, strict=True)]
         shares = _shares(batch, np.full(len(batch.rows), desk.tag.round, np.uint32), totals)
-        self.store.stage(self._owner(desk.setup), desk.tag.commit, desk.head, shares)
+        commit = desk.tag.commit(digest(sorted(marks.values()))[:MARK_BYTES].hex())
+        self.store.stage(self._owner(desk.setup), commit, desk.head, shares)
+        return commit
 
     def _newest_round(self) -> int:
         applied = self.store.status().applied
@@ -291,6 +303,10 @@ def _pad(desk: Desk, space: Space, clients: list[str]) -> Vector:
     """R̂: every client in the sum contributes, so no client knows it."""
     tokens = desk.gather(Step.PAD, clients, space.parse_tokens)
     return space.expand(space.merge(token for (token,) in tokens))
+
+
+def _marked(parse: Callable[[memoryview], T], data: bytes) -> tuple[T, bytes]:
+    return parse(memoryview(data)[:-MARK_BYTES]), data[-MARK_BYTES:]
 
 
 def _total(field: Field, parts: Sequence[Symbols], pads: Symbols) -> Symbols:

@@ -285,7 +285,7 @@ class MaskedSum:
             raise RetryError(f"too few databases opened the sum ({first_problem(outcomes)})")
         result = Sum(counted[0][0], self._members, list(votes))
         self.roster.name_liars(d for d, vote in votes.items() if vote != result.opened)
-        if self.tag.phase is Phase.WRITE and not result.tally[tally.UNCOUNTED]:
+        if result.opened.staged:
             current = sum(map(self.roster.is_current, votes))
             if current < self.parameters.readers:
                 raise RetryError(

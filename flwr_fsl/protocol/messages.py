@@ -106,9 +106,9 @@ class Tag(Record, frozen=True):
     phase: Phase
     attempt: Count
 
-    @property
-    def commit(self) -> Commit:
-        return Commit(self.round, f"{self.session[:64]}/{self.attempt}")
+    def commit(self, encoding: str = "") -> Commit:
+        """`encoding` tells apart the codings of one sum, whose shares do not fit together."""
+        return Commit(self.round, f"{self.session[:64]}/{self.attempt}/{encoding}")
 
 
 class Step(StrEnum):
@@ -320,6 +320,7 @@ class Opened(Record, frozen=True):
     tally: Blob
     rows: Blob
     products: Blob
+    staged: Commit | None = None
 
 
 class Recalled(Record, frozen=True):

@@ -127,22 +127,16 @@ class Roster:
         return database in self.damaged or not self.is_current(database)
 
     def grant_repair(self, database: int, urgent: bool) -> bool:
-        """Whether to repair it now. It is `urgent` if the run cannot go on as things are."""
+        """Whether to repair it now. It is `urgent` once the run has failed to go on without."""
         round, whole = len(self.journal.entries) - 1, self.status[database].whole
         forgetful = (whole.round if whole else -1) < self._repaired_in.get(database, -1)
         # Missing a round is no ground for suspicion unless databases may lie.
         if not (self.parameters.A or forgetful or database in self.damaged):
             return True
-        sound = sum(not self.needs_repair(other) for other in self.live)
-        vital = urgent and sound < self.parameters.readers
-        if not vital and self._backoff.must_wait(database, round):
+        if not urgent and self._backoff.must_wait(database, round):
             return False
         self._backoff.count(database, round)
         return True
-
-    def forgive(self) -> None:
-        """At a run's start and end, every database gets its repair."""
-        self._backoff = Backoff()
 
     def repaired(self, database: int) -> None:
         self._repaired_in[database] = len(self.journal.entries) - 1

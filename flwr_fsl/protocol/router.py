@@ -8,6 +8,8 @@ from flwr_fsl.protocol.desk import Desk
 from flwr_fsl.protocol.messages import Phase, Route, Step
 from flwr_fsl.protocol.space import Space, batch_of, noise_source
 
+MARK_BYTES = 16
+
 
 def route(desk: Desk, order: Route, random: Source) -> None:
     """Add the dealers' closings to the padded group sum. It keeps no state, so any client can."""
@@ -33,8 +35,10 @@ def route(desk: Desk, order: Route, random: Source) -> None:
         tally.FIELD.add_to(vector.tally, counts)
         for planes, values in zip(batch.planes(vector.main), current, strict=True):
             batch.field.add_to(planes, FixedPoint(batch.field).to_symbols(values))
-    desk.send_to_all_databases(Step.ROUTED, join(vector.tally))
+    # Each routing has fresh noise, and so a mark of its own.
+    mark = random.seed()[:MARK_BYTES]
+    desk.send_to_all_databases(Step.ROUTED, join(vector.tally, mark))
     databases = range(desk.parameters.N)
     shares = batch.encode(vector.main, noise_source(desk.setup, random), databases)
     for database, share in zip(databases, shares, strict=True):
-        desk.send_to_databases(Step.SHARE, [database], join(*share))
+        desk.send_to_databases(Step.SHARE, [database], join(*share, mark))

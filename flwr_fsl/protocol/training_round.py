@@ -70,8 +70,8 @@ class TrainingRound:
         if written.tally[tally.UNCOUNTED]:
             self._reweigh(written)
             raise RetryError("a client's number of examples has changed")
-        assert self._attempt
-        return Written(self._attempt.tag.commit, self._rows, written, self._weights.void)
+        assert written.opened.staged
+        return Written(written.opened.staged, self._rows, written, self._weights.void)
 
     def lacked_clients(self, reason: str) -> None:
         """Choose how to go on: with the same clients, with others, or not at all."""

@@ -46,7 +46,7 @@ def share(
 ) -> Flow[Commit]:
     """Encode the initial model, piece by piece, onto the live databases."""
     roster, setup = board.roster, board.roster.setup
-    commit, targets = _tag(board).commit, roster.live
+    commit, targets = _tag(board).commit(), roster.live
     for rows in pieces(setup):
         roster.require(targets, roster.parameters.readers, "live")
         batch, tag = Batch(setup, rows), _tag(board)
