@@ -298,7 +298,7 @@ LIARS_AND_FAULTS = [
         "protocol/desk.py",
         "if bodies.count(body) > self.parameters.A:",
         "if True:",
-        "tests/test_faults.py::test_a_lie_in_one_step_alone_is_caught",
+        "tests/test_faults.py::test_liars_change_nothing_and_are_named",
     ),
     Protection(
         "reads are checked",
