@@ -12,8 +12,8 @@ from pathlib import Path
 
 from experiments import kernels
 from experiments.common import markdown, run
-from flwr_fsl.app import display, plots
-from flwr_fsl.app.outputs import STRATEGIES, Outputs
+from flwr_fsl.experiment.results import display, plots
+from flwr_fsl.experiment.results.outputs import STRATEGIES, Outputs
 
 ALL, BOTH, OURS = (
     "strategies=[fsl,fedavg,secaggplus]",

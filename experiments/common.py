@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-FLWR_FSL = [sys.executable, "-m", "flwr_fsl.app.cli"]
+FLWR_FSL = [sys.executable, "-m", "flwr_fsl.cli.main"]
 
 
 def run(output_dir: Path, *overrides: str, quiet: bool = False) -> dict:

@@ -23,8 +23,8 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from experiments.common import FLWR_FSL, identical, model, run
-from flwr_fsl.app import flower_cli
-from flwr_fsl.app.supervisor import Supervised
+from flwr_fsl.experiment.launch import flower_cli
+from flwr_fsl.experiment.launch.supervisor import Supervised
 
 DATABASES, CLIENTS, VICTIM = 4, 3, 2
 PEM, UNENCRYPTED = serialization.Encoding.PEM, serialization.NoEncryption()

@@ -11,77 +11,77 @@ class Protection(NamedTuple):
     test: str
 
 
-AUDIT = "tests/test_audit.py::test_"
+AUDIT = "tests/audit/test_audit.py::test_"
 EVENTFUL = AUDIT + "two_eventful_rounds_leak_nothing"
 ONE_GROUP = AUDIT + "the_router_of_a_single_group_learns_nothing"
 REPEATED = AUDIT + "a_repeated_write_singles_nobody_out"
 UNION = AUDIT + "the_union_hides_who_needs_a_row"
 FRESH = AUDIT + "seeds_and_masks_are_fresh"
-GUARDS = "tests/test_guards.py::test_"
-ORDERS = "tests/test_altered_orders.py::test_"
+GUARDS = "tests/protocol/test_guards.py::test_"
+ORDERS = "tests/federation/test_altered_orders.py::test_"
 TOLD_APART = ORDERS + "parties_that_are_told_different_things_write_nothing"
-REPEATS = "tests/test_repeats.py::test_"
-RESTARTS = "tests/test_restarts.py::test_"
-STALLING = "tests/test_stalling.py::test_"
-NUMBERS = "tests/test_numbers.py::test_"
-STORAGE = "tests/test_storage.py::test_"
-SEALING = "tests/test_nodes.py::test_"
+REPEATS = "tests/protocol/test_repeats.py::test_"
+RESTARTS = "tests/flower/test_restarts.py::test_"
+STALLING = "tests/protocol/test_stalling.py::test_"
+NUMBERS = "tests/flower/test_numbers.py::test_"
+STORAGE = "tests/storage/test_storage.py::test_"
+SEALING = "tests/flower/test_nodes.py::test_"
 
 MASKING = [
     Protection(
         "the code's noise has a secret seed",
-        "protocol/space.py",
+        "protocol/vectors.py",
         "Keystream(random.seed()) if",
         "Keystream(bytes(32)) if",
         EVENTFUL,
     ),
     Protection(
         "each row has its own multiplier",
-        "protocol/space.py",
+        "protocol/unions/multipliers.py",
         "nonzero_at(factor.data, self.field, rows)",
         "nonzero_at(factor.data, self.field, rows * 0)",
         UNION,
     ),
     Protection(
         "a merged seed is secret",
-        "protocol/space.py",
+        "protocol/vectors.py",
         "Blob(merged.to_bytes(SEED_BYTES))",
         'Blob(b"7" * SEED_BYTES)',
         ONE_GROUP,
     ),
     Protection(
         "a group's sum is padded",
-        "protocol/database.py",
-        "    return space.expand(space.merge(token for (token,) in tokens))",
-        "    return space.zeros()",
+        "protocol/roles/database.py",
+        "    return vectors.expand(vectors.merge(token for (token,) in tokens))",
+        "    return vectors.zeros()",
         ONE_GROUP,
     ),
     Protection(
         "seeded masks are not zero",
-        "protocol/space.py",
+        "protocol/vectors.py",
         "self._sample(Keystream(token.data)) if self.seeded",
         "self.zeros() if self.seeded",
         ONE_GROUP,
     ),
     Protection(
         "the tally is masked",
-        "protocol/space.py",
+        "protocol/vectors.py",
         "source.symbols(tally.FIELD, self.tally_length),",
         "tally.FIELD.zeros(self.tally_length),",
         EVENTFUL,
     ),
     Protection(
         "the union's example counts are masked",
-        "protocol/space.py",
+        "protocol/vectors.py",
         "source.symbols(tally.FIELD, self.tally_length),",
         "source.symbols(tally.FIELD, self.tally_length) * (self.tally_length > tally.SHORT),",
         FRESH,
     ),
     Protection(
         "each client has its own mask",
-        "protocol/dealer.py",
-        "{client: space.draw(random) for client in order.clients}",
-        "dict.fromkeys(order.clients, space.draw(random))",
+        "protocol/roles/dealer.py",
+        "{client: vectors.draw(random) for client in order.clients}",
+        "dict.fromkeys(order.clients, vectors.draw(random))",
         EVENTFUL,
     ),
     Protection(
@@ -110,35 +110,35 @@ MASKING = [
 REPEATED_SUMS = [
     Protection(
         "a void write is noise",
-        "protocol/client.py",
-        "space.add_to(answer, space.expand(space.draw(self.random)))",
+        "protocol/roles/client.py",
+        "vectors.add_to(answer, vectors.expand(vectors.draw(self.random)))",
         "pass",
         REPEATED + "[ChangedCount]",
     ),
     Protection(
         "a void write is not staged",
-        "protocol/database.py",
+        "protocol/roles/database.py",
         "if not counts[tally.UNCOUNTED]:",
         "if True:",
         REPEATS + "a_void_write_is_noise_to_a_database_at_delta_one_half_and_is_never_staged",
     ),
     Protection(
         "routed sums are remembered",
-        "protocol/masked_sum.py",
+        "protocol/coordinator/masked_sum.py",
         "self._exposure.record(self._members)",
         "pass",
         REPEATED + "[Crash]",
     ),
     Protection(
         "a repeated sum has min_clients fewer",
-        "protocol/exposure.py",
+        "protocol/coordinator/exposure.py",
         "if len(present) < len(block):",
         "if False:",
         REPEATED + "[Crash]",
     ),
     Protection(
         "a routed attempt is finished",
-        "protocol/masked_sum.py",
+        "protocol/coordinator/masked_sum.py",
         "_FINISH_TRIES = 6",
         "_FINISH_TRIES = 1",
         REPEATS + "a_routed_write_is_finished_and_not_started_again",
@@ -187,105 +187,105 @@ ORDERS_AND_GUARDS = [
     ),
     Protection(
         "the tally's arrays are the model's",
-        "protocol/client.py",
+        "protocol/roles/client.py",
         "plan.arrays != self.worker.arrays",
         "False",
         GUARDS + "a_client_reports_on_no_finer_arrays_than_its_model_has",
     ),
     Protection(
         "each coding of a sum has its own commit",
-        "protocol/database.py",
+        "protocol/roles/stored_shares.py",
         "digest(sorted(marks.values()))[:MARK_BYTES].hex()",
         "",
         REPEATS + "a_database_that_staged_an_earlier_routing_does_not_apply_it",
     ),
     Protection(
         "one ciphertext has one key",
-        "flower/sealing.py",
+        "federation/sealing.py",
         "if envelope.commitment != self.commitment(secret[:_KEY_BYTES]):",
         "if False:",
         SEALING + "an_altered_replayed_or_misdirected_envelope_does_not_open",
     ),
     Protection(
         "a receiver cannot forge a body",
-        "flower/sealing.py",
+        "federation/sealing.py",
         "if not hmac.compare_digest(secret[_KEY_BYTES:], hashlib.sha256(body).digest()):",
         "if False:",
         SEALING + "one_receiver_cannot_forge_a_body_for_another",
     ),
     Protection(
         "only listed clients get envelopes",
-        "flower/sealing.py",
+        "federation/sealing.py",
         "if kind == CLIENT and federation.admits(key) else",
         "if kind == CLIENT else",
         SEALING + "a_database_seals_nothing_for_the_coordinator_a_database_or_an_unlisted_client",
     ),
     Protection(
         "nodes hold the coordinator to the pinned parameters",
-        "flower/node.py",
-        "federation.check(terms.parameters)",
+        "flower/node/identity.py",
+        "federation.check(run_settings.parameters)",
         "pass",
         SEALING + "a_coordinator_cannot_weaken_a_parameter",
     ),
     Protection(
         "a trained model is not replaced",
-        "protocol/database.py",
+        "protocol/roles/stored_shares.py",
         "            if self._newest_round():",
         "            if False:",
         GUARDS + "the_first_sharing_cannot_replace_a_trained_model",
     ),
     Protection(
         "a repair does not take a store back",
-        "protocol/database.py",
-        "elif desk.head.round < self._newest_round():",
+        "protocol/roles/stored_shares.py",
+        "elif context.head.round < self._newest_round():",
         "elif False:",
         ORDERS + "an_old_repair_or_write_cannot_take_a_database_back",
     ),
     Protection(
         "an old write is not staged again",
-        "protocol/database.py",
-        "if desk.tag.round <= self._newest_round():",
+        "protocol/roles/stored_shares.py",
+        "if context.tag.round <= self._newest_round():",
         "if False:",
         ORDERS + "an_old_repair_or_write_cannot_take_a_database_back",
     ),
     Protection(
         "a sum has min_clients",
-        "protocol/database.py",
-        "if len(set(clients)) < desk.parameters.min_clients:",
+        "protocol/roles/database.py",
+        "if len(set(clients)) < context.parameters.min_clients:",
         "if False:",
         GUARDS + "a_dealer_never_closes_for_fewer_than_min_clients",
     ),
     Protection(
         "a plan has J + 1 dealers",
-        "protocol/desk.py",
+        "protocol/task_context.py",
         "len(plan.dealers) == parameters.J + 1",
         "len(plan.dealers) >= 1",
         GUARDS + "a_client_refuses_fewer_dealers_than_j_demands",
     ),
     Protection(
         "nobody routes two groups",
-        "protocol/database.py",
+        "protocol/roles/database.py",
         "if any(dealt.routers.get(router, g) != g for g, router in order.routers.items()):",
         "if False:",
         GUARDS + "nobody_routes_two_groups",
     ),
     Protection(
         "nobody joins twice",
-        "protocol/attempts.py",
+        "protocol/roles/attempts.py",
         "if tag.attempt <= self.newest.get(_key(tag), -1):",
         "if False:",
         GUARDS + "nobody_joins_an_attempt_twice",
     ),
     Protection(
         "masks are closed once",
-        "protocol/attempts.py",
+        "protocol/roles/attempts.py",
         "self.closed[_key(tag)] = cohort.digest.data.hex()",
         "pass",
         GUARDS + "a_dealer_closes_its_masks_for_one_set_only",
     ),
     Protection(
         "the guards outlast a restart",
-        "flower/attempts_file.py",
+        "federation/attempts_file.py",
         "if attempts != before:",
         "if False:",
         RESTARTS + "a_restarted_dealer_does_not_close_for_other_clients",
@@ -295,49 +295,49 @@ ORDERS_AND_GUARDS = [
 LIARS_AND_FAULTS = [
     Protection(
         "a team outvotes its liars",
-        "protocol/desk.py",
+        "protocol/task_context.py",
         "if bodies.count(body) > self.parameters.A:",
         "if True:",
-        "tests/test_faults.py::test_liars_change_nothing_and_are_named",
+        "tests/protocol/test_faults.py::test_liars_change_nothing_and_are_named",
     ),
     Protection(
         "reads are checked",
         "coding/decoder.py",
         "if not failed.any():",
         "if True:",
-        "tests/test_faults.py::test_a_liar_that_keeps_its_old_shares_is_outvoted",
+        "tests/protocol/test_faults.py::test_a_liar_that_keeps_its_old_shares_is_outvoted",
     ),
     Protection(
         "a read passes over those who refuse",
-        "protocol/upkeep.py",
+        "protocol/coordinator/reading.py",
         "        refused |= lost\n",
         '        raise RetryError("refused")\n',
         STALLING + "a_liar_that_serves_nothing_and_drags_out_its_repairs_does_not_block_the_export",
     ),
     Protection(
         "repairs back off",
-        "protocol/backoff.py",
+        "protocol/coordinator/backoff.py",
         "return round - last < _wait(repairs)",
         "return False",
         STALLING + "a_liar_is_repaired_ever_more_rarely_and_reported",
     ),
     Protection(
         "the owner names liars",
-        "protocol/owner.py",
-        "self.liars |= desk.outvoted",
+        "protocol/roles/owner.py",
+        "self.liars |= context.outvoted",
         "pass",
         RESTARTS + "the_owner_is_told_who_lied_in_the_sealed_model",
     ),
     Protection(
         "an accusation needs two clients",
-        "protocol/complaints.py",
+        "protocol/coordinator/complaints.py",
         "any(later[0] <= earlier[1] for earlier, later in pairwise(spans))",
         "bool(spans)",
         STALLING + "one_client_gets_no_database_named_and_two_do",
     ),
     Protection(
         "a client sends all databases the same",
-        "protocol/outcomes.py",
+        "protocol/coordinator/outcomes.py",
         "bool(outcome.problem) or sorted(sent) == sorted(due)",
         "True",
         STALLING + "a_faulty_client_is_left_out_and_reported",

@@ -23,15 +23,16 @@ import msgspec
 import numpy as np
 
 from experiments.oracle import Witness, WrongError
-from flwr_fsl.app.faults import Faults, FaultyNetwork, Lie
-from flwr_fsl.app.liar import Liar
 from flwr_fsl.audit.sandbox import Sandbox, ScriptedWorker
 from flwr_fsl.errors import RunStoppedError
-from flwr_fsl.flower.run_journal import open_journal, recover
+from flwr_fsl.experiment.config.fault_settings import Faults, Lie
+from flwr_fsl.experiment.faults.liar import Liar
+from flwr_fsl.experiment.faults.network import FaultyNetwork
+from flwr_fsl.flower.server.resume import open_journal, recover
 from flwr_fsl.protocol import batch
+from flwr_fsl.protocol.coordinator.scheduler import Exchange, Network
 from flwr_fsl.protocol.messages import Request, database_address, database_index
 from flwr_fsl.protocol.parameters import Parameters
-from flwr_fsl.protocol.switchboard import Exchange, Network
 from flwr_fsl.submodels.layout import Layout, Shared
 
 ROUNDS, OUTAGE = 3, 4

@@ -15,8 +15,8 @@ from pathlib import Path
 import numpy as np
 
 from experiments.common import FLWR_FSL, markdown
-from flwr_fsl.app import display, plots
-from flwr_fsl.app.outputs import Outputs, flatten
+from flwr_fsl.experiment.results import display, plots
+from flwr_fsl.experiment.results.outputs import Outputs, flatten
 from flwr_fsl.recsys.ranking import METRICS
 
 COSTS = ("read", "repair", "storage")

@@ -9,17 +9,21 @@ from typing import TYPE_CHECKING, Any
 from flwr_fsl.errors import FSLError, InputError, RunStoppedError
 
 if TYPE_CHECKING:
-    from flwr_fsl.flower.mod import FSLMod
-    from flwr_fsl.flower.sealed_model import open_sealed
-    from flwr_fsl.flower.strategy import FSL
+    from flwr_fsl.federation.sealed_model import open_sealed
+    from flwr_fsl.flower.node.mod import FSLMod
+    from flwr_fsl.flower.server.strategy import FSL
 
 __all__ = ["FSL", "FSLError", "FSLMod", "InputError", "RunStoppedError", "open_sealed"]
 
 # Loaded on first use, so that the command line starts without Flower.
-_MODULES = {"FSL": "strategy", "FSLMod": "mod", "open_sealed": "sealed_model"}
+_MODULES = {
+    "FSL": "flower.server.strategy",
+    "FSLMod": "flower.node.mod",
+    "open_sealed": "federation.sealed_model",
+}
 
 
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"flwr_fsl.flower.{_MODULES[name]}"), name)
+    return getattr(import_module(f"flwr_fsl.{_MODULES[name]}"), name)

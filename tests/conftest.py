@@ -31,4 +31,4 @@ def warnings():
 @pytest.fixture
 def no_pauses(monkeypatch):
     """Retries do not wait for parties that a test has taken away."""
-    monkeypatch.setattr("flwr_fsl.protocol.coordinator._LONGEST_PAUSE", 0)
+    monkeypatch.setattr("flwr_fsl.protocol.coordinator.coordinator._LONGEST_PAUSE", 0)

@@ -14,7 +14,7 @@ import pytest
 
 from experiments.common import identical, model
 from flwr_fsl import FSL, FSLMod, open_sealed
-from flwr_fsl.app.cli import main
+from flwr_fsl.cli.main import main
 from flwr_fsl.flower.grids import LocalGrid
 from tests.apps import arrays_of, assert_close, client_app, record, reply
 

@@ -4,56 +4,81 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pytest
+
 import flwr_fsl
 
 PACKAGE = Path(flwr_fsl.__file__).parent
+# A folder imports only from those after it. Folders on one line know nothing of each other.
 LAYERS = [
-    "app",
-    "audit",
-    "recsys",
-    "flower",
-    "submodels",
-    "storage",
-    "protocol",
-    "coding",
-    "errors",
+    ["cli"],
+    ["experiment/launch"],
+    ["experiment"],
+    ["experiment/baselines", "experiment/faults"],
+    ["experiment/results"],
+    ["experiment/config"],
+    ["audit", "recsys/reader", "flower/server", "flower/node"],
+    ["recsys", "flower"],
+    ["federation"],
+    ["submodels", "storage"],
+    ["protocol/roles", "protocol/coordinator"],
+    ["protocol/unions", "protocol/transfers"],
+    ["protocol"],
+    ["coding"],
 ]
+FOLDERS = {folder: depth for depth, layer in enumerate(LAYERS) for folder in layer}
 
 
-def imports(layer):
-    for path in (PACKAGE / layer).rglob("*.py"):
+def imports(folder, pattern="*.py"):
+    """The dotted names that a folder's modules import."""
+    for path in (PACKAGE / folder).glob(pattern):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import):
                 yield from (alias.name for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
-                yield node.module
+                yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def test_imports_run_one_way():
-    for position, layer in enumerate(LAYERS[:-1]):
-        used = {name.split(".")[1] for name in imports(layer) if name.startswith("flwr_fsl.")}
-        assert used and used <= (
-            {"recsys", "errors"} if layer == "recsys" else set(LAYERS[position:])
-        )
+def used_by(folder):
+    paths = (name.replace(".", "/").removeprefix("flwr_fsl/") for name in imports(folder))
+    homes = (max((f for f in FOLDERS if f"{p}/".startswith(f"{f}/")), default=None) for p in paths)
+    return set(homes) - {None, folder}
+
+
+def libraries(*folders):
+    return {name.split(".")[0] for folder in folders for name in imports(folder, "**/*.py")}
+
+
+def test_every_folder_has_a_layer_states_its_topic_and_has_its_tests():
+    inits = {p.parent.relative_to(PACKAGE).as_posix(): p for p in PACKAGE.glob("*/**/__init__.py")}
+    assert inits.keys() == FOLDERS.keys()
+    assert all(ast.get_docstring(ast.parse(path.read_text())) for path in inits.values())
+    tested = {p.parent.name for p in Path(__file__).parent.glob("*/test_*.py")}
+    assert tested == {folder.partition("/")[0] for folder in FOLDERS}
+
+
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_imports_run_one_way(folder):
+    assert [other for other in used_by(folder) if FOLDERS[other] <= FOLDERS[folder]] == []
+    assert used_by(folder) or folder in ("coding", "recsys")
+
+
+def test_the_recommender_knows_nothing_of_the_protocol():
+    assert used_by("recsys") | used_by("recsys/reader") == {"recsys"}
 
 
 def test_the_protocol_has_no_flower_torch_or_io_and_nothing_has_pickle():
-    assert not {name.split(".")[0] for name in imports("protocol")} & {
-        "flwr",
-        "torch",
-        "os",
-        "pathlib",
-        "sqlite3",
-        "time",
-    }
-    assert "pickle" not in {name for layer in LAYERS for name in imports(layer)}
+    assert not libraries("protocol") & {"flwr", "torch", "os", "pathlib", "sqlite3", "time"}
+    assert "flwr" not in libraries("federation", "submodels", "storage", "coding", "audit")
+    assert "pickle" not in libraries(".")
 
 
 DATABASE_NODES = """
 import sys
 from pathlib import Path
 from flwr_fsl import FSL
-from flwr_fsl.app import client_app, configuration
+from flwr_fsl.experiment import client_app
+from flwr_fsl.experiment.config import configuration
 from flwr_fsl.flower.grids import LocalGrid
 from tests import apps
 
@@ -78,8 +103,9 @@ def test_the_wheel_works_without_the_checkout(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path)
     assert (tmp_path / "flwr_fsl/py.typed").exists() and any(tmp_path.glob("*/licenses/LICENSE"))
-    assert (tmp_path / "flwr_fsl/app/report.html").exists()
-    code = "from flwr_fsl.app.configuration import *; print(CONFIGS, load(['seed=1']).seed)"
+    assert (tmp_path / "flwr_fsl/experiment/results/report.html").exists()
+    code = "from flwr_fsl.experiment.config.configuration import *\n"
+    code += "print(CONFIGS, load(['seed=1']).seed)"
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True
     )

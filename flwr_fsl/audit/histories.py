@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from flwr_fsl.audit.sandbox import Sandbox
+from flwr_fsl.protocol.coordinator.scheduler import Exchange
 from flwr_fsl.protocol.messages import (
     Answer,
     Close,
@@ -14,7 +15,6 @@ from flwr_fsl.protocol.messages import (
     database_address,
 )
 from flwr_fsl.protocol.parameters import Parameters
-from flwr_fsl.protocol.switchboard import Exchange
 
 
 class CrashError(Exception):

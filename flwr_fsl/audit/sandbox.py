@@ -10,9 +10,8 @@ from flwr_fsl.coding.fixed_point import FixedPoint
 from flwr_fsl.coding.randomness import Source, SystemSource
 from flwr_fsl.protocol import wire
 from flwr_fsl.protocol.batch import Batch, Rows
-from flwr_fsl.protocol.client import Client, ClientState, Update, Worker
-from flwr_fsl.protocol.coordinator import Coordinator
-from flwr_fsl.protocol.database import Database, DatabaseState
+from flwr_fsl.protocol.coordinator.coordinator import Coordinator
+from flwr_fsl.protocol.coordinator.scheduler import Exchange, Network
 from flwr_fsl.protocol.messages import (
     COORDINATOR,
     Party,
@@ -22,8 +21,9 @@ from flwr_fsl.protocol.messages import (
     Sizes,
     database_index,
 )
-from flwr_fsl.protocol.owner import Owner
-from flwr_fsl.protocol.switchboard import Exchange, Network
+from flwr_fsl.protocol.roles.client import Client, ClientState, Update, Worker
+from flwr_fsl.protocol.roles.database import Database, DatabaseState
+from flwr_fsl.protocol.roles.owner import Owner
 from flwr_fsl.storage.journal import Heading, RoundJournal
 from flwr_fsl.storage.shares import ShareStore
 

@@ -30,7 +30,8 @@ from flwr_fsl.protocol.messages import (
     Step,
     database_address,
 )
-from flwr_fsl.protocol.space import Space
+from flwr_fsl.protocol.roles.phases import vectors_of
+from flwr_fsl.protocol.vectors import VectorFormat
 
 ROWS = 2
 PUBLIC = "public"
@@ -149,34 +150,36 @@ def _read_transcript(sandbox: Sandbox, observed: Observed) -> None:
             # With the multipliers fixed, nothing in the union depends on a variable.
             if task.tag.phase is Phase.UNION:
                 continue
-            actor, space = party, None
+            actor, vectors = party, None
             if isinstance(task.order, Route):
                 actor = as_router(party)
                 observed.routers.add(party)
             if isinstance(task.order, Close):
                 observed.plans.append(task.order.plan)
             if plan := getattr(task.order, "plan", None):
-                space = Space.of(request.setup, task.tag.phase, plan)
+                vectors = vectors_of(request.setup, task.tag.phase, plan)
             for envelope in task.inbox:
-                _see(observed, [actor], envelope, space)
+                _see(observed, [actor], envelope, vectors)
             for envelope in outcome.outbox:
                 for_router = envelope.step in (Step.SUM, Step.CLOSING)
                 receivers = [as_router(r) if for_router else r for r in envelope.receivers]
-                _see(observed, [actor, *receivers], envelope, space)
+                _see(observed, [actor, *receivers], envelope, vectors)
             if outcome.opened:
                 observed.views[PUBLIC].append(_loss(outcome.opened.tally.data))
 
 
-def _see(observed: Observed, parties: list[str], envelope: Envelope, space: Space | None) -> None:
+def _see(
+    observed: Observed, parties: list[str], envelope: Envelope, vectors: VectorFormat | None
+) -> None:
     """Whatever is not a symbol is the same in every run, and so does no harm among the words."""
     data, step = envelope.body.data, envelope.step
     if step is Step.ROUTED:
         parts = [_loss(data)]
-    elif space and step not in (Step.READ, Step.SHARE) and not len(data) % space.vector_bytes:
-        vectors = (
-            data[i : i + space.vector_bytes] for i in range(0, len(data), space.vector_bytes)
+    elif vectors and step not in (Step.READ, Step.SHARE) and not len(data) % vectors.vector_bytes:
+        chunks = (
+            data[i : i + vectors.vector_bytes] for i in range(0, len(data), vectors.vector_bytes)
         )
-        parts = [p for v in vectors for p in (_loss(v), _words(v[space.tally_bytes :]))]
+        parts = [p for v in chunks for p in (_loss(v), _words(v[vectors.tally_bytes :]))]
     else:
         parts = [_words(data)]
         for party in parties:

@@ -17,11 +17,11 @@ from flwr_fsl.audit.seeds import Seeds
 from flwr_fsl.coding.field import Field, Symbols
 from flwr_fsl.coding.randomness import Source
 from flwr_fsl.errors import RunStoppedError
-from flwr_fsl.protocol import space
 from flwr_fsl.protocol.batch import Rows
-from flwr_fsl.protocol.masked_sum import Guests, MaskedSum
+from flwr_fsl.protocol.coordinator.masked_sum import MaskedSum, Participants
 from flwr_fsl.protocol.messages import Phase, Segment, Setup, database_address
 from flwr_fsl.protocol.parameters import Parameters, Randomness
+from flwr_fsl.protocol.unions import multipliers
 
 _PRIME = 5
 _CLIENTS = ["client-0", "client-1"]
@@ -42,9 +42,12 @@ class _Enumeration:
         }
         setup = Setup("audit", parameters, (Segment(rows, 1),), _PRIME)
         sandbox = Sandbox(setup, workers, self._source)
-        board = sandbox.coordinator().board
-        with self._seeds.expanding(self._expand), patch.object(space, "nonzero_at", self._nonzero):
-            board.run(MaskedSum(board, 1, Phase.UNION, Guests(_CLIENTS)).run())
+        scheduler = sandbox.coordinator().scheduler
+        with (
+            self._seeds.expanding(self._expand),
+            patch.object(multipliers, "nonzero_at", self._nonzero),
+        ):
+            scheduler.run(MaskedSum(scheduler, 1, Phase.UNION, Participants(_CLIENTS)).run())
         for sender, _, reply in sandbox.transcript:
             for envelope in (e for outcome in reply.outcomes for e in outcome.outbox):
                 for party in (sender, *envelope.receivers):

@@ -1,1 +1,1 @@
-"""The protocol on Flower: the strategy, the client mod, database nodes and sealed channels."""
+"""FSL in Flower. Here is what `server` and `node` share: their messages, and Grids."""

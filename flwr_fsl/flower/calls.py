@@ -22,7 +22,7 @@ RESTARTED = 1001  # the node is no longer the party that it greeted as
 T = TypeVar("T")
 
 
-class Terms(msgspec.Struct, frozen=True):
+class RunSettings(msgspec.Struct, frozen=True):
     """How the coordinator means to run. A node with a federation file holds it to that."""
 
     parameters: Parameters
@@ -30,7 +30,7 @@ class Terms(msgspec.Struct, frozen=True):
     directory: str | None  # the run's; simulated nodes keep their files in it
 
 
-class Handling(msgspec.Struct, frozen=True):
+class HandlerSettings(msgspec.Struct, frozen=True):
     """How a client's handlers are called."""
 
     layout: Layout
@@ -41,11 +41,11 @@ class Handling(msgspec.Struct, frozen=True):
 
 
 class Call(msgspec.Struct, frozen=True):
-    """Without a request it asks for a `Greeting`. Without terms too, only databases answer."""
+    """Without a request it asks for a `Greeting`. Without settings too, only databases answer."""
 
-    terms: Terms | None = None
+    run_settings: RunSettings | None = None
     request: Request | None = None
-    handling: Handling | None = None
+    handler_settings: HandlerSettings | None = None
     challenger: Address | None = None  # the key to which a greeting proves its own
     trained: int = 0  # the last committed round that this client trained in
     resumed: int = 0  # the last round that was committed before this session

@@ -4,14 +4,14 @@ import copy
 import logging
 import math
 import secrets
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from flwr.app import Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid
 
 from flwr_fsl.flower import internals
-from flwr_fsl.flower.courier import collect
+from flwr_fsl.flower.polling import collect
 
 log = logging.getLogger("flwr.fsl")
 
@@ -46,6 +46,23 @@ class PollingGrid(Grid):
     ) -> list[Message]:
         pending = set(filter(None, self.push_messages(list(messages))))
         return list(collect(self, pending, math.inf if timeout is None else timeout))
+
+
+class WrappedGrid(PollingGrid):
+    """Another Grid, or only some of its nodes. Any strategy waits on it as FSL does."""
+
+    def __init__(self, grid: Grid, nodes: Collection[int] | None = None) -> None:
+        super().__init__(grid.run)
+        self._grid, self._nodes = grid, nodes
+
+    def get_node_ids(self) -> list[int]:
+        return [n for n in self._grid.get_node_ids() if self._nodes is None or n in self._nodes]
+
+    def push_messages(self, messages: Iterable[Message]) -> Iterable[str]:
+        return self._grid.push_messages(messages)
+
+    def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
+        return list(self._grid.pull_messages(message_ids))
 
 
 class LocalGrid(PollingGrid):

@@ -1,5 +1,5 @@
-"""The roles and their messages. No Flower, no torch and no I/O.
+"""The protocol, with no Flower, no torch and no I/O. Here is what all of its parties share.
 
 Parties cannot reach each other. The coordinator sends each a `Request` and gets a `Reply`, and
-relays the `Envelope`s inside them. `masked_sum` has the steps that every phase shares.
+relays the `Envelope`s inside them. `roles` has the parties' steps, and `coordinator` their order.
 """

@@ -95,7 +95,7 @@ class Phase(StrEnum):
     WEIGH = "weigh"  # sums the example counts where clients learn them only by training
     WRITE = "write"
     EVALUATE = "evaluate"
-    UPKEEP = "upkeep"  # first sharing, checks, repair and export
+    STORAGE = "upkeep"  # first sharing, checks, repair and export. Sealed models hold this word
 
 
 class Tag(Record, frozen=True):
@@ -301,7 +301,7 @@ class Request(Record, frozen=True):
     tasks: tuple[Task, ...]
 
 
-class Trouble(StrEnum):
+class ProblemKind(StrEnum):
     FAILED = "failed"  # the party cannot do this task
     REJECTED = "rejected"  # the client's update is unusable
     UNDECIDED = "undecided"  # too little came from the databases
@@ -310,7 +310,7 @@ class Trouble(StrEnum):
 
 
 class Problem(Record, frozen=True):
-    kind: Trouble
+    kind: ProblemKind
     text: str
 
 

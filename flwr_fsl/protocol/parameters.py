@@ -67,6 +67,10 @@ class Parameters(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         return self.D + 2 * self.A
 
     @property
+    def seeded(self) -> bool:
+        return self.randomness == "seeded"
+
+    @property
     def quorum(self) -> int:
         return _quorum(self.D, self.J, self.A)
 

@@ -71,7 +71,7 @@ def describe(
     structure: Structure,
     tables: Sequence[str] = (),
     private: Sequence[str] = (),
-    precision: FractionBits = fraction_bits.DEFAULT,
+    precision: FractionBits = fraction_bits.DEFAULT_BITS,
 ) -> Layout:
     problems: list[str] = []
     padding = dict(structure.tables)

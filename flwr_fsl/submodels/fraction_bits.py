@@ -8,7 +8,7 @@ from flwr_fsl.errors import InputError
 
 FractionBits: TypeAlias = int | Mapping[str, int]
 
-DEFAULT, MOST = 22, 28
+DEFAULT_BITS, MOST = 22, 28
 # Counters such as BatchNorm's need range, and only enough precision to be averaged.
 OF_INTEGERS = 8
 
@@ -41,4 +41,4 @@ def of(given: FractionBits, names: Iterable[str], floating: bool) -> int:
     fitting = [p for p in patterns if matching(p, names) and (floating or p != "*")]
     if fitting:
         return int(patterns[max(fitting, key=lambda p: (p != "*", len(p)))])
-    return DEFAULT if floating else OF_INTEGERS
+    return DEFAULT_BITS if floating else OF_INTEGERS

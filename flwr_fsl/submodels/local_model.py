@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flwr_fsl.protocol.batch import Rows
-from flwr_fsl.protocol.desk import RefusalError
-from flwr_fsl.protocol.messages import Trouble
+from flwr_fsl.protocol.messages import ProblemKind
+from flwr_fsl.protocol.task_context import RefusalError
 from flwr_fsl.submodels.describe import resolve, unknown
 from flwr_fsl.submodels.layout import Arrays, Layout
 
@@ -108,8 +108,8 @@ class LocalModel:
 
 
 def _mistake(text: str) -> RefusalError:
-    return RefusalError(Trouble.MISTAKE, text)
+    return RefusalError(ProblemKind.MISTAKE, text)
 
 
 def _rejected(text: str) -> RefusalError:
-    return RefusalError(Trouble.REJECTED, text)
+    return RefusalError(ProblemKind.REJECTED, text)

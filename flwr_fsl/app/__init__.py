@@ -1,1 +1,0 @@
-"""The built-in experiment: its Flower apps, configuration, launcher and command line."""

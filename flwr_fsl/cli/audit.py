@@ -1,0 +1,24 @@
+"""`flwr-fsl audit`: what coalitions learn from the real code."""
+
+import logging
+from argparse import Namespace
+
+from flwr_fsl.cli.overrides import settings_from
+from flwr_fsl.errors import RunStoppedError
+from flwr_fsl.experiment.results import display
+
+
+def audit(arguments: Namespace) -> None:
+    from flwr_fsl.audit import full_audit
+
+    if not (settings := settings_from(arguments)):
+        return
+    logging.getLogger("flwr.fsl").setLevel(logging.ERROR)  # Its faults are scripted.
+    print(full_audit.describe(settings.parameters), flush=True)
+    findings = full_audit.findings(settings.parameters)
+    rows = [
+        [f.who, f.what, str(f.learned), f.bound, "ok" if f.holds else "FAILED"] for f in findings
+    ]
+    print("\n".join(display.table([["who", "learns", "symbols", "expected", ""], *rows], left=2)))
+    if not all(finding.holds for finding in findings):
+        raise RunStoppedError("The audit failed. Do not rely on these parameters, and report this.")

@@ -1,0 +1,1 @@
+"""Flower's own FedAvg and SecAgg+, for comparison."""

@@ -1,0 +1,44 @@
+"""SecAgg+ as a strategy beside FedAvg."""
+
+from collections.abc import Iterable
+
+from flwr.app import ArrayRecord, ConfigRecord, Message
+from flwr.serverapp import Grid
+
+from flwr_fsl.experiment.baselines.fedavg import SeededFedAvg
+from flwr_fsl.experiment.config.settings import Settings
+from flwr_fsl.experiment.results.recorder import Recorder
+from flwr_fsl.flower.traffic import MeteredGrid
+
+
+class SecAggPlus(SeededFedAvg):
+    """Its four exchanges run where FedAvg would make its messages. Evaluation is FedAvg's."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        grid: MeteredGrid,
+        nodes: list[int],
+        recorder: Recorder,
+        max_examples: int,
+    ) -> None:
+        super().__init__(settings, grid, nodes, recorder)
+        self._max_examples, self._average = max_examples, ArrayRecord()
+
+    def configure_train(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        from flwr_fsl.experiment.baselines import legacy_workflow
+
+        self._begin_round()
+        config["server-round"], nodes = server_round, self._sample(server_round)
+        self._average = legacy_workflow.train_round(
+            grid, nodes, arrays, config, self._max_examples, self._settings.timeout
+        )
+        self._end_round(server_round, clients=len(nodes))
+        return []
+
+    def aggregate_train(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> tuple[ArrayRecord, None]:
+        return self._average, None

@@ -1,0 +1,60 @@
+"""Loads the data that the settings name, once for each process."""
+
+from functools import lru_cache
+from pathlib import Path
+
+from flwr_fsl.experiment.config.settings import Data, Settings
+from flwr_fsl.recsys import movielens, negatives, synthetic
+from flwr_fsl.recsys.dataset import Dataset, Shard, split
+from flwr_fsl.recsys.interactions import Interactions
+
+
+def load_dataset(settings: Settings) -> Dataset:
+    data = settings.data
+    if data.name == "synthetic":
+        return _dataset(data, (settings.clients, settings.seed))
+    path = Path(data.path or "")
+    return _dataset(data, (path.stat().st_mtime_ns, 0) if path.is_file() else (0, 0))
+
+
+def load_shard(settings: Settings, client: int) -> Shard:
+    return _shard(load_dataset(settings), client, settings.clients)
+
+
+def draw_triples(settings: Settings, client: int, round: int) -> negatives.Triples:
+    shard, train = load_shard(settings, client), settings.train
+    return negatives.draw(shard, settings.seed, round, client, train.epochs, train.negative_pool)
+
+
+@lru_cache(maxsize=1)
+def _dataset(data: Data, variant: tuple[int, int]) -> Dataset:
+    if data.name == "synthetic":
+        interactions = synthetic.generate(data.items, data.rows_per_client, *variant)
+    else:
+        interactions = _read(data)
+    return split(
+        interactions, min_rating=data.min_rating, max_users=data.max_users, holdout=data.holdout
+    )
+
+
+@lru_cache(maxsize=2048)
+def _shard(dataset: Dataset, client: int, clients: int) -> Shard:
+    return dataset.shard(client, clients)
+
+
+def _read(data: Data) -> Interactions:
+    from flwr_fsl.recsys.reader import read_interactions
+
+    if data.name == "ml100k":
+        return read_interactions(movielens.fetch_ml100k())
+    return read_interactions(
+        Path(data.path or ""),
+        user_column=data.user_column,
+        item_column=data.item_column,
+        rating_column=data.rating_column,
+        time_column=data.time_column,
+        delimiter=data.delimiter,
+        encoding=data.encoding,
+        header=data.header,
+        date_format=data.date_format,
+    )

@@ -1,0 +1,199 @@
+"""The experiment's configuration as typed values, and the rules across its keys."""
+
+from fractions import Fraction
+from typing import Annotated, Literal, TypeAlias
+
+import msgspec
+from msgspec import Meta
+
+from flwr_fsl.errors import InputError
+from flwr_fsl.experiment.config.fault_settings import Faults
+from flwr_fsl.protocol.parameters import MAX_CLIENTS, Parameters, Randomness, Weighting
+from flwr_fsl.recsys.architecture import Architecture
+from flwr_fsl.submodels import fraction_bits
+from flwr_fsl.submodels.describe import unknown
+
+Positive: TypeAlias = Annotated[int, Meta(ge=1)]
+Natural: TypeAlias = Annotated[int, Meta(ge=0)]
+Rate: TypeAlias = Annotated[float, Meta(ge=0, le=1e30)]
+Bits: TypeAlias = Annotated[int, Meta(ge=0, le=fraction_bits.MOST)]
+Column: TypeAlias = str | int | None
+StrategyName: TypeAlias = Literal["fsl", "fedavg", "secaggplus"]
+
+MAX_SYNTHETIC_ITEMS = 100_000_000
+
+
+class Group(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    pass
+
+
+class Protocol(Group, frozen=True):
+    E: int
+    delta: float | str
+    A: int
+    J: int | None
+    D: int | None
+    N: int | None
+    min_clients: int
+    weighting: Weighting
+    randomness: Randomness
+    fraction_bits: Bits | dict[str, Bits]
+
+
+class Data(Group, frozen=True, omit_defaults=True):
+    name: Literal["ml100k", "file", "synthetic"]
+    min_rating: float | None
+    max_users: Positive | None
+    holdout: Literal["test", "validation"]
+    path: str | None = None
+    user_column: Column = None
+    item_column: Column = None
+    rating_column: Column = None
+    time_column: Column = None
+    delimiter: str | None = None
+    encoding: str | None = None
+    header: bool | None = None
+    date_format: str | None = None
+    items: Annotated[int, Meta(ge=0, le=MAX_SYNTHETIC_ITEMS)] = 0
+    rows_per_client: Natural = 0
+
+
+class Model(Group, frozen=True):
+    name: Literal["mf", "neumf"]
+    dim: Annotated[int, Meta(ge=1, le=4096)]
+
+
+class Train(Group, frozen=True):
+    user_lr: Rate
+    item_lr: Rate
+    dense_lr: Rate
+    l2: Rate
+    batch_size: Positive
+    epochs: Positive
+    negative_pool: Natural
+
+
+class Deployment(Group, frozen=True):
+    superlink: str | None
+    federation: str | None
+
+
+class Settings(Group, frozen=True):
+    strategies: Annotated[tuple[StrategyName, ...], Meta(min_length=1)]
+    runtime: Literal["flower", "local"]
+    databases: Literal["embedded", "nodes"]
+    rounds: Positive
+    clients: Positive
+    clients_per_round: Annotated[int, Meta(ge=1, le=MAX_CLIENTS)] | None
+    seed: Annotated[int, Meta(ge=0, le=2**62)]
+    eval_every: Natural
+    output_dir: str
+    resume: bool
+    timeout: Annotated[float, Meta(gt=0, le=43_200)]
+    protocol: Protocol
+    data: Data
+    model: Model
+    train: Train
+    faults: Faults
+    deployment: Deployment
+
+    @property
+    def parameters(self) -> Parameters:
+        given = msgspec.structs.asdict(self.protocol)
+        del given["fraction_bits"]
+        return Parameters.resolve(**given)
+
+    @property
+    def architecture(self) -> Architecture:
+        return Architecture(self.model.name, self.model.dim)
+
+    @property
+    def per_round(self) -> int:
+        return self.clients_per_round or self.clients
+
+    @property
+    def nodes(self) -> int:
+        """How many SuperNodes the run needs."""
+        as_nodes = self.databases == "nodes" and "fsl" in self.strategies
+        return self.clients + self.parameters.N * as_nodes
+
+    def evaluates(self, round: int) -> bool:
+        return bool(self.eval_every) and (round % self.eval_every == 0 or round == self.rounds)
+
+    def resolved(self) -> "Settings":
+        """Checked, and with the protocol's parameters filled in."""
+        p = self.parameters
+        if problems := self._problems(p):
+            raise InputError(" ".join(problems))
+        exact = float(Fraction(p.delta))
+        delta = exact if Fraction(str(exact)) == Fraction(p.delta) else p.delta
+        protocol = msgspec.structs.replace(self.protocol, J=p.J, D=p.D, N=p.N, delta=delta)
+        return msgspec.structs.replace(self, protocol=protocol)
+
+    def _problems(self, p: Parameters) -> list[str]:
+        data, faults, deployment = self.data, self.faults, self.deployment
+        key = "clients_per_round" if self.clients_per_round else "clients"
+        fewest = max(
+            p.min_clients * ("fsl" in self.strategies), 3 * ("secaggplus" in self.strategies)
+        )
+        bits, arrays = self.protocol.fraction_bits, self.architecture.shapes(1)
+        rules = [
+            *(
+                (
+                    fraction_bits.matching(name, arrays),
+                    f"In fraction_bits, {unknown(name, arrays)}.",
+                )
+                for name in (bits if isinstance(bits, dict) else ())
+            ),
+            (
+                self.per_round <= self.clients,
+                f"clients_per_round ≤ clients must hold; use clients_per_round={self.clients}.",
+            ),
+            (
+                self.per_round >= fewest,
+                f"A secure sum needs at least {fewest} clients (protocol.min_clients), but "
+                f"{key}={self.per_round}; use {key}={fewest}.",
+            ),
+            (
+                self.per_round <= MAX_CLIENTS,
+                f"A round takes at most {MAX_CLIENTS} clients; set clients_per_round.",
+            ),
+            (
+                len(set(self.strategies)) == len(self.strategies),
+                "strategies names one twice; name each once.",
+            ),
+            (data.name != "file" or data.path, "data=file needs a file; add data.path=<file>."),
+            (
+                data.name != "synthetic" or 2 <= data.rows_per_client <= data.items,
+                "2 ≤ data.rows_per_client ≤ data.items must hold; use data.rows_per_client="
+                f"{max(2, min(data.rows_per_client, data.items))} and at least as many items.",
+            ),
+            (
+                faults.liars <= p.A,
+                f"faults.liars ≤ protocol.A must hold, as more liars can go unnoticed; use "
+                f"protocol.A={faults.liars}.",
+            ),
+            (
+                (faults.destroy_database_at or 0) <= self.rounds,
+                f"faults.destroy_database_at is after the last round; use at most {self.rounds}.",
+            ),
+            (
+                not (deployment.superlink and self.runtime == "local"),
+                "deployment.superlink needs runtime=flower.",
+            ),
+            (
+                not (deployment.superlink and self.databases == "nodes") or deployment.federation,
+                "Deployed database nodes need deployment.federation=<file>.",
+            ),
+            (
+                not deployment.federation
+                or (self.databases, self.strategies, self.runtime) == ("nodes", ("fsl",), "flower"),
+                "Nodes with a federation file answer only FSL with database nodes; use "
+                "databases=nodes strategies=[fsl] runtime=flower.",
+            ),
+            (
+                not (deployment.federation and faults.destroy_database_at),
+                "faults.destroy_database_at cannot reach a deployed store; delete that by hand.",
+            ),
+        ]
+        return [text for holds, text in rules if not holds]

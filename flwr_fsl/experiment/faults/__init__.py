@@ -1,0 +1,1 @@
+"""Seeded faults, injected from outside: the protocol knows nothing of them."""

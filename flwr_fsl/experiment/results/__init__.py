@@ -1,0 +1,1 @@
+"""A run's figures: predicted, measured, stored and shown."""

@@ -1,0 +1,1 @@
+"""Who the parties are, and how they keep secrets from the coordinator. No Flower."""

@@ -1,0 +1,132 @@
+"""The client mod, which makes a SuperNode a client or a database."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import TypeVar
+
+from flwr.app import ConfigRecord, Context, Error, Message, MessageType, RecordDict
+
+from flwr_fsl.coding.randomness import SystemSource
+from flwr_fsl.errors import FSLError, InputError
+from flwr_fsl.federation import attempts_file
+from flwr_fsl.federation.sealing import Sealed
+from flwr_fsl.flower import calls
+from flwr_fsl.flower.calls import REFUSED, RESTARTED, Call, Greeting
+from flwr_fsl.flower.hooks import NodeHooks
+from flwr_fsl.flower.node.identity import Node, identify, memory
+from flwr_fsl.flower.node.worker import (
+    ExamplesFunction,
+    Handler,
+    HandlerWorker,
+    ModOptions,
+    RowsFunction,
+)
+from flwr_fsl.protocol import wire
+from flwr_fsl.protocol.messages import Party
+from flwr_fsl.protocol.roles.client import Client, ClientState
+from flwr_fsl.protocol.roles.database import Database, DatabaseState
+from flwr_fsl.storage.shares import ShareStore
+
+State = TypeVar("State", ClientState, DatabaseState)
+
+
+class FSLMod:
+    """Lets a ClientApp work with the `FSL` strategy. Its handlers stay as they are.
+
+    Put it first in `ClientApp(mods=[...])`. It refuses plain train and evaluate messages, whose
+    replies would reach the server in the clear.
+
+    Parameters
+    ----------
+    rows:
+        Called once a round, before the train handler, with a message that holds only the config.
+        Returns the ids of the rows that the handler will use, by table name. A table that it
+        leaves out is used whole.
+    examples:
+        Called like `rows`. Returns the `num-examples` that the train handler will report.
+        Without it, the counts are summed after training, which costs two more client exchanges.
+    compact:
+        Give the handlers only the declared rows of each table, in rising order, with their ids
+        in `message.content["rows"]`. Otherwise a table keeps its shape, and the rows that were
+        not declared hold a filler.
+    """
+
+    def __init__(
+        self,
+        rows: RowsFunction | None = None,
+        *,
+        examples: ExamplesFunction | None = None,
+        compact: bool = False,
+        _hooks: NodeHooks | None = None,
+    ) -> None:
+        if not all(function is None or callable(function) for function in (rows, examples)):
+            raise InputError("rows and examples must be functions of (message, context).")
+        self._options = ModOptions(rows, examples, compact)
+        self._hooks = _hooks or NodeHooks()
+
+    def __call__(self, message: Message, context: Context, call_next: Handler) -> Message:
+        category = message.metadata.message_type.partition(".")[0]
+        if category not in (MessageType.TRAIN, MessageType.EVALUATE):
+            return call_next(message, context)
+        try:
+            if calls.RECORD not in message.content:
+                raise InputError(
+                    "This node answers only the FSL strategy. Use that, or remove FSLMod."
+                )
+            call = calls.unpack(message.content, Call)
+            if call.request and not (
+                call.run_settings and call.run_settings.parameters == call.request.setup.parameters
+            ):
+                raise InputError("The request's parameters are not those of its run.")
+            node = identify(context, call.run_settings)
+            if not call.request:
+                content = calls.pack(_greet(node, call, context))
+            elif call.address not in (None, node.address):
+                return Message(Error(RESTARTED, "it has restarted"), reply_to=message)
+            else:
+                content = self._reply(node, call, message, context, call_next)
+        except FSLError as error:
+            return Message(Error(REFUSED, str(error)), reply_to=message)
+        return Message(content, reply_to=message)
+
+    def _reply(
+        self, node: Node, call: Call, message: Message, context: Context, handler: Handler
+    ) -> RecordDict:
+        def serve(kind: type[State], role: Callable[[State], Party]) -> RecordDict:
+            assert call.request
+            kept = memory(context).get(kind.__name__)
+            state = wire.decode(kept, kind) if isinstance(kept, list) else kind()  # type: ignore[arg-type]
+            path = node.attempts
+            with attempts_file.kept_in(path) if path else nullcontext(state.attempts) as attempts:
+                state.attempts, party = attempts, role(state)
+                party = Sealed(party, node.channel) if node.channel else party
+                reply = party.handle(call.request)
+            memory(context)[kind.__name__] = wire.encode(state)
+            return calls.pack(reply)
+
+        if (index := node.database) is not None:
+            store = ShareStore(node.files)
+            return serve(
+                DatabaseState,
+                lambda state: self._hooks.database(
+                    Database(index, store, state, SystemSource()), message
+                ),
+            )
+        worker = HandlerWorker(self._options, node, call, message, context, handler)
+        content = serve(
+            ClientState,
+            lambda state: Client(node.address, node.number, worker, state, SystemSource()),
+        )
+        if worker.starts_afresh:
+            content[calls.AFRESH_RECORD] = ConfigRecord()
+        return content
+
+
+def _greet(node: Node, call: Call, context: Context) -> Greeting:
+    status = None if node.database is None else ShareStore(node.files).status()
+    proof = (
+        node.channel.prove(call.challenger, context.node_id)
+        if node.channel and call.challenger
+        else b""
+    )
+    return Greeting(node.address, node.partition, node.database, node.key, status, proof)

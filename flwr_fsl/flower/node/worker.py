@@ -1,0 +1,242 @@
+"""Calls an app's ordinary handlers on the protocol's behalf."""
+
+import copy
+import logging
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from flwr.app import ArrayRecord, ConfigRecord, Context, Message, RecordDict
+from numpy.typing import NDArray
+
+from flwr_fsl.errors import InputError
+from flwr_fsl.flower.calls import CONFIG_RECORD, PRIVATE_RECORD, RECORD, Call
+from flwr_fsl.flower.node.identity import Node, memory
+from flwr_fsl.flower.node.private_state import PrivateState, dump_state, load_state
+from flwr_fsl.flower.records import from_record, to_record
+from flwr_fsl.protocol import tally
+from flwr_fsl.protocol.batch import Rows
+from flwr_fsl.protocol.messages import ProblemKind, Sizes
+from flwr_fsl.protocol.roles.client import Update
+from flwr_fsl.protocol.task_context import RefusalError
+from flwr_fsl.submodels.local_model import LocalModel, declared_rows
+
+log = logging.getLogger("flwr.fsl")
+
+ROWS_RECORD = "rows"
+
+Handler: TypeAlias = Callable[[Message, Context], Message]
+RowsFunction: TypeAlias = Callable[[Message, Context], Mapping[str, Any]]
+ExamplesFunction: TypeAlias = Callable[[Message, Context], int]
+
+
+@dataclass(frozen=True)
+class ModOptions:
+    """What the user told the mod."""
+
+    rows: RowsFunction | None
+    examples: ExamplesFunction | None
+    compact: bool
+
+
+class HandlerWorker:
+    """A `Worker` for the length of one message."""
+
+    def __init__(
+        self,
+        options: ModOptions,
+        node: Node,
+        call: Call,
+        message: Message,
+        context: Context,
+        handler: Handler,
+    ) -> None:
+        if call.handler_settings is None or call.request is None or not call.request.tasks:
+            raise InputError("The request is not one for a client.")
+        self._options, self._message, self._handler = options, message, handler
+        self._call, self._request, self._handlers = call, call.request, call.handler_settings
+        self._layout, self._context = call.handler_settings.layout, context
+        self._saved = PrivateState(node.files, call.request.setup.model) if node.files else None
+        self._other_partitions = node.other_partitions
+        self.starts_afresh = False  # it has trained before, and has nothing left of that
+
+    @property
+    def arrays(self) -> Sizes:
+        return self._layout.sizes
+
+    def declare(self, round: int) -> tuple[Rows, int | None]:
+        self._restore()
+        if self._saved and self._saved.newest(round) == round:
+            # It trained this round before a restart, and must not take that step twice.
+            earlier = self._saved.newest(round - 1)
+            self._adopt(self._saved.load(earlier) if earlier else RecordDict())
+        before, options = self._app_state(), self._options
+        with self._app_context() as context:
+            message, rows, examples = self._inner(round, {}), np.zeros(0, np.uint32), None
+            if options.examples:
+                examples = _count(options.examples(message, context), "its examples function")
+            if examples != 0:
+                wanted = options.rows(message, context) if options.rows else {}
+                rows = declared_rows(self._layout, wanted, options.compact)
+        kept = memory(self._context)
+        kept["declared"] = round
+        kept["undo"] = b"" if context.state == before else dump_state(before)
+        return rows, examples
+
+    def train(
+        self, round: int, rows: Rows, values: list[NDArray[np.int32]], examples: int | None
+    ) -> Update:
+        # The next round's rows are declared early. If this round has to be trained after that,
+        # take back what declaring them did to the state; they will be declared again.
+        kept = memory(self._context)
+        undo = kept.pop("undo", None) if kept.get("declared") == round + 1 else None
+        if undo and isinstance(undo, bytes):
+            self._adopt(load_state(undo))
+        with self._app_context() as context:
+            self._private(context)
+            update = Update(0, {}) if examples == 0 else self._step(round, rows, values, context)
+            if examples not in (None, update.examples):
+                raise RefusalError(
+                    ProblemKind.MISTAKE,
+                    f"its handler's {self._handlers.weight_key} differs from what its examples "
+                    "function said. Make them agree, or leave that function out",
+                )
+            try:
+                if self._saved:
+                    self._saved.save(round, context.state)
+            except OSError as error:
+                text = f"it cannot save its private state ({error.strerror})"
+                raise RefusalError(ProblemKind.REJECTED, text) from None
+        return update
+
+    def _step(
+        self, round: int, rows: Rows, values: list[NDArray[np.int32]], context: Context
+    ) -> Update:
+        model = LocalModel(self._layout, rows, values, self._options.compact)
+        content = self._run(round, model, context, self._options.compact)
+        update = self._measure(content)
+        if update.examples:
+            if len(content.array_records) != 1:
+                raise RefusalError(
+                    ProblemKind.MISTAKE, "its handler must reply with one ArrayRecord"
+                )
+            (record,) = content.array_records.values()
+            update.increments = model.increments(from_record(record))
+            self._keep_private(record, context)
+        return update
+
+    def evaluate(self, round: int, rows: Rows, values: list[NDArray[np.int32]]) -> Update:
+        model = LocalModel(self._layout, rows, values, compact=True)
+        with self._app_context() as context:
+            with_rows = self._options.compact or self._handlers.in_pieces
+            return self._measure(self._run(round, model, context, with_rows))
+
+    def _run(self, round: int, model: LocalModel, context: Context, with_rows: bool) -> RecordDict:
+        arrays = model.arrays | from_record(self._private(context))
+        records = {self._handlers.arrays_key: to_record(self._layout.named(arrays))}
+        if with_rows:
+            records[ROWS_RECORD] = to_record(self._layout.named(model.ids))
+        reply = self._handler(self._inner(round, records), context)
+        if reply.has_error():
+            raise RefusalError(ProblemKind.REJECTED, f"its handler failed: {reply.error.reason}")
+        return reply.content
+
+    def _inner(self, round: int, records: Mapping[str, ArrayRecord]) -> Message:
+        """The message that FedAvg would have sent."""
+        sent = self._message.content.config_records.get(CONFIG_RECORD, ConfigRecord())
+        config = ConfigRecord({**sent, "server-round": round})
+        inner = copy.copy(self._message)
+        inner.content = RecordDict({**records, self._handlers.config_key: config})
+        return inner
+
+    def _measure(self, content: RecordDict) -> Update:
+        key, records = self._handlers.weight_key, list(content.metric_records.values())
+        if len(records) != 1 or key not in records[0]:
+            raise RefusalError(
+                ProblemKind.MISTAKE, f"its handler must reply with one MetricRecord that has {key}"
+            )
+        metrics: dict[str, Any] = dict(records[0])
+        return Update(_count(metrics.pop(key), f"its handler's {key}"), metrics)
+
+    def _private(self, context: Context) -> ArrayRecord:
+        records = context.state.array_records
+        if self._layout.private and PRIVATE_RECORD not in records:
+            if PRIVATE_RECORD not in self._message.content:
+                self.starts_afresh = True
+                raise RefusalError(ProblemKind.FAILED, "its private parameters are gone")
+            records[PRIVATE_RECORD] = copy.deepcopy(
+                self._message.content.array_records[PRIVATE_RECORD]
+            )
+        return records.get(PRIVATE_RECORD, ArrayRecord())
+
+    def _keep_private(self, trained: ArrayRecord, context: Context) -> None:
+        for name in self._layout.private:
+            if name in trained:
+                context.state.array_records[PRIVATE_RECORD][name] = trained[name]
+
+    @contextmanager
+    def _app_context(self) -> Iterator[Context]:
+        """Lend the app a copy of its state, without the mod's, and keep it only on success."""
+        self._restore()
+        context = copy.copy(self._context)
+        context.state = copy.deepcopy(self._app_state())
+        if self._other_partitions:
+            clients = int(context.node_config["num-partitions"]) - self._other_partitions
+            context.node_config = {**context.node_config, "num-partitions": clients}
+        try:
+            yield context
+        except RefusalError:
+            raise
+        except Exception as error:
+            log.exception("The ClientApp raised an error")
+            # The error's text may quote private data, so it stays in this node's log.
+            raise RefusalError(
+                ProblemKind.REJECTED, f"its app raised {type(error).__name__}; see that node's log"
+            ) from None
+        self._adopt(context.state)
+
+    def _app_state(self) -> RecordDict:
+        return RecordDict({name: r for name, r in self._context.state.items() if name != RECORD})
+
+    def _adopt(self, state: RecordDict) -> None:
+        own = memory(self._context)
+        self._context.state.clear()
+        self._context.state.update({**state, RECORD: own})
+
+    def _restore(self) -> None:
+        """At a session's first call, go back to the state of the last committed round.
+
+        A node that restarts within a session goes on from its newest state.
+        """
+        session, kept = self._request.tasks[0].tag.session, memory(self._context)
+        if kept.get("session") == session:
+            return
+        trained, has_state = self._call.trained, kept.get("model") == self._request.setup.model
+        committed = self._request.head.round if self._request.head else 0
+        if not has_state:
+            self._context.state.pop(PRIVATE_RECORD, None)
+        # A resume waits for a lost folder to be restored. A run that is under way cannot.
+        if not self._saved or (trained > self._call.resumed and not self._saved.newest(committed)):
+            self.starts_afresh, trained = bool(trained) and not has_state, 0
+        if self._saved:
+            try:
+                state = self._saved.resume(session, committed, trained)
+            except InputError as error:
+                raise RefusalError(ProblemKind.MISTAKE, str(error)) from None
+            except OSError as error:
+                text = f"it cannot use its state folder ({error.strerror})"
+                raise RefusalError(ProblemKind.REJECTED, text) from None
+            if state is not None:
+                self._adopt(state)
+        kept["session"], kept["model"] = session, self._request.setup.model
+
+
+def _count(value: Any, source: str) -> int:
+    number = isinstance(value, int | float | np.integer | np.floating)
+    if not (number and 0 <= value <= tally.MAX_EXAMPLES and value == int(value)):
+        raise RefusalError(
+            ProblemKind.MISTAKE, f"{source} must give a whole number from 0 to {tally.MAX_EXAMPLES}"
+        )
+    return int(value)

@@ -1,0 +1,1 @@
+"""The ServerApp's side: the strategy, and how it reaches nodes and databases."""

@@ -1,0 +1,33 @@
+"""The ways to reach a run's databases. A new one is a class, and a line in `DATABASES`."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Protocol
+
+from flwr_fsl.flower.hooks import ServerHooks
+from flwr_fsl.flower.server.embedded_databases import EmbeddedDatabases
+from flwr_fsl.flower.server.node_databases import NodeDatabases
+from flwr_fsl.flower.server.nodes import Nodes
+from flwr_fsl.flower.server.options import Options
+from flwr_fsl.protocol.coordinator.scheduler import Exchange
+from flwr_fsl.protocol.messages import Request
+
+
+class Databases(Protocol):
+    @property
+    def federation(self) -> Path | None:
+        """The file that pins their keys, if envelopes are sealed."""
+
+    @property
+    def sender(self) -> str:
+        """The coordinator's address in the first sharing."""
+
+    def exchange(self, requests: Mapping[str, Request], nodes: Nodes) -> Exchange: ...
+
+    def close(self) -> None: ...
+
+
+DATABASES: dict[str, Callable[[Options, ServerHooks], Databases]] = {
+    "embedded": EmbeddedDatabases,
+    "nodes": NodeDatabases,
+}

@@ -1,0 +1,62 @@
+"""The protocol's `Network` over a Flower Grid."""
+
+import time
+from collections.abc import Mapping
+
+from flwr.app import MessageType, RecordDict
+from flwr.serverapp import Grid
+
+from flwr_fsl.flower import calls
+from flwr_fsl.flower.calls import Call
+from flwr_fsl.flower.server.databases import Databases
+from flwr_fsl.flower.server.nodes import Instructions, Nodes
+from flwr_fsl.flower.traffic import MeteredGrid
+from flwr_fsl.protocol.coordinator.scheduler import Exchange
+from flwr_fsl.protocol.messages import Answer, Feed, Phase, Request, database_index
+
+
+class FlowerNetwork:
+    """Reaches clients through the Grid, and databases in whichever way the run has them."""
+
+    def __init__(
+        self, grid: Grid, timeout: float, instructions: Instructions, databases: Databases
+    ) -> None:
+        self.grid, self.instructions, self.databases = MeteredGrid(grid), instructions, databases
+        self._nodes = Nodes(self.grid, timeout, instructions, databases.federation)
+        self.directory = self._nodes.directory
+
+    def exchange(self, requests: Mapping[str, Request]) -> Exchange:
+        """An exchange is with clients or with databases, never with both."""
+        if any(database_index(party) is not None for party in requests):
+            result = self.databases.exchange(requests, self._nodes)
+        else:
+            result = self._nodes.exchange(requests, self._pack)
+        result.late = self._nodes.take_late()
+        return result
+
+    def pause(self, seconds: float) -> None:
+        time.sleep(seconds)
+        self.directory.refresh()
+
+    def _pack(self, client: str, request: Request) -> tuple[RecordDict, str]:
+        given = self.instructions
+        trained = given.trained.get(client, 0)
+        call = Call(
+            given.run_settings,
+            request,
+            given.handler_settings,
+            None,
+            trained,
+            given.resumed,
+            client,
+        )
+        content = calls.pack(call)
+        phases = {t.tag.phase for t in request.tasks if isinstance(t.order, Answer | Feed)}
+        evaluating = Phase.EVALUATE in phases
+        if phases:
+            content[calls.CONFIG_RECORD] = (
+                given.evaluate_config if evaluating else given.train_config
+            )
+        if phases - {Phase.UNION} and given.private and not trained:
+            content[calls.PRIVATE_RECORD] = given.private
+        return content, MessageType.EVALUATE if evaluating else MessageType.TRAIN

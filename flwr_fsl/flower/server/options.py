@@ -1,0 +1,82 @@
+"""The strategy's arguments, checked."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from flwr_fsl.errors import InputError
+from flwr_fsl.federation.federation_file import Federation
+from flwr_fsl.federation.run_folder import RunFolder
+from flwr_fsl.protocol.parameters import Parameters
+from flwr_fsl.submodels import fraction_bits
+from flwr_fsl.submodels.describe import Structure
+from flwr_fsl.submodels.fraction_bits import FractionBits
+
+
+@dataclass(frozen=True)
+class Options:
+    """`FSL` has the meaning of each."""
+
+    parameters: Parameters
+    structure: Structure
+    tables: Sequence[str]
+    private: Sequence[str]
+    fraction_bits: FractionBits
+    databases: str
+    federation: Path | None
+    folder: RunFolder | None
+    resume: bool
+    seed: int | None
+    evaluate_every: int
+    evaluate_piece_rows: int | None
+    connect_timeout: float
+    fraction_train: float
+    fraction_evaluate: float
+    min_train_nodes: int
+    min_evaluate_nodes: int
+    min_available_nodes: int
+    keys: tuple[str, str, str]  # of the arrays, the config and the weight
+
+    def __post_init__(self) -> None:
+        fraction_bits.check(self.fraction_bits)
+        rules = [
+            (self.databases in ("embedded", "nodes"), "databases must be 'embedded' or 'nodes'"),
+            (self.sealed or not self.federation, "a federation needs databases='nodes'"),
+            (
+                self.folder or not (self.resume or self.sealed),
+                "resume and database nodes need a directory",
+            ),
+            (0 < self.fraction_train <= 1, "fraction_train must be above 0 and at most 1"),
+            (0 <= self.fraction_evaluate <= 1, "fraction_evaluate must be from 0 to 1"),
+            (self.evaluate_every >= 1, "evaluate_every must be at least 1"),
+            (
+                self.evaluate_piece_rows is None or self.evaluate_piece_rows >= 1,
+                "evaluate_piece_rows must be at least 1",
+            ),
+            (self.seed is None or self.seed >= 0, "seed must not be negative"),
+            (
+                str not in (type(self.tables), type(self.private)),
+                "tables and private must be lists of names",
+            ),
+        ]
+        if broken := [text for holds, text in rules if not holds]:
+            raise InputError(f"FSL cannot use these settings: {'; '.join(broken)}.")
+
+    @property
+    def sealed(self) -> bool:
+        """Whether the databases keep the model from this process."""
+        return self.databases != "embedded"
+
+
+def resolve_parameters(federation: Path | None, **named: Any) -> Parameters:
+    """Those that are None come from the federation file, or else from the defaults."""
+    given = {name: value for name, value in named.items() if value is not None}
+    if not federation:
+        return Parameters.resolve(**given)
+    pinned = Federation.load(federation)
+    parameters = Parameters.resolve(**msgspec.structs.asdict(pinned.protocol) | given)
+    pinned.check(parameters)
+    return parameters

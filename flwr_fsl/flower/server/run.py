@@ -1,0 +1,176 @@
+"""One call of `start`: its files, its network and its coordinator, from first sharing to export."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, nullcontext
+from typing import Any
+
+from flwr.app import ArrayRecord, ConfigRecord, MetricRecord
+from flwr.serverapp import Grid
+from flwr.serverapp.strategy import Result
+from msgspec.structs import replace
+
+from flwr_fsl.coding.randomness import SystemSource
+from flwr_fsl.errors import InputError
+from flwr_fsl.federation.sealed_model import write_sealed
+from flwr_fsl.flower.calls import HandlerSettings, RunSettings
+from flwr_fsl.flower.hooks import ServerHooks
+from flwr_fsl.flower.records import to_record, view_record
+from flwr_fsl.flower.server.databases import DATABASES
+from flwr_fsl.flower.server.meter import Meter
+from flwr_fsl.flower.server.network import FlowerNetwork
+from flwr_fsl.flower.server.nodes import Instructions
+from flwr_fsl.flower.server.options import Options
+from flwr_fsl.flower.server.resume import open_journal, recover, stored_layout
+from flwr_fsl.flower.server.sampling import Sampling
+from flwr_fsl.protocol.coordinator.coordinator import Coordinator
+from flwr_fsl.protocol.roles.owner import Owner
+from flwr_fsl.protocol.store import Entry
+from flwr_fsl.protocol.tally import Metrics
+from flwr_fsl.storage.files import exclusive
+from flwr_fsl.storage.journal import RoundJournal
+from flwr_fsl.submodels import numeric_warnings
+from flwr_fsl.submodels.describe import describe
+from flwr_fsl.submodels.layout import InitialModel, assemble
+
+log = logging.getLogger("flwr.fsl")
+
+
+@contextmanager
+def open_run(
+    options: Options,
+    hooks: ServerHooks,
+    grid: Grid,
+    initial: ArrayRecord,
+    timeout: float,
+    train_config: ConfigRecord,
+    evaluate_config: ConfigRecord,
+) -> Iterator["Run"]:
+    """Check the model, take the run's folder, wait for the nodes and find where the run stands."""
+    folder, parameters = options.folder, options.parameters
+    layout = describe(
+        view_record(initial),
+        options.structure,
+        options.tables,
+        options.private,
+        options.fraction_bits,
+    )
+    with exclusive(folder.path) if folder else nullcontext():
+        journal = open_journal(folder, options.resume, parameters, layout)
+        instructions = Instructions(
+            RunSettings(parameters, options.sealed, str(folder.path) if folder else None),
+            HandlerSettings(layout, *options.keys, options.evaluate_piece_rows is not None),
+            train_config,
+            evaluate_config,
+            ArrayRecord({name: initial[name] for name in layout.private}),
+            trained={client: e.commit.round for e in journal.entries for client in e.clients},
+            resumed=max(0, len(journal.entries) - 1),
+        )
+        with closing(DATABASES[options.databases](options, hooks)) as databases:
+            network = FlowerNetwork(grid, timeout, instructions, databases)
+            fewest = max(
+                options.min_available_nodes, options.min_train_nodes, parameters.min_clients
+            )
+            network.directory.wait(fewest, parameters, options.connect_timeout)
+            if options.resume and not journal.entries:
+                recover(journal, network, layout)
+            stored = stored_layout(journal.heading.setup.model, layout)
+            instructions.handler_settings = replace(instructions.handler_settings, layout=stored)
+            yield Run(options, hooks, journal, network, initial)
+
+
+class Run:
+    def __init__(
+        self,
+        options: Options,
+        hooks: ServerHooks,
+        journal: RoundJournal,
+        network: FlowerNetwork,
+        initial: ArrayRecord,
+    ) -> None:
+        self._options, self._hooks, self._entries = options, hooks, journal.entries
+        self._network, self._directory, self._initial = network, network.directory, initial
+        self._layout = network.instructions.handler_settings.layout
+        self._sampling, self._meter = Sampling(options, network.directory), Meter(network)
+        self._numbers = numeric_warnings.NumericWarnings(self._layout, view_record(initial))
+        self._coordinator = Coordinator(
+            journal.heading.setup,
+            hooks.network(self._meter, network.directory.partition),
+            journal,
+            SystemSource(),
+            self._layout.sizes,
+        )
+        self.events, self.costs = self._coordinator.events, dict[int, dict[str, Any]]()
+
+    @property
+    def committed(self) -> int:
+        return len(self._entries) - 1
+
+    def begin(self, num_rounds: int) -> None:
+        """Share the initial model, or else bring the databases up to the last commit."""
+        if self.committed > num_rounds:
+            raise InputError(
+                f"The run has already done {self.committed} rounds. Ask for at least as many."
+            )
+        if not self._entries:
+            model = InitialModel(self._layout, view_record(self._initial))
+            self._coordinator.share(model, self._network.databases.sender)
+            return
+        if self._network.instructions.trained.keys() - self._directory.nodes.keys():
+            log.warning(
+                "Some of the run's clients are not back. One that returns under a new identity, "
+                "without fsl-state, starts its private parameters afresh"
+            )
+        self._coordinator.settle(self._directory.clients, scan=True)
+
+    def train(self, another: bool) -> Entry:
+        self._directory.refresh()
+        self._meter.start()
+        entry = self._coordinator.train(self._sampling.for_training, another)
+        round = entry.commit.round
+        self.costs[round] = self._meter.stop(entry.clients, self._sampling.training_size)
+        self._network.instructions.trained |= dict.fromkeys(entry.clients, round)
+        self._numbers.after_round(entry)
+        self._hooks.after_round(entry, self.costs[round])
+        return entry
+
+    def evaluate(self) -> Metrics | None:
+        """The clients' metrics for the last round, unless none are due."""
+        entry, options = self._entries[-1], self._options
+        if not (self.committed and options.fraction_evaluate) or entry.evaluate_metrics is not None:
+            return None
+        clients = self._sampling.for_evaluation(self.committed)
+        metrics = self._coordinator.evaluate(
+            clients, self._layout.slices(options.evaluate_piece_rows)
+        )
+        self._hooks.after_evaluation(entry)
+        return metrics
+
+    def read_model(self, owner: Owner | None = None) -> ArrayRecord:
+        """Only with embedded databases. Private parameters have their initial values."""
+        layout, owner = self._layout, owner or Owner()
+        shared = to_record(assemble(layout, map(owner.read, self._coordinator.export())))
+        self._coordinator.roster.name_liars(owner.liars)
+        return ArrayRecord({n: (shared if n in shared else self._initial)[n] for n in layout.order})
+
+    def finish(self, result: Result) -> None:
+        """Hand over the model, and put all rounds' metrics into `result`."""
+        self._coordinator.settle(self._directory.clients)
+        owner, folder = Owner(self._layout.sizes), self._options.folder
+        if self._options.sealed and folder:
+            pieces = self._coordinator.export()
+            write_sealed(folder.sealed_model, self._network.grid.run.run_id, self._layout, pieces)
+        else:
+            result.arrays = self.read_model(owner)
+        self._coordinator.save_events()
+        # These are not saved, since a resumed run meets the same weights again.
+        numeric_warnings.after_export(self._layout, owner)
+        self.events.clipped += owner.clamped.total()
+        for round, entry in enumerate(self._entries):
+            if entry.clients:
+                result.train_metrics_clientapp[round] = MetricRecord(dict(entry.train_metrics))
+            if entry.evaluate_metrics:
+                result.evaluate_metrics_clientapp[round] = MetricRecord(
+                    dict(entry.evaluate_metrics)
+                )
+        self._hooks.after_run(self._entries)

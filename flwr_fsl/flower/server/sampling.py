@@ -1,0 +1,35 @@
+"""Which of the connected clients train and evaluate."""
+
+import secrets
+
+from flwr_fsl.errors import InputError
+from flwr_fsl.flower.seeded_sample import sample
+from flwr_fsl.flower.server.directory import NodeDirectory
+from flwr_fsl.flower.server.options import Options
+from flwr_fsl.protocol.parameters import MAX_CLIENTS
+
+
+class Sampling:
+    """Samples a run's connected clients, as FedAvg's arguments say."""
+
+    def __init__(self, options: Options, directory: NodeDirectory) -> None:
+        self._options, self._directory = options, directory
+        self._seed = secrets.randbits(63) if options.seed is None else options.seed
+
+    @property
+    def training_size(self) -> int:
+        return self._size(self._options.fraction_train, self._options.min_train_nodes)
+
+    def for_training(self, round: int, retry: int) -> list[str]:
+        return sample(self._directory.clients, self.training_size, self._seed, round, retry)
+
+    def for_evaluation(self, round: int) -> list[str]:
+        size = self._size(self._options.fraction_evaluate, self._options.min_evaluate_nodes)
+        return sample(self._directory.clients, size, self._seed, round, evaluate=True)
+
+    def _size(self, fraction: float, fewest: int) -> int:
+        connected = len(self._directory.clients)
+        size = max(int(connected * fraction), fewest, self._options.parameters.min_clients)
+        if size > MAX_CLIENTS:
+            raise InputError(f"A round takes at most {MAX_CLIENTS} clients. Sample fewer.")
+        return size

@@ -1,0 +1,30 @@
+"""The envelopes of one attempt, sorted by receiver. The coordinator opens none."""
+
+from collections.abc import Iterable
+
+from flwr_fsl.protocol.coordinator.outcomes import Outcomes
+from flwr_fsl.protocol.messages import Envelope, Step
+
+
+class Mail:
+    def __init__(self) -> None:
+        self._boxes: dict[tuple[str, Step], dict[str, Envelope]] = {}
+
+    def collect(self, outcomes: Outcomes) -> None:
+        for sender, outcome in outcomes.items():
+            for envelope in outcome.outbox:
+                if envelope.sender == sender:
+                    for receiver in envelope.receivers:
+                        self._boxes.setdefault((receiver, envelope.step), {})[sender] = envelope
+
+    def to(
+        self, receiver: str, *steps: Step, of: Iterable[str] | None = None
+    ) -> tuple[Envelope, ...]:
+        """The receiver's envelopes of these steps, from all senders or only those named."""
+        senders = None if of is None else set(of)
+        return tuple(
+            envelope.only_for(receiver)
+            for step in steps
+            for sender, envelope in self._boxes.get((receiver, step), {}).items()
+            if senders is None or sender in senders
+        )

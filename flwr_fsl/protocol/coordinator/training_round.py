@@ -1,0 +1,113 @@
+"""One round from its union to its write, through all the attempts that it may take."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from flwr_fsl.protocol import tally
+from flwr_fsl.protocol.batch import Rows, unpack_rows
+from flwr_fsl.protocol.coordinator.masked_sum import MaskedSum, Participants, Sum
+from flwr_fsl.protocol.coordinator.retries import RetryError
+from flwr_fsl.protocol.coordinator.scheduler import Flow, Scheduler
+from flwr_fsl.protocol.messages import Commit, Phase, Sizes, Weights
+from flwr_fsl.protocol.weighting import WEIGHTINGS
+
+log = logging.getLogger("flwr.fsl")
+
+# (round, how often the round has lacked clients) → the clients to invite
+Sampler = Callable[[int, int], list[str]]
+
+# After lacking clients so often, a round that only privacy keeps from going on is given up.
+_SHORTAGES_BEFORE_SKIPPING = 5
+
+
+@dataclass
+class Written:
+    """A write that enough databases have staged."""
+
+    commit: Commit
+    rows: Rows
+    sum: Sum
+    skipped: bool
+
+
+class TrainingRound:
+    """Each flow raises `RetryError` or makes progress, and is run again until it returns."""
+
+    def __init__(self, scheduler: Scheduler, number: int, sample: Sampler, arrays: Sizes) -> None:
+        self.number, self._scheduler, self._sample, self._arrays = number, scheduler, sample, arrays
+        self._journal, self._setup = scheduler.roster.journal, scheduler.roster.setup
+        # After a crash, only the clients of the last routed union can be summed again.
+        earlier = self._journal.routed(number, Phase.UNION)
+        self.participants = Participants(list(earlier[-1]) if earlier else sample(number, 0))
+        self._attempt: MaskedSum | None = None
+        self._rows: Rows | None = None
+        self._weights: Weights | None = None  # None until Σn is known
+        self._shortages, self._withheld = 0, False
+
+    def find_union(self) -> Flow[None]:
+        if self._rows is not None:
+            return
+        found = yield from self._sum(Phase.UNION)
+        members, weighting = set(found.clients), WEIGHTINGS[self._setup.parameters.weighting]
+        self._invite([client for client in self.participants.invited if client in members])
+        self._rows = unpack_rows(found.opened.rows, self._setup)
+        if not weighting.needs_total:
+            self._weights = Weights(products=found.opened.products)
+        elif not found.tally[tally.UNCOUNTED]:
+            self._weights = Weights(int(found.tally[tally.EXAMPLES]))
+
+    def weigh(self) -> Flow[None]:
+        """Sum the example counts, where some client learns its own only by training."""
+        if self._weights is None:
+            self._reweigh((yield from self._sum(Phase.WEIGH)))
+
+    def write(self) -> Flow[Written]:
+        assert self._rows is not None and self._weights
+        written = yield from self._sum(Phase.WRITE)
+        if written.tally[tally.UNCOUNTED]:
+            self._reweigh(written)
+            raise RetryError("a client's number of examples has changed")
+        assert written.opened.staged
+        return Written(written.opened.staged, self._rows, written, self._weights.void)
+
+    def lacked_clients(self, reason: str) -> None:
+        """Choose how to go on: with the same clients, with others, or not at all."""
+        self._shortages += 1
+        routed = bool(self._journal.routed(self.number, Phase.WRITE))
+        void = bool(self._weights and self._weights.void)
+        hindered = routed or self._withheld or self.participants.withheld
+        if hindered and self._shortages >= _SHORTAGES_BEFORE_SKIPPING:
+            if not void:
+                log.warning(
+                    "Round %d is skipped, and leaves the model as it is: %s", self.number, reason
+                )
+            self._invite(self._sample(self.number, self._shortages))
+            self._rows, self._weights = np.zeros(0, np.uint32), Weights(void=True)
+        elif not routed:  # A routed write can take no other clients, so it waits for its own.
+            self._invite(self._sample(self.number, self._shortages))
+            self._rows = self._weights = None
+
+    def _sum(self, phase: Phase) -> Flow[Sum]:
+        if not (self._attempt and self._attempt.unfinished):
+            arrays = self._arrays if phase is Phase.WRITE else ()
+            self._attempt = MaskedSum(
+                self._scheduler,
+                self.number,
+                phase,
+                self.participants,
+                self._rows,
+                self._weights,
+                arrays,
+            )
+        return (yield from self._attempt.run())
+
+    def _reweigh(self, counted: Sum) -> None:
+        self.participants.without(set(self.participants.invited) - set(counted.clients))
+        self._weights = Weights(int(counted.tally[tally.EXAMPLES]), weighed=True)
+
+    def _invite(self, clients: list[str]) -> None:
+        self._withheld |= self.participants.withheld
+        self.participants = Participants(clients, unfit=self.participants.unfit)

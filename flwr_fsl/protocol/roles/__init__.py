@@ -1,0 +1,1 @@
+"""What each party does with a task: client, router, dealer, database and owner."""

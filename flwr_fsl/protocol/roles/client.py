@@ -1,0 +1,251 @@
+"""The client: it declares rows, trains them and answers under masks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from flwr_fsl.coding.field import Symbols
+from flwr_fsl.coding.fixed_point import FixedPoint
+from flwr_fsl.coding.randomness import Source
+from flwr_fsl.protocol import precision, tally
+from flwr_fsl.protocol.batch import Batch, Rows, join, pack_rows, unpack_rows
+from flwr_fsl.protocol.messages import (
+    Answer,
+    Blob,
+    Carry,
+    Feed,
+    Order,
+    Phase,
+    Plan,
+    ProblemKind,
+    Reading,
+    Reply,
+    Request,
+    Route,
+    Seed,
+    Sizes,
+    Step,
+)
+from flwr_fsl.protocol.roles import router
+from flwr_fsl.protocol.roles.attempts import Attempts
+from flwr_fsl.protocol.roles.phases import vectors_of
+from flwr_fsl.protocol.task_context import RefusalError, TaskContext, check_plan, do_tasks
+from flwr_fsl.protocol.transfers.kinds import transfer_of
+from flwr_fsl.protocol.unions.kinds import union_of
+from flwr_fsl.protocol.vectors import Vector, VectorFormat
+from flwr_fsl.protocol.weighting import WEIGHTINGS, Declared
+
+
+@dataclass(repr=False)
+class Update:
+    examples: int
+    metrics: tally.Metrics
+    increments: Sequence[NDArray[np.float32]] = ()  # shaped like the values; none means zeros
+
+
+class Worker(Protocol):
+    """The client's own data and training. It reports trouble by raising `RefusalError`.
+
+    Values are fixed point, one (rows, width) array for each segment.
+    """
+
+    @property
+    def arrays(self) -> Sizes: ...
+
+    def declare(self, round: int) -> tuple[Rows, int | None]:
+        """The sorted rows that it will train, and its example count if it knows that yet."""
+
+    def train(
+        self, round: int, rows: Rows, values: list[NDArray[np.int32]], examples: int | None
+    ) -> Update:
+        """Train the declared rows, on as many examples as were declared."""
+
+    def evaluate(self, round: int, rows: Rows, values: list[NDArray[np.int32]]) -> Update: ...
+
+
+class _Done(msgspec.Struct):
+    """Finished work, kept so that a repeated phase masks it again and does not redo it."""
+
+    key: str
+    tally: Blob
+    increments: Blob
+
+
+class ClientState(msgspec.Struct):
+    attempts: Attempts = msgspec.field(default_factory=Attempts)
+    declared: dict[str, Declared] = {}
+    done: _Done | None = None
+    counts: list[int] = []  # of examples, in its last two rounds
+
+
+class Client:
+    """One client. All that it remembers between requests is in `state`.
+
+    `number` sets its rounding apart from other clients', and must not change between runs.
+    """
+
+    def __init__(
+        self, address: str, number: int, worker: Worker, state: ClientState, random: Source
+    ) -> None:
+        self.address, self.number = address, number
+        self.worker, self.state, self.random = worker, state, random
+
+    def handle(self, request: Request) -> Reply:
+        return Reply(do_tasks(self.address, request, self._do))
+
+    def _do(self, context: TaskContext, order: Order) -> None:
+        if isinstance(order, Seed | Answer | Route):
+            check_plan(order.plan, context.parameters)
+        if isinstance(order, Answer | Route) and order.group >= len(order.plan.holders):
+            raise ValueError("there is no such group")
+        match order:
+            case Seed(plan):
+                multipliers = union_of(context.setup, plan).multipliers
+                for committee in plan.dealers:
+                    context.send_to_databases(Step.FACTOR, committee, multipliers.draw(self.random))
+            case Answer():
+                self._answer(context, order)
+            case Route():
+                router.route(context, order, self.random)
+            case Feed(reading):
+                self._evaluate(context, reading)
+            case Carry(target, reading) if target < context.parameters.N:
+                context.send_to_databases(
+                    Step.REPAIRED, [target], join(*context.regenerate(reading))
+                )
+            case _:
+                raise ValueError("it is not a client's task")
+
+    def _answer(self, context: TaskContext, order: Answer) -> None:
+        self.state.attempts.check(context.tag)
+        plan, vectors = order.plan, vectors_of(context.setup, context.tag.phase, order.plan)
+        # The tally has figures for each array, so finer arrays would show single weights.
+        if context.tag.phase is Phase.WRITE and plan.arrays != self.worker.arrays:
+            raise ValueError("the plan's arrays are not the model's")
+        masks = self._masks(context, plan, vectors)
+        answer = vectors.zeros()
+        if context.tag.phase is Phase.UNION:
+            self._fill_membership(context, plan, answer)
+        elif not plan.weights.void:
+            done = self._work(context, plan)
+            counts = tally.FIELD.parse(done.tally.data, tally.LONG)[: vectors.tally_length]
+            answer.tally[: len(counts)] = counts
+            if context.tag.phase is Phase.WRITE:
+                self._fill_increments(context, plan, vectors, done, answer)
+        for mask in masks:
+            vectors.add_to(answer, vectors.expand(mask))
+        self.state.attempts.join(context.tag)
+        context.send_to_databases(Step.ANSWER, plan.holders[order.group], answer.dump())
+        context.send_to_all_databases(Step.PAD, vectors.draw(self.random))
+
+    def _masks(self, context: TaskContext, plan: Plan, vectors: VectorFormat) -> list[Blob]:
+        if context.parameters.A == 0:
+            return [context.majority(Step.MASK, d, vectors.parse_tokens)[0] for d in plan.dealers]
+        # A committee's randomness is client-made. Each client makes its own mask, because a
+        # client that made another's could unmask it with one database's help. After the mask
+        # come its contributions to how the committee splits the closing among the routers.
+        masks = []
+        for committee in plan.dealers:
+            tokens = [vectors.draw(self.random) for _ in plan.holders]
+            context.send_to_databases(Step.MASK, committee, join(*(token.data for token in tokens)))
+            masks.append(tokens[0])
+        return masks
+
+    def _fill_membership(self, context: TaskContext, plan: Plan, answer: Vector) -> None:
+        union = union_of(context.setup, plan)
+        factors = [
+            context.majority(Step.MULTIPLIER, team, union.multipliers.parse)
+            for team in plan.dealers
+        ]
+        key = _key(context)
+        if key not in self.state.declared:
+            rows, examples = self.worker.declare(context.tag.round)
+            # The write of the round before may still have to be repeated.
+            before = _key(context, -1)
+            self.state.declared = {k: v for k, v in self.state.declared.items() if k == before}
+            steady = self.state.counts[0] if len(set(self.state.counts)) == 1 else None
+            counted = WEIGHTINGS[context.parameters.weighting].counted(examples, steady)
+            self.state.declared[key] = Declared(pack_rows(rows), examples, counted)
+        declared = self.state.declared[key]
+        rows = unpack_rows(declared.rows, context.setup)
+        multipliers = union.multipliers.at(factors, rows)
+        declared.prime, declared.multipliers = union.multipliers.field.prime, join(multipliers)
+        answer.tally[:] = tally.counts(declared.counted, self.random)
+        union.fill(answer.main, rows, multipliers, self.random)
+
+    def _declared(self, context: TaskContext) -> tuple[Declared, Rows]:
+        if (declared := self.state.declared.get(_key(context))) is None:
+            raise RefusalError(ProblemKind.FAILED, "it has no record of this round's union")
+        return declared, unpack_rows(declared.rows, context.setup)
+
+    def _work(self, context: TaskContext, plan: Plan) -> _Done:
+        evaluating = context.tag.phase is Phase.EVALUATE
+        key = f"{_key(context)}/{evaluating}"
+        if self.state.done is None or self.state.done.key != key:
+            if plan.reading is None:
+                raise ValueError("the plan names no rows")
+            update = (
+                self._evaluate(context, plan.reading) if evaluating else self._train(context, plan)
+            )
+            examples = WEIGHTINGS[context.parameters.weighting].reported(update.examples)
+            try:
+                counts = tally.measurements(examples, update.metrics, plan.clients)
+            except ValueError as error:
+                raise RefusalError(ProblemKind.MISTAKE, str(error)) from None
+            increments = b"".join(part.astype("<f4").tobytes() for part in update.increments)
+            self.state.done = _Done(key, join(counts), Blob(increments))
+        return self.state.done
+
+    def _train(self, context: TaskContext, plan: Plan) -> Update:
+        declared, rows = self._declared(context)
+        transfer = transfer_of(context.setup, plan)
+        values = _values(transfer.union, transfer.read(context, rows))
+        # Rows declared for the next round are out of date once this one is trained after them.
+        self.state.declared.pop(_key(context, 1), None)
+        # If training fails, the old count must not go on taking up a share of Σn.
+        last, self.state.counts = self.state.counts[-1:], []
+        update = self.worker.train(context.tag.round, rows, values, declared.examples)
+        self.state.counts = [*last, update.examples]
+        return update
+
+    def _evaluate(self, context: TaskContext, reading: Reading) -> Update:
+        batch, planes = context.read(reading)
+        return self.worker.evaluate(context.tag.round, batch.rows, _values(batch, planes))
+
+    def _fill_increments(
+        self, context: TaskContext, plan: Plan, vectors: VectorFormat, done: _Done, answer: Vector
+    ) -> None:
+        """Put the weighted increments at the client's own rows of the union."""
+        declared, rows = self._declared(context)
+        weighting = WEIGHTINGS[context.parameters.weighting]
+        examples = int(answer.tally[tally.EXAMPLES])
+        if weighting.is_miscounted(declared, examples, plan.weights):
+            # Σn is wrong, so this write will be done again. The others have answered in earnest,
+            # and the two sums would differ by this client alone. Noise makes the first useless.
+            vectors.add_to(answer, vectors.expand(vectors.draw(self.random)))
+            answer.tally[[tally.EXAMPLES, tally.UNCOUNTED]] = examples, 1
+        elif done.increments.data:
+            transfer = transfer_of(context.setup, plan)
+            places = np.searchsorted(transfer.union.rows, rows)
+            rounded = precision.weigh(
+                Batch(context.setup, rows),
+                np.frombuffer(done.increments.data, "<f4"),
+                weighting.weights(declared, examples, plan.weights, places),
+                (context.tag.round, self.number),
+                plan,
+                answer.tally,
+            )
+            transfer.write(context, answer.main, rows, rounded)
+
+
+def _key(context: TaskContext, offset: int = 0) -> str:
+    return f"{context.tag.session}/{context.tag.round + offset}"
+
+
+def _values(batch: Batch, planes: list[Symbols]) -> list[NDArray[np.int32]]:
+    numbers = FixedPoint(batch.field)
+    return [numbers.clamp(numbers.to_values(part)).T for part in planes]

@@ -1,0 +1,80 @@
+"""The dealer: a database that hands out masks and closes them for one set of clients."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeAlias
+
+import msgspec
+
+from flwr_fsl.coding.randomness import Source
+from flwr_fsl.protocol.messages import Blob, Close, Deal, Phase, Plan, ProblemKind, Step, Tag
+from flwr_fsl.protocol.roles.phases import vectors_of
+from flwr_fsl.protocol.task_context import RefusalError, TaskContext
+from flwr_fsl.protocol.unions.kinds import union_of
+from flwr_fsl.protocol.vectors import Vector, VectorFormat
+
+# What a dealer adds to a sum beyond its closing. It must be the same for all of a committee, and
+# each time that an attempt is closed.
+Noise: TypeAlias = Callable[[TaskContext, VectorFormat], Vector]
+
+
+class Dealt(msgspec.Struct):
+    """What a database remembers of one attempt, until its round is over."""
+
+    tag: Tag
+    plan: Blob  # its digest
+    masks: dict[str, Blob] = {}
+    splits: list[Blob] = []
+    routers: dict[str, int] = {}  # the group of each that it has closed for
+
+
+def is_dealer(plan: Plan, database: int) -> bool:
+    return any(database in committee for committee in plan.dealers)
+
+
+def deal(context: TaskContext, order: Deal, dealt: Dealt, random: Source) -> None:
+    vectors = vectors_of(context.setup, context.tag.phase, order.plan)
+    alone = context.parameters.A == 0
+    if context.tag.phase is Phase.UNION:
+        # A committee's members must all say the same, so they pass on what a client drew.
+        multipliers = union_of(context.setup, order.plan).multipliers
+        factor = (
+            multipliers.draw(random)
+            if alone
+            else context.gather(Step.FACTOR, [order.seeder], multipliers.parse)[0]
+        )
+        context.send(Step.MULTIPLIER, order.clients, factor)
+    if alone:
+        dealt.masks = {client: vectors.draw(random) for client in order.clients}
+        dealt.splits = [vectors.draw(random) for _ in order.plan.holders[1:]]
+        for client, mask in dealt.masks.items():
+            context.send(Step.MASK, [client], mask)
+
+
+def close(
+    context: TaskContext, order: Close, dealt: Dealt, vectors: VectorFormat, noise: Noise | None
+) -> None:
+    """Send the routers masks that add up to minus the masks of the clients that answered."""
+    clients = [client for group in order.groups for client in group]
+    if context.parameters.A == 0:
+        if not dealt.masks.keys() >= set(clients):
+            raise RefusalError(ProblemKind.FAILED, "it dealt no mask to one of these clients")
+        masks, splits = [dealt.masks[client] for client in clients], dealt.splits
+    else:
+        parse = partial(vectors.parse_tokens, count=len(order.groups))
+        masks, *contributions = map(
+            list, zip(*context.gather(Step.MASK, clients, parse), strict=True)
+        )
+        splits = [vectors.merge(tokens) for tokens in contributions]
+
+    *others, last = [index for index, group in enumerate(order.groups) if group]
+    closings = dict(zip(others, splits, strict=False))
+    if last in order.routers:
+        remainder = vectors.zeros()
+        for token in [*masks, *closings.values()]:
+            vectors.subtract_from(remainder, vectors.expand(token))
+        if noise:
+            vectors.add_to(remainder, noise(context, vectors))
+        closings[last] = remainder.dump()
+    for group, router in order.routers.items():
+        context.send(Step.CLOSING, [router], closings[group])

@@ -1,0 +1,42 @@
+"""The multipliers cₖ: one non-zero symbol a row, common to the clients and unknown to J databases.
+
+Each dealer makes a *factor*, and a row's multiplier is the product of the factors at that row.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from flwr_fsl.coding.field import Field, Symbols
+from flwr_fsl.coding.randomness import SEED_BYTES, Source, nonzero_at
+from flwr_fsl.protocol.batch import Rows, join
+from flwr_fsl.protocol.messages import Blob
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    field: Field
+    rows: int
+    seeded: bool
+
+    def draw(self, random: Source) -> Blob:
+        if self.seeded:
+            return Blob(random.seed())
+        return join(random.symbols(self.field, self.rows, nonzero=True))
+
+    def parse(self, data: bytes) -> Blob:
+        if not (
+            len(data) == SEED_BYTES if self.seeded else self.field.parse(data, self.rows).all()
+        ):
+            raise ValueError("the multipliers are malformed")
+        return Blob(data)
+
+    def at(self, factors: Iterable[Blob], rows: Rows) -> Symbols:
+        return reduce(self.field.multiply, (self._factor_at(factor, rows) for factor in factors))
+
+    def _factor_at(self, factor: Blob, rows: Rows) -> Symbols:
+        if self.seeded:
+            return nonzero_at(factor.data, self.field, rows)
+        return np.frombuffer(factor.data, self.field.dtype)[rows]
