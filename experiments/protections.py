@@ -111,8 +111,8 @@ REPEATED_SUMS = [
     Protection(
         "a void write is noise",
         "protocol/roles/client.py",
-        "vectors.add_to(answer, vectors.expand(vectors.draw(self.random)))",
-        "pass",
+        "rounded = None",
+        "rounded = _zeros(context, rows)",
         REPEATED + "[ChangedCount]",
     ),
     Protection(
@@ -160,8 +160,8 @@ ORDERS_AND_GUARDS = [
     Protection(
         "envelopes are bound to the plan",
         "protocol/binding.py",
-        "digest(self._order.plan) if has_plan",
-        'b"" if has_plan',
+        "plan and digest(plan)",
+        'plan and b""',
         TOLD_APART,
     ),
     Protection(

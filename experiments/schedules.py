@@ -3,15 +3,19 @@
     python -m experiments.schedules --count 20000
 
 A schedule has drop-outs of every party, lost replies, a destroyed store, up to A liars, changing
-example counts, a model of several pieces, and crashes of the coordinator at any exchange.
+example counts, a model of several pieces, and crashes of the coordinator at any exchange. It has
+either transfer and either kind of union, and may ask its clients in pieces.
 
 Its faults are within what is promised, so a run that stops is a failure. One client may be gone
-for good, and so may one database that the quorum can spare. All other outages are over once a
-round has paused four times.
+for good, and so may one database, if D + 2A are left that do not refuse their work. All other
+outages are over once a round has paused four times.
 """
 
 import argparse
 import logging
+import math
+import multiprocessing
+import os
 import random
 import sys
 from collections import Counter, defaultdict
@@ -30,12 +34,15 @@ from flwr_fsl.experiment.faults.liar import Liar
 from flwr_fsl.experiment.faults.network import FaultyNetwork
 from flwr_fsl.flower.server.resume import open_journal, recover
 from flwr_fsl.protocol import batch
+from flwr_fsl.protocol.coordinator import answers, training_round
 from flwr_fsl.protocol.coordinator.scheduler import Exchange, Network
 from flwr_fsl.protocol.messages import Request, database_address, database_index
 from flwr_fsl.protocol.parameters import Parameters
+from flwr_fsl.protocol.unions.kinds import cells_for
 from flwr_fsl.submodels.layout import Layout, Shared
 
 ROUNDS, OUTAGE = 3, 4
+REFUSALS = "deny", "malformed", "stall"
 
 
 class CrashError(Exception):
@@ -55,7 +62,8 @@ class Mishaps:
         if len(sandbox.workers) > p.min_clients and rng.random() < 0.3:
             self._gone_from[rng.choice(list(sandbox.workers))] = rng.randrange(30)
         honest = sorted(set(range(p.N)) - set(faults.lying(p, seed)))
-        if p.quorum < p.N and rng.random() < 0.15:
+        refusers = faults.liars * (faults.lie in REFUSALS)
+        if max(p.quorum, p.readers + refusers) < p.N and rng.random() < 0.15:
             self._gone_from[database_address(rng.choice(honest))] = 0
         self._endless = 1 in msgspec.structs.astuple(faults)[:4]
         self._count, self._pauses, self.crashed = 0, Counter(), 0
@@ -85,32 +93,34 @@ class Mishaps:
 
 
 def draw_parameters(rng: random.Random) -> Parameters:
-    E = rng.choice([1, 1, 1, 2])
+    E = rng.choices([1, 2], [6, 1])[0]
     given = {
         "E": E,
-        "A": rng.choices([0, 1, 2], [12, 7, 1])[0],
-        "J": E + rng.choice([0, 0, 0, 1]),
+        "A": rng.choices([0, 1, 2], [20, 9, 1])[0],
+        "J": E + (rng.random() < 0.1),
         "D": E + rng.randint(1, 3),
         "delta": rng.choice(["0", "1/4", "2/5", "1/2", "5/6", "1"]),
         "min_clients": rng.randint(2, 3),
         "weighting": rng.choice(["examples", "examples", "per_row", "uniform"]),
-        "randomness": rng.choice(["seeded", "seeded", "full"]),
+        "randomness": rng.choice(["seeded"] * 4 + ["full"]),
     }
-    return Parameters.resolve(**given, N=Parameters.resolve(**given).N + rng.randint(0, 1))
+    return Parameters.resolve(**given, N=Parameters.resolve(**given).N + (rng.random() < 0.25))
 
 
 def draw_faults(rng: random.Random, parameters: Parameters) -> Faults:
+    lie = rng.choice([*get_args(Lie), "stall", "stall"])
+    most = min(parameters.A, parameters.N - parameters.readers if lie in REFUSALS else parameters.A)
     return Faults(
         *(rng.choice([0, 0, 0.1, 0.3]) for _ in range(4)),
         destroy_database_at=rng.choice([None, None, 1, 2]),
-        liars=rng.choice([0, *[parameters.A] * 3]),
-        lie=rng.choice([*get_args(Lie), "stall", "stall"]),
+        liars=rng.choice([0, most, most, most]),
+        lie=lie,
     )
 
 
 def draw_workers(rng: np.random.Generator, rows: int, width: int) -> dict[str, ScriptedWorker]:
     workers, counts_first = {}, rng.random() < 0.5
-    for number in range(rng.integers(3, 9)):
+    for number in range(rng.integers(3, 8)):
         script = {}
         for round in range(1, ROUNDS + 1):
             own = np.flatnonzero(rng.random(rows) < 0.3).astype(np.uint32)
@@ -119,6 +129,11 @@ def draw_workers(rng: np.random.Generator, rows: int, width: int) -> dict[str, S
         changes = {round: n for round, n in enumerate(others, 1) if rng.random() < 0.1}
         workers[f"client-{number}"] = ScriptedWorker(script, examples, counts_first, [], changes)
     return workers
+
+
+def sketches(setup, clients: int, rows: float) -> int:
+    """So few cells that some sketches overflow. A first guess of 4,096 rows gets the fewest."""
+    return 3 * math.ceil(rows % 4096 / 2 + 1)
 
 
 def train(
@@ -157,6 +172,8 @@ def run_schedule(seed: int, parameters=None, faults=None) -> tuple[str, dict]:
     journal = open_journal(None, True, parameters, layout)
     sandbox = Sandbox(journal.heading.setup, workers)
     sandbox.journal = journal
+    if parameters.J == 1 and parameters.seeded and rng.random() < 0.6:
+        sandbox.bounds = (shape[0],)
     liars, memory = faults.lying(parameters, seed), defaultdict(dict)
     sandbox.wrap = lambda party, role: (
         Liar(role, faults.lie, seed, index, memory[index])
@@ -165,8 +182,17 @@ def run_schedule(seed: int, parameters=None, faults=None) -> tuple[str, dict]:
     )
     mishaps = Mishaps(sandbox, faults, seed, rng)
     witness, verdict, exported, events = Witness(mishaps, workers), "right", None, {}
-    rounds = max(faults.destroy_database_at or 0, rng.choice([2, 2, ROUNDS]))
-    with patch.object(batch, "PIECE_SYMBOLS", 1 + initial.size // rng.choice([1, 1, 2, 3])):
+    rounds = max(faults.destroy_database_at or 0, rng.choice([2, 2, 2, ROUNDS]))
+    with (
+        patch.object(batch, "PIECE_SYMBOLS", 1 + initial.size // rng.choice([1, 1, 2, 3])),
+        patch.multiple(answers, PIECE_BYTES=1, _FEWEST_IN_A_PIECE=rng.choice([3, 9, 9, 9])),
+        # These tables are too small for a sketch to be chosen, or to overflow, by itself.
+        patch.object(
+            training_round,
+            "cells_for",
+            sketches if parameters.seeded and rng.random() < 0.4 else cells_for,
+        ),
+    ):
         while exported is None and verdict == "right":
             try:
                 coordinator, exported = train(
@@ -194,24 +220,27 @@ def run_schedule(seed: int, parameters=None, faults=None) -> tuple[str, dict]:
         verdict = "an honest database was named"
     elif any(len(set(worker.trained)) < len(worker.trained) for worker in workers.values()):
         verdict = "a client trained twice in a round"
-    return verdict, events | {"crashes": mishaps.crashed}
+    return verdict, events | {"crashes": mishaps.crashed, "own_rows": bool(sandbox.bounds)}
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=20_000)
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=os.cpu_count())
     arguments = parser.parse_args()
-    logging.getLogger("flwr").setLevel(logging.ERROR)
     verdicts, totals = Counter(), Counter()
-    for seed in range(arguments.first_seed, arguments.first_seed + arguments.count):
-        verdict, events = run_schedule(seed)
-        verdicts[verdict] += 1
-        if verdict == "right":
-            totals.update(events | {"liars": len(events["liars"])})
-        else:
-            print(f"seed {seed}: {verdict}. {events.get('reason', '')}", flush=True)
-    print(f"{arguments.count} schedules: {dict(verdicts)}\nevents: {dict(totals)}")
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.count)
+    with multiprocessing.Pool(arguments.jobs, logging.disable, [logging.WARNING]) as pool:
+        for seed, (verdict, events) in zip(seeds, pool.imap(run_schedule, seeds, 10), strict=True):
+            verdicts[verdict] += 1
+            if verdict == "right":
+                totals.update(events | {"liars": len(events["liars"])})
+            else:
+                print(f"seed {seed}: {verdict}. {events.get('reason', '')}", flush=True)
+            if verdicts.total() % 1000 == 0 or seed == seeds[-1]:
+                print(f"{verdicts.total()} schedules: {dict(verdicts)}", flush=True)
+    print(f"events: {dict(totals)}")
     return int(verdicts.keys() != {"right"})
 
 

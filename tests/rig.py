@@ -14,7 +14,7 @@ ROWS, WIDTH = 6, 4
 class Rig:
     """Client i adds i + 1 to rows i % 3 and 3 in each round. Rows 4 and 5 are never written."""
 
-    def __init__(self, clients=6, stores=None, **parameters):
+    def __init__(self, clients=6, stores=None, bounds=(), **parameters):
         self.setup = Setup("model", Parameters.resolve(**parameters), (Segment(ROWS, WIDTH),))
         self.names = [f"client-{i}" for i in range(clients)]
         self.workers = {
@@ -27,6 +27,7 @@ class Rig:
         }
         self.sandbox = Sandbox(self.setup, self.workers)
         self.sandbox.stores = stores or self.sandbox.stores
+        self.sandbox.bounds = bounds
         self.before = lambda party, request: request  # None loses the request
         self.after = lambda party, request, reply: reply  # None loses the reply
         self.coordinator = self.sandbox.coordinator(self)

@@ -8,3 +8,4 @@ min_clients: 3
 weighting: examples # or per_row, uniform
 randomness: seeded # or full
 fraction_bits: 22 # or by array, as {item.weight: 24}
+transfer: union # or own_rows, which needs train.max_rows

@@ -5,3 +5,4 @@ l2: 0.01
 batch_size: 64 # gradients are summed over a batch
 epochs: 1
 negative_pool: 0 # draw negatives from this many public items a round; 0 for all
+max_rows: null # the most item rows that a client trains in a round, negatives included

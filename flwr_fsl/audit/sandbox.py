@@ -1,6 +1,6 @@
 """All roles in one process with no Flower, joined through real bytes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,6 +14,7 @@ from flwr_fsl.protocol.coordinator.coordinator import Coordinator
 from flwr_fsl.protocol.coordinator.scheduler import Exchange, Network
 from flwr_fsl.protocol.messages import (
     COORDINATOR,
+    Bounds,
     Party,
     Reply,
     Request,
@@ -39,6 +40,7 @@ class ScriptedWorker:
     changes: Mapping[int, int] = field(default_factory=dict)  # other example counts, by round
     losses: Mapping[int, float] = field(default_factory=dict)
     arrays: Sizes = ()
+    tables: Sequence[str] = ("table",)
 
     def count(self, round: int) -> int:
         return self.changes.get(round, self.examples)
@@ -69,12 +71,15 @@ class Sandbox:
         self.setup, self.workers, self._source = setup, workers, source
         self.stores = [ShareStore(None) for _ in range(setup.parameters.N)]
         self.journal = RoundJournal(None, Heading(setup))
+        self.bounds: Bounds = ()
         self.wrap: Callable[[str, Party], Party] = lambda _, party: party
         self.transcript: list[tuple[str, Request, Reply]] = []
         self._states: dict[str, list[bytes]] = {}
 
     def coordinator(self, network: Network | None = None) -> Coordinator:
-        return Coordinator(self.setup, network or self, self.journal, self._source(COORDINATOR))
+        return Coordinator(
+            self.setup, network or self, self.journal, self._source(COORDINATOR), bounds=self.bounds
+        )
 
     def share(
         self, coordinator: Coordinator, model: NDArray[np.integer], sender: str = COORDINATOR

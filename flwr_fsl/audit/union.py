@@ -18,7 +18,8 @@ from flwr_fsl.coding.field import Field, Symbols
 from flwr_fsl.coding.randomness import Source
 from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.protocol.batch import Rows
-from flwr_fsl.protocol.coordinator.masked_sum import MaskedSum, Participants
+from flwr_fsl.protocol.coordinator.masked_sum import MaskedSum
+from flwr_fsl.protocol.coordinator.participants import Participants
 from flwr_fsl.protocol.messages import Phase, Segment, Setup, database_address
 from flwr_fsl.protocol.parameters import Parameters, Randomness
 from flwr_fsl.protocol.unions import multipliers

@@ -12,6 +12,7 @@ Symbols: TypeAlias = NDArray[np.unsignedinteger[Any]]
 
 MERSENNE_31 = 2**31 - 1
 _TILE_BYTES = 120_000
+_FEW = 32
 
 
 @dataclass(frozen=True)
@@ -50,13 +51,15 @@ class Field:
         return np.asarray(product % self.prime, self.dtype)
 
     def invert(self, symbols: Symbols) -> Symbols:
-        """The inverses of non-zero symbols, by Fermat's little theorem."""
-        result = np.ones_like(symbols)
-        for bit in f"{self.prime - 2:b}":
-            result = self.multiply(result, result)
-            if bit == "1":
-                result = self.multiply(result, symbols)
-        return result
+        """The inverses of non-zero symbols. That of a product gives those of both factors."""
+        if len(symbols) <= _FEW:
+            return np.array([pow(x, -1, self.prime) for x in symbols.tolist()], self.dtype)
+        half = len(symbols) // 2
+        left, right, odd = symbols[:half], symbols[half : 2 * half], symbols[2 * half :]
+        both = self.invert(self.multiply(left, right))
+        return np.concatenate(
+            [self.multiply(both, right), self.multiply(both, left), self.invert(odd)]
+        )
 
     def powers(self, point: int, count: int) -> list[int]:
         """A Vandermonde row: 1, point, point², ..."""

@@ -88,3 +88,13 @@ def nonzero_at(seed: bytes, field: Field, rows: NDArray[np.uint32]) -> Symbols:
         pending = pending[~accepted]
         counters[:, 1] += 1
     return symbols
+
+
+def words_at(key: bytes, stream: int, rows: NDArray[np.intp], count: int) -> NDArray[np.uint32]:
+    """`count` words of AES-CTR keystream for each row, which can be had without any other row's."""
+    blocks = -(-count // 4)
+    counters = np.zeros((len(rows), blocks, 4), "<u4")
+    counters[..., 0], counters[..., 1], counters[..., 2] = np.arange(blocks), rows[:, None], stream
+    cipher = Cipher(algorithms.AES256(key), modes.ECB()).encryptor()
+    words = np.frombuffer(cipher.update(counters.tobytes()), "<u4")
+    return words.reshape(len(rows), 4 * blocks)[:, :count]

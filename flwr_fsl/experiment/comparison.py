@@ -10,6 +10,7 @@ from typing import Any
 
 from flwr.serverapp import Grid
 
+from flwr_fsl import progress
 from flwr_fsl.errors import InputError
 from flwr_fsl.experiment.baselines.fedavg import SeededFedAvg
 from flwr_fsl.experiment.baselines.secaggplus import SecAggPlus
@@ -23,12 +24,12 @@ from flwr_fsl.experiment.results.memory import MemoryWatch
 from flwr_fsl.experiment.results.outputs import CURVES, STRATEGIES, SUMMARY, Outputs
 from flwr_fsl.experiment.results.prediction import setup_of
 from flwr_fsl.experiment.results.recorder import Recorder
-from flwr_fsl.experiment.roll_call import roll_call
+from flwr_fsl.experiment.roll_call import Roll, wait_for_nodes
 from flwr_fsl.federation.sealed_model import read_sealed
-from flwr_fsl.flower.grids import WrappedGrid
 from flwr_fsl.flower.records import to_record, view_record
 from flwr_fsl.flower.server.strategy import FSL
 from flwr_fsl.flower.traffic import MeteredGrid
+from flwr_fsl.progress import Progress
 from flwr_fsl.protocol.batch import leak
 from flwr_fsl.recsys import movielens
 from flwr_fsl.recsys.ranking import most_popular
@@ -36,15 +37,23 @@ from flwr_fsl.storage.files import exclusive
 
 
 def run_experiment(grid: Grid, settings: Settings, say: Say) -> None:
-    dataset, outputs = load_dataset(settings), Outputs(Path(settings.output_dir))
+    with _logging_to(say):
+        _compare(grid, settings, say)
+
+
+def _compare(grid: Grid, settings: Settings, say: Say) -> None:
+    with Progress("Loading the data"):
+        dataset, outputs = load_dataset(settings), Outputs(Path(settings.output_dir))
     for note in [movielens.CREDIT] if settings.data.name == "ml100k" else dataset.notes:
         say(note)
     if (idle := settings.clients - len(dataset.user_ids)) > 0:
         say(f"{idle} of the clients have no user, and so no data.")
     # Nodes with a federation file are found by the strategy, which lets a database be replaced.
-    clients, databases = ([], None) if settings.deployment.federation else roll_call(grid, settings)
+    if not settings.deployment.federation:
+        wait_for_nodes(grid, settings)
+    roll = Roll(grid, settings)
 
-    with exclusive(outputs.path), _warnings_to(say):
+    with exclusive(outputs.path):
         outputs.check(settings, dataset.digest())
         summary = outputs.summary() if (outputs.path / SUMMARY).exists() else {}
         if (done := summary.get("fsl", {}).get("rounds", 0)) > settings.rounds:
@@ -58,17 +67,16 @@ def run_experiment(grid: Grid, settings: Settings, say: Say) -> None:
             if name != "fsl" and _is_finished(summary.get(name), settings):
                 say(f"{name} has already finished.")
                 continue
-            visible = (
-                None if databases is None else {*clients, *(databases if name == "fsl" else ())}
-            )
             with MemoryWatch() as memory:
-                summary[name] = _run_strategy(
-                    name, WrappedGrid(grid, visible), clients, settings, say
-                )
+                summary[name] = _run_strategy(name, grid, roll, settings, say)
             summary[name] |= {
                 "peak_memory_mb": memory.peak,
                 "worker_memory_mb": memory.worker_peak or None,
             }
+            outputs.write_summary(summary)
+        if settings.eval_every:
+            with Progress("Scoring the most popular items"):
+                summary["most_popular"] = most_popular(dataset, settings.seed)
             outputs.write_summary(summary)
         plots.save(plots.learning_curves(outputs.metrics(), summary), outputs.path / CURVES)
     say("")
@@ -85,7 +93,7 @@ def _heading(settings: Settings) -> dict[str, Any]:
         "data": dataset.read,
         "digest": dataset.digest(),
         "protocol": protocol | {name: float(value) for name, value in fractions.items()},
-        "most_popular": most_popular(dataset, settings.seed) if settings.eval_every else None,
+        "most_popular": None,
     }
 
 
@@ -96,7 +104,7 @@ def _is_finished(result: dict[str, Any] | None, settings: Settings) -> bool:
 
 
 def _run_strategy(
-    name: str, grid: Grid, clients: list[int], settings: Settings, say: Say
+    name: str, grid: Grid, roll: Roll, settings: Settings, say: Say
 ) -> dict[str, Any]:
     dataset, outputs = load_dataset(settings), Outputs(Path(settings.output_dir))
     # A baseline keeps no checkpoint, which would slow it down. It starts again, to the same end.
@@ -106,20 +114,24 @@ def _run_strategy(
     recorder = Recorder(name, settings.rounds, outputs, say)
     strategy: FSL | SeededFedAvg
     if name == "fsl":
-        strategy = make_strategy(settings, setup_of(settings, dataset.items).rows, recorder)
+        strategy = make_strategy(settings, setup_of(settings, dataset.items).rows, recorder, roll)
     elif name == "fedavg":
-        grid = MeteredGrid(grid)
+        grid = MeteredGrid(grid, clients := roll.clients())
         strategy = SeededFedAvg(settings, grid, clients, recorder)
     else:
         sizes = (len(load_shard(settings, client).history) for client in range(settings.clients))
-        grid = MeteredGrid(grid)
+        grid = MeteredGrid(grid, clients := roll.clients())
         strategy = SecAggPlus(settings, grid, clients, recorder, max(sizes))
 
     initial = to_record(settings.architecture.initial_shared(dataset.items, settings.seed))
     # A baseline must not find its old user vectors in state that FSL has restored.
     label = name if name == "fsl" else f"{name}-{secrets.token_hex(4)}"
     configs = instructions(settings, label), instructions(settings, label)
-    result = strategy.start(grid, initial, settings.rounds, settings.timeout, *configs)
+    # FSL says itself what it is waiting for.
+    with Progress(
+        "" if name == "fsl" else f"{name} is waiting for its clients"
+    ) as recorder.progress:
+        result = strategy.start(grid, initial, settings.rounds, settings.timeout, *configs)
     outputs.write_item_ids(name, dataset.item_ids)
     if not isinstance(strategy, FSL):
         outputs.write_model(name, view_record(result.arrays or initial))
@@ -141,13 +153,19 @@ def _run_strategy(
 
 
 @contextmanager
-def _warnings_to(say: Say) -> Iterator[None]:
+def _logging_to(say: Say) -> Iterator[None]:
+    """Relay warnings and progress."""
+
     class Relay(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
-            cause = f" ({record.exc_info[1]!r})" if record.exc_info else ""
-            say(f"Warning: {record.getMessage()}{cause}")
+            if record.name == progress.log.name:
+                say(record.getMessage())
+            elif record.levelno >= logging.WARNING:
+                cause = f" ({record.exc_info[1]!r})" if record.exc_info else ""
+                say(f"Warning: {record.getMessage()}{cause}")
 
-    logger, handler = logging.getLogger("flwr.fsl"), Relay(logging.WARNING)
+    logger, handler = logging.getLogger("flwr.fsl"), Relay()
+    progress.log.setLevel(logging.INFO)
     logger.addHandler(handler)
     try:
         yield

@@ -11,6 +11,7 @@ from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.experiment.faults.lying_nodes import misbehave
 from flwr_fsl.experiment.faults.network import FaultyNetwork
 from flwr_fsl.experiment.results.recorder import Recorder
+from flwr_fsl.experiment.roll_call import Roll
 from flwr_fsl.federation.run_folder import RunFolder
 from flwr_fsl.flower.hooks import ServerHooks
 from flwr_fsl.flower.server.strategy import FSL
@@ -27,11 +28,12 @@ def folder_of(settings: Settings) -> RunFolder:
     return RunFolder(Path(settings.output_dir) / "fsl")
 
 
-def make_strategy(settings: Settings, rows: int, recorder: Recorder) -> FSL:
+def make_strategy(settings: Settings, rows: int, recorder: Recorder, roll: Roll) -> FSL:
     tables = settings.architecture.tables
     return FSL(
         tables=list(tables),
         **msgspec.structs.asdict(settings.protocol),
+        max_rows=settings.train.max_rows,
         databases=settings.databases,
         federation=settings.deployment.federation,
         directory=folder_of(settings).path,
@@ -45,13 +47,16 @@ def make_strategy(settings: Settings, rows: int, recorder: Recorder) -> FSL:
         min_train_nodes=settings.per_round,
         fraction_evaluate=float(bool(settings.eval_every)),
         min_available_nodes=settings.clients,
-        _hooks=_Hooks(settings, rows, recorder),
+        _hooks=_Hooks(settings, rows, recorder, roll),
     )
 
 
 class _Hooks(ServerHooks):
-    def __init__(self, settings: Settings, rows: int, recorder: Recorder) -> None:
-        self._settings, self._rows, self._recorder = settings, rows, recorder
+    def __init__(self, settings: Settings, rows: int, recorder: Recorder, roll: Roll) -> None:
+        self._settings, self._rows, self._recorder, self._roll = settings, rows, recorder, roll
+
+    def admits(self, partition: int | None) -> bool:
+        return partition in range(self._settings.clients)
 
     def database(self, database: Database) -> Party:
         return misbehave(database, self._settings)
@@ -74,7 +79,8 @@ class _Hooks(ServerHooks):
     def after_evaluation(self, entry: Entry) -> None:
         self._recorder.evaluated(entry.commit.round, entry.evaluate_metrics or {})
 
-    def after_run(self, entries: Sequence[Entry]) -> None:
+    def after_run(self, entries: Sequence[Entry], nodes: Mapping[int | None, int]) -> None:
+        self._roll.nodes |= nodes
         # A crash may have come between a round's commit and its line in the metrics.
         for entry in entries[1:]:
             facts = self._facts(entry) if entry.clients else {}  # A rebuilt journal has none.

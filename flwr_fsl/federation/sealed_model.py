@@ -2,7 +2,7 @@
 
 Format 2: a heading, then records that each have a length and a checksum. The first describes the
 model. Each of the others is one piece, as frames of wire version 2. Format 1 has frames of wire
-version 1, and envelopes that are bound to less.
+version 1, envelopes that are bound to less, and rows as 32-bit numbers.
 """
 
 import logging
@@ -12,14 +12,18 @@ from pathlib import Path
 from typing import IO, TypeVar
 
 import msgspec
+import numpy as np
+from msgspec.structs import replace
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.federation import keys
 from flwr_fsl.federation.federation_file import Federation
 from flwr_fsl.federation.sealing import DOMAIN, Channel, Meaning
 from flwr_fsl.protocol import wire
-from flwr_fsl.protocol.messages import OWNER, Blob, Request, Task
+from flwr_fsl.protocol.batch import join, pack_rows
+from flwr_fsl.protocol.messages import OWNER, Blob, Feed, Request, Task
 from flwr_fsl.protocol.roles.owner import Owner
+from flwr_fsl.protocol.task_context import LABEL_BYTES, label
 from flwr_fsl.storage import checked
 from flwr_fsl.storage.files import replacing
 from flwr_fsl.submodels import numeric_warnings
@@ -45,6 +49,21 @@ class _Format1Channel(Channel):
 
     def commitment(self, body_key: bytes) -> Blob | None:
         return None
+
+    def open_all(self, request: Request) -> Request:
+        """With the rows in today's form, and so with new labels on the shares that had the old."""
+        (task,) = super().open_all(request).tasks
+        if not isinstance(task.order, Feed):
+            return request
+        old = task.order.reading
+        new = replace(old, rows=pack_rows(np.frombuffer(old.rows.data, "<u4")))
+        inbox = tuple(
+            replace(e, body=join(label(new), e.body.data[LABEL_BYTES:]))
+            if e.body.data.startswith(label(old))
+            else e
+            for e in task.inbox
+        )
+        return replace(request, tasks=(Task(task.tag, Feed(new), inbox),))
 
 
 _CHANNELS = {1: _Format1Channel, _FORMAT: Channel}

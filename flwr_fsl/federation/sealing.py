@@ -139,9 +139,9 @@ class Channel:
         return self._ciphers[text]
 
     def _peer_key(self, peer: str, step: Step) -> str | None:
-        """Every channel has a database at exactly one end."""
+        """Every channel has a database at exactly one end, but for shares that are encrypted."""
         federation, index = self._federation, database_index(peer)
-        if database_index(self._address) is None:
+        if database_index(self._address) is None or step is Step.CIPHER:
             known = index is not None and index < len(federation.databases)
             return federation.databases[index] if known and index is not None else None
         if peer == OWNER:

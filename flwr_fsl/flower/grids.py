@@ -53,7 +53,7 @@ class WrappedGrid(PollingGrid):
 
     def __init__(self, grid: Grid, nodes: Collection[int] | None = None) -> None:
         super().__init__(grid.run)
-        self._grid, self._nodes = grid, nodes
+        self._grid, self._nodes = grid, None if nodes is None else set(nodes)
 
     def get_node_ids(self) -> list[int]:
         return [n for n in self._grid.get_node_ids() if self._nodes is None or n in self._nodes]

@@ -1,6 +1,6 @@
 """Where the built-in experiment and the tests step in: `FSL(_hooks=...)`, `FSLMod(_hooks=...)`.
 
-Each method does nothing. This is no part of the public API.
+Here, no method changes anything. This is no part of the public API.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -15,6 +15,10 @@ from flwr_fsl.protocol.store import Entry
 
 
 class ServerHooks:
+    def admits(self, partition: int | None) -> bool:
+        """Whether a client takes part, or stays idle."""
+        return True
+
     def database(self, database: Database) -> Party:
         """What answers for an embedded database."""
         return database
@@ -27,7 +31,8 @@ class ServerHooks:
 
     def after_evaluation(self, entry: Entry) -> None: ...
 
-    def after_run(self, entries: Sequence[Entry]) -> None: ...
+    def after_run(self, entries: Sequence[Entry], nodes: Mapping[int | None, int]) -> None:
+        """`nodes` has the clients' node ids by partition."""
 
 
 class NodeHooks:

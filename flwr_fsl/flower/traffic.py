@@ -1,7 +1,7 @@
 """Counts the bytes of Flower's messages, as its protobuf form would have them."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from flwr.app import Array, Message
 from flwr.serverapp import Grid
@@ -53,8 +53,8 @@ def _varint(number: int) -> int:
 class MeteredGrid(WrappedGrid):
     """Counts each node's traffic in both directions."""
 
-    def __init__(self, grid: Grid) -> None:
-        super().__init__(grid)
+    def __init__(self, grid: Grid, nodes: Collection[int] | None = None) -> None:
+        super().__init__(grid, nodes)
         self.traffic: Counter[int] = Counter()
 
     def push_messages(self, messages: Iterable[Message]) -> Iterable[str]:

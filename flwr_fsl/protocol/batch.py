@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from flwr_fsl.coding import row_sets
 from flwr_fsl.coding.decoder import Decoder
 from flwr_fsl.coding.field import Field, Symbols
 from flwr_fsl.coding.randomness import Source
@@ -28,14 +29,23 @@ PIECE_SYMBOLS = 2**21
 
 
 def pack_rows(rows: Rows) -> Blob:
-    return Blob(rows.astype("<u4").tobytes())
+    return Blob(row_sets.encode(rows))
 
 
 def unpack_rows(blob: Blob, setup: Setup) -> Rows:
-    rows = np.frombuffer(blob.data, "<u4")
-    if rows.size and (rows[-1] >= setup.rows or (rows[1:] <= rows[:-1]).any()):
-        raise ValueError("row numbers must rise and lie within the model")
+    return _decoded(blob.data, setup.rows)
+
+
+@lru_cache(maxsize=8)
+def _decoded(data: bytes, limit: int) -> Rows:
+    """Every step of a task asks for the same union."""
+    rows = row_sets.decode(data, limit)
+    rows.flags.writeable = False
     return rows
+
+
+def pack_versions(versions: Rows) -> Blob:
+    return Blob(versions.astype("<u4").tobytes())
 
 
 def checksum(versions: Rows) -> int:

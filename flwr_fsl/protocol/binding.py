@@ -17,6 +17,7 @@ from flwr_fsl.protocol.messages import (
     Carry,
     Close,
     Cohort,
+    Collect,
     Deal,
     Feed,
     Help,
@@ -25,13 +26,14 @@ from flwr_fsl.protocol.messages import (
     Phase,
     Request,
     Route,
-    Seed,
     Serve,
     Step,
     Task,
 )
 
-_SHARES = Step.READ, Step.SHARE, Step.LOAD, Step.HELP, Step.REPAIRED
+_RETRIEVAL = Step.KEY, Step.CIPHER, Step.QUERY, Step.FETCHED
+_SHARES = Step.READ, Step.SHARE, Step.LOAD, Step.HELP, Step.REPAIRED, *_RETRIEVAL
+_BY_PLAN = Step.FACTOR, Step.MULTIPLIER, Step.MASK, Step.PAD, Step.ROOT, Step.POINTS, *_RETRIEVAL
 
 
 def digest(value: object) -> bytes:
@@ -57,11 +59,11 @@ class Binding:
 
     def _facts(self, step: Step, sender: str, receiver: str) -> object:
         match step, self._order:
-            case Step.FACTOR | Step.MULTIPLIER | Step.MASK | Step.PAD, _:
+            case step, _ if step in _BY_PLAN:
                 return self._plan
             case Step.ANSWER, Answer(group=group):
                 return self._plan, group
-            case Step.ANSWER, Close():
+            case Step.ANSWER, Collect() | Close():
                 return self._plan, self._groups.get(sender)
             case Step.SUM | Step.CLOSING | Step.ROUTED | Step.SHARE, Route(_, group, cohort):
                 return self._plan, cohort, group
@@ -89,8 +91,8 @@ class Binding:
 
     @cached_property
     def _plan(self) -> bytes | None:
-        has_plan = isinstance(self._order, Seed | Deal | Answer | Close | Route | Open)
-        return digest(self._order.plan) if has_plan else None  # type: ignore[union-attr]
+        plan = getattr(self._order, "plan", None)
+        return plan and digest(plan)
 
     @cached_property
     def _cohort(self) -> Cohort:
@@ -99,7 +101,7 @@ class Binding:
 
     @cached_property
     def _groups(self) -> dict[str, int]:
-        assert isinstance(self._order, Close)
+        assert isinstance(self._order, Collect | Close)
         return {client: index for index, group in enumerate(self._order.groups) for client in group}
 
     @cached_property

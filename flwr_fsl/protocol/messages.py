@@ -13,6 +13,8 @@ from flwr_fsl.protocol.parameters import MAX_CLIENTS, MAX_DATABASES, Parameters
 MAX_ROWS = 2**30
 MAX_WIDTH = 2**16
 MAX_ARRAYS = 2**20
+MAX_BOUND = 2**16
+MAX_CELLS = 2**26
 
 Address: TypeAlias = Annotated[str, Meta(max_length=128)]
 Index: TypeAlias = Annotated[int, Meta(ge=0, lt=MAX_DATABASES)]
@@ -21,6 +23,9 @@ Round: TypeAlias = Annotated[int, Meta(ge=0, lt=2**31)]
 Groups: TypeAlias = tuple[tuple[Address, ...], ...]  # the set S of the clients in a sum, by group
 # How many values each of the model's arrays has. They lie end to end, row after row.
 Sizes: TypeAlias = Annotated[tuple[Count, ...], Meta(max_length=MAX_ARRAYS)]
+# With own rows, the most rows of each segment that a client may need. 0 means that all of its rows
+# in the union travel to every client. The paper's transfer has no bounds at all.
+Bounds: TypeAlias = tuple[Annotated[int, Meta(ge=0, le=MAX_BOUND)], ...]
 
 OWNER = "owner"
 COORDINATOR = "coordinator"
@@ -118,6 +123,14 @@ class Step(StrEnum):
     MULTIPLIER = "multiplier"  # dealer → all clients
     MASK = "mask"  # dealer → client, or client → committee
     READ = "read"  # database → all clients, or the owner
+    # With own rows:
+    KEY = "key"  # reading database → all clients: its key, and its planes of the rows read whole
+    CIPHER = "cipher"  # reading database → all dealers: its other planes, under that key
+    QUERY = "query"  # client → committee: a subset of each bin
+    FETCHED = "fetched"  # dealer → client: the XOR of each subset
+    ROOT = "root"  # client → committee: its seed of the point functions
+    POINTS = "points"  # client → all dealers: their corrections
+    # In every sum:
     ANSWER = "answer"  # client → its group's databases
     PAD = "pad"  # client → all databases
     SUM = "sum"  # group's database → router
@@ -176,6 +189,11 @@ class Plan(Record, frozen=True, omit_defaults=True):
     reading: Reading | None
     weights: Weights = Weights()
     arrays: Sizes = ()  # of a write
+    bounds: Bounds = ()
+    round: Round = 0  # salts the public hashes
+    cells: Annotated[int, Meta(ge=0, le=MAX_CELLS, multiple_of=3)] = (
+        0  # of a union's sketch, if any
+    )
 
 
 class Cohort(Record, frozen=True):
@@ -204,9 +222,25 @@ class Deal(Order, frozen=True):
     seeder: Address = ""
 
 
+class Query(Order, frozen=True):
+    plan: Plan
+
+
+class Fetch(Order, frozen=True):
+    plan: Plan
+    clients: tuple[Address, ...]
+
+
 class Answer(Order, frozen=True):
     plan: Plan
     group: Index
+
+
+class Collect(Order, frozen=True):
+    """Add up these clients' answers ahead of the closing, so that the coordinator can drop them."""
+
+    plan: Plan
+    groups: Groups
 
 
 class Close(Order, frozen=True):
@@ -280,7 +314,10 @@ class Task(Record, frozen=True):
     order: (
         Seed
         | Deal
+        | Query
+        | Fetch
         | Answer
+        | Collect
         | Close
         | Route
         | Open
@@ -321,6 +358,7 @@ class Opened(Record, frozen=True):
     rows: Blob
     products: Blob
     staged: Commit | None = None
+    overflow: Count = 0  # about how many rows the union has, if its sketch was too small
 
 
 class Recalled(Record, frozen=True):

@@ -52,6 +52,10 @@ def check_plan(plan: Plan, parameters: Parameters) -> None:
         and max(plan.databases) < parameters.N
     ):
         raise ValueError("the plan's dealers and groups do not fit J, A and N")
+    if plan.bounds and not (parameters.J == 1 and parameters.seeded and len(plan.holders) == 1):
+        raise ValueError("own rows need J=1, seeded randomness and one group")
+    if plan.cells and not parameters.seeded:
+        raise ValueError("full randomness needs the exact union")
 
 
 def label(reading: Reading) -> bytes:
@@ -120,7 +124,7 @@ class TaskContext:
 
     def majority(self, step: Step, databases: Sequence[int], parse: Callable[[bytes], T]) -> T:
         """What at least A + 1 of these databases sent alike."""
-        votes = self._from(step, databases)
+        votes = self.received(step, databases)
         bodies = list(votes.values())
         for body in bodies:
             if bodies.count(body) > self.parameters.A:
@@ -130,7 +134,7 @@ class TaskContext:
                     break
                 self.outvoted |= {database for database, vote in votes.items() if vote != body}
                 return result
-        raise self._no_decision(step, databases)
+        raise self.no_decision(step, databases)
 
     def read(self, reading: Reading) -> tuple[Batch, list[Symbols]]:
         """Decode rows, as (width, rows) per segment.
@@ -139,7 +143,7 @@ class TaskContext:
         only for a row of one's own would tell the liar whose row it is.
         """
         batch, count = Batch.unpack(self.setup, reading.rows), len(reading.readers)
-        self._check_readers(reading)
+        self.check_readers(reading)
         decoders = [code.reader(reading.readers) for code, _ in batch.parts]
         planes = [
             [len(code.read_planes(position, count)) for code, _ in batch.parts]
@@ -149,17 +153,17 @@ class TaskContext:
 
     def missing(self, reading: Reading) -> set[int]:
         """The databases that were asked for shares, and of which none came."""
-        return set(reading.asked) - self._from(Step.READ, reading.asked).keys()
+        return set(reading.asked) - self.received(Step.READ, reading.asked).keys()
 
     def regenerate(self, reading: Reading) -> list[Symbols]:
         """Decode the helpers' symbols into the lost share."""
         batch = Batch.unpack(self.setup, reading.rows)
-        self._check_readers(reading)
+        self.check_readers(reading)
         decoders = [code.repairer(reading.readers) for code, _ in batch.parts]
         planes = [[code.blocks for code, _ in batch.parts]] * len(reading.readers)
         return self._decode(Step.HELP, reading, batch, decoders, planes)
 
-    def _check_readers(self, reading: Reading) -> None:
+    def check_readers(self, reading: Reading) -> None:
         if not len(reading.readers) == len(set(reading.readers)) == self.parameters.readers:
             raise ValueError("a reading needs D + 2A different databases")
 
@@ -171,7 +175,7 @@ class TaskContext:
         decoders: list[Decoder],
         planes: list[list[int]],
     ) -> list[Symbols]:
-        bodies, heading = self._from(step, reading.readers), label(reading)
+        bodies, heading = self.received(step, reading.readers), label(reading)
         answers: list[list[Symbols] | None] = [None] * len(reading.readers)
         malformed = set()
         for position, database in enumerate(reading.readers):
@@ -186,16 +190,16 @@ class TaskContext:
         try:
             decoded, liars = batch.decode(decoders, answers)
         except UndecodableError:
-            raise self._no_decision(step, reading.readers) from None
+            raise self.no_decision(step, reading.readers) from None
         self.outvoted |= {reading.readers[position] for position in liars | malformed}
         return decoded
 
-    def _from(self, step: Step, databases: Sequence[int]) -> dict[int, bytes]:
+    def received(self, step: Step, databases: Sequence[int]) -> dict[int, bytes]:
         keys = {database: (step, database_address(database)) for database in databases}
         return {database: self._inbox[key] for database, key in keys.items() if key in self._inbox}
 
-    def _no_decision(self, step: Step, databases: Sequence[int]) -> RefusalError:
-        if missing := sorted(set(databases) - set(self._from(step, databases))):
+    def no_decision(self, step: Step, databases: Sequence[int]) -> RefusalError:
+        if missing := sorted(set(databases) - set(self.received(step, databases))):
             return RefusalError(ProblemKind.UNDECIDED, f"no {step} came from databases {missing}")
         return RefusalError(
             ProblemKind.DISAGREEMENT,

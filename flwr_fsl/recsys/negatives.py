@@ -17,10 +17,19 @@ class Triples:
     items: Ints  # (count, 2): the positive's and the negative's positions in `rows`
 
 
-def draw(shard: Shard, seed: int, round: int, client: int, epochs: int, pool: int) -> Triples:
+def draw(
+    shard: Shard,
+    seed: int,
+    round: int,
+    client: int,
+    epochs: int,
+    pool: int,
+    max_rows: int | None = None,
+) -> Triples:
     """One negative for each positive and epoch, shuffled.
 
     A negative avoids the user's training items only: avoiding the held-out item would give it away.
+    With `max_rows`, the triples end before the first that would touch more items than that.
     """
     rng = np.random.default_rng([seed, _CLIENT_STREAM, round, client])
     order = np.concatenate([rng.permutation(len(shard.history)) for _ in range(epochs)])
@@ -36,5 +45,9 @@ def draw(shard: Shard, seed: int, round: int, client: int, epochs: int, pool: in
             break
         negatives[pending] = rng.choice(choices, pending.size)
         pending = pending[shard.has(users[pending], negatives[pending])]
-    rows, positions = np.unique(np.stack([shard.history[order], negatives], 1), return_inverse=True)
-    return Triples(rows, users, positions.reshape(-1, 2))
+    items = np.stack([shard.history[order], negatives], 1)
+    if max_rows is not None:
+        firsts = np.sort(np.unique(items, return_index=True)[1])
+        items = items[: firsts[max_rows] // 2] if len(firsts) > max_rows else items
+    rows, positions = np.unique(items, return_inverse=True)
+    return Triples(rows, users[: len(items)], positions.reshape(-1, 2))

@@ -13,7 +13,8 @@ from flwr_fsl.cli.main import main
 from flwr_fsl.coding.fixed_point import FixedPoint
 from flwr_fsl.coding.randomness import SystemSource
 from flwr_fsl.protocol.coordinator.exposure import Exposure
-from flwr_fsl.protocol.coordinator.masked_sum import MaskedSum, Participants
+from flwr_fsl.protocol.coordinator.masked_sum import MaskedSum
+from flwr_fsl.protocol.coordinator.participants import Participants
 from flwr_fsl.protocol.coordinator.routers import Routers
 from flwr_fsl.protocol.messages import Phase, Segment, Setup
 from flwr_fsl.protocol.parameters import Parameters

@@ -16,7 +16,7 @@ from flwr_fsl.federation import keys
 from flwr_fsl.federation.federation_file import Federation
 from flwr_fsl.federation.sealing import CLIENT, Channel, Sealed, address_of
 from flwr_fsl.protocol import wire
-from flwr_fsl.protocol.batch import pack_rows
+from flwr_fsl.protocol.batch import pack_rows, pack_versions
 from flwr_fsl.protocol.binding import Binding
 from flwr_fsl.protocol.coordinator.mail import Mail
 from flwr_fsl.protocol.coordinator.scheduler import Exchange
@@ -264,7 +264,7 @@ def test_another_databases_shares_cannot_be_carried_to_this_one(bound, A, monkey
     for helper in reading.asked:
         ask(database_address(helper), Help(1, {carrier: reading}))
     ask(carrier, Carry(0, reading))
-    piece = Piece(pack_rows(ROWS), pack_rows(site.sandbox.journal.versions))
+    piece = Piece(pack_rows(ROWS), pack_versions(site.sandbox.journal.versions))
     ask("database-0", Install({carrier: piece}, None), Step.REPAIRED)
     assert np.array_equal(site.sandbox.stored(0), site.sandbox.stored(1)) == (not bound)
 
@@ -350,7 +350,7 @@ def test_old_shares_do_not_pass_for_new_ones_under_a_unions_tag():
         site.coordinator.roster.head,
     )
     tag, reading = scheduler.tag(1, Phase.UNION), scheduler.roster.reading(ROWS, 0, [0])
-    piece = Piece(pack_rows(ROWS), pack_rows(site.sandbox.journal.versions))
+    piece = Piece(pack_rows(ROWS), pack_versions(site.sandbox.journal.versions))
     tag = replace(tag, session="another")
 
     def ask(party, order, head, step=Step.HELP):

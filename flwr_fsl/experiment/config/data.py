@@ -23,7 +23,9 @@ def load_shard(settings: Settings, client: int) -> Shard:
 
 def draw_triples(settings: Settings, client: int, round: int) -> negatives.Triples:
     shard, train = load_shard(settings, client), settings.train
-    return negatives.draw(shard, settings.seed, round, client, train.epochs, train.negative_pool)
+    return negatives.draw(
+        shard, settings.seed, round, client, train.epochs, train.negative_pool, train.max_rows
+    )
 
 
 @lru_cache(maxsize=1)

@@ -10,7 +10,7 @@ from flwr_fsl.errors import InputError
 from flwr_fsl.experiment.config.fault_settings import Faults
 from flwr_fsl.protocol.parameters import MAX_CLIENTS, Parameters, Randomness, Weighting
 from flwr_fsl.recsys.architecture import Architecture
-from flwr_fsl.submodels import fraction_bits
+from flwr_fsl.submodels import fraction_bits, max_rows
 from flwr_fsl.submodels.describe import unknown
 
 Positive: TypeAlias = Annotated[int, Meta(ge=1)]
@@ -38,6 +38,7 @@ class Protocol(Group, frozen=True):
     weighting: Weighting
     randomness: Randomness
     fraction_bits: Bits | dict[str, Bits]
+    transfer: Literal["union", "own_rows"] = "union"
 
 
 class Data(Group, frozen=True, omit_defaults=True):
@@ -71,6 +72,7 @@ class Train(Group, frozen=True):
     batch_size: Positive
     epochs: Positive
     negative_pool: Natural
+    max_rows: Annotated[int, Meta(ge=2)] | None = None
 
 
 class Deployment(Group, frozen=True):
@@ -100,7 +102,7 @@ class Settings(Group, frozen=True):
     @property
     def parameters(self) -> Parameters:
         given = msgspec.structs.asdict(self.protocol)
-        del given["fraction_bits"]
+        del given["fraction_bits"], given["transfer"]
         return Parameters.resolve(**given)
 
     @property
@@ -196,4 +198,7 @@ class Settings(Group, frozen=True):
                 "faults.destroy_database_at cannot reach a deployed store; delete that by hand.",
             ),
         ]
-        return [text for holds, text in rules if not holds]
+        own_rows = max_rows.check(self.protocol.transfer, self.train.max_rows, p)
+        return [text for holds, text in rules if not holds] + [
+            f"protocol.{text.replace('max_rows', 'train.max_rows')}." for text in own_rows
+        ]

@@ -18,6 +18,7 @@ from flwr_fsl.protocol.messages import (
     Phase,
     Problem,
     ProblemKind,
+    Query,
     Reply,
     Request,
     Task,
@@ -113,6 +114,8 @@ class FaultyNetwork:
     def _fate(self, client: str, task: Task) -> Literal["lost", "late"] | None:
         """By the task's own round and the client's label, so that a resumed run has the same."""
         faults, tag, who = self._faults, task.tag, self._label(client)
+        if isinstance(task.order, Query):
+            return None  # So that both transfers lose the same clients.
         if not isinstance(task.order, Answer | Feed):
             return (
                 "lost"

@@ -13,6 +13,7 @@ from flwr_fsl.experiment.config.data import load_dataset
 from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.experiment.launch import flower_cli
 from flwr_fsl.experiment.results.outputs import CONFIG, Outputs
+from flwr_fsl.progress import Progress
 from flwr_fsl.storage.files import exclusive
 
 
@@ -49,7 +50,8 @@ def _check(settings: Settings) -> None:
     """Refuse now what the ServerApp would refuse after Flower has started."""
     if settings.deployment.superlink:
         return  # The data and the results are on other machines.
-    outputs, digest = Outputs(Path(settings.output_dir)), load_dataset(settings).digest()
+    with Progress("Loading the data", say):
+        outputs, digest = Outputs(Path(settings.output_dir)), load_dataset(settings).digest()
     with exclusive(outputs.path) if outputs.path.is_dir() else nullcontext():
         outputs.check(settings, digest)
 
@@ -72,13 +74,19 @@ def _run_in_flower(settings: Settings) -> None:
     say(f"Starting flwr run on {superlink or f'{settings.nodes} simulated nodes'}.")
     try:
         with (
+            Progress("Flower is starting", say) as starting,
             flower_cli.thin_app(*apps, {"settings": msgspec.json.encode(settings).decode()}) as app,
             nullcontext(flower_cli.deployment(superlink))
             if superlink
             else flower_cli.simulation() as connection,
         ):
             options = [] if superlink else ["--federation-config", nodes]
-            flower_cli.flwr_run(app, connection, options, say, log)
+
+            def relay(text: str) -> None:
+                starting.doing = ""
+                say(text)
+
+            flower_cli.flwr_run(app, connection, options, relay, log)
     finally:
         if (Path(settings.output_dir) / CONFIG).exists():
             with (Path(settings.output_dir) / "flower.log").open("a", encoding="utf-8") as file:

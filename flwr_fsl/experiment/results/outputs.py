@@ -25,7 +25,13 @@ STRATEGIES = ("fsl", "fedavg", "secaggplus")
 # The keys, or groups of keys, in which a resumed run may differ. The data has its digest.
 _MAY_CHANGE = (
     *("strategies", "runtime", "rounds", "eval_every", "output_dir", "resume", "timeout"),
-    *("faults", "deployment", "data.path", *(f"protocol.{name}" for name in MAY_CHANGE)),
+    *(
+        "faults",
+        "deployment",
+        "data.path",
+        "protocol.transfer",
+        *(f"protocol.{name}" for name in MAY_CHANGE),
+    ),
 )
 
 # NumPy 2.0's `savez` stores its `allow_pickle=False` as an array, so some models on disk have one.

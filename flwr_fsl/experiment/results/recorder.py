@@ -6,6 +6,7 @@ from typing import Any
 
 from flwr_fsl.experiment.results.memory import MemoryWatch
 from flwr_fsl.experiment.results.outputs import Outputs, Row
+from flwr_fsl.progress import Progress
 from flwr_fsl.recsys.ranking import METRICS
 
 
@@ -14,9 +15,11 @@ class Recorder:
         self, strategy: str, rounds: int, outputs: Outputs, say: Callable[[str], None]
     ) -> None:
         self._strategy, self._rounds, self._outputs, self._say = strategy, rounds, outputs, say
+        self.progress = Progress()
 
     def trained(self, round: int, seconds: float, **facts: Any) -> None:
         self.add(round, seconds=seconds, memory_mb=MemoryWatch.now(), **facts)
+        self.progress.reached()
         loss = "" if facts.get("loss") is None else f"  loss {facts['loss']:.4f}"
         union = f"  union {facts['union']:,}" if "union" in facts else ""
         self._say(

@@ -66,6 +66,10 @@ class HandlerWorker:
     def arrays(self) -> Sizes:
         return self._layout.sizes
 
+    @property
+    def tables(self) -> list[str]:
+        return [table.name for table in self._layout.tables]
+
     def declare(self, round: int) -> tuple[Rows, int | None]:
         self._restore()
         if self._saved and self._saved.newest(round) == round:

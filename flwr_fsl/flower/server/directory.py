@@ -2,8 +2,10 @@
 
 import hmac
 import logging
+import random
 import time
 from collections import Counter
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
@@ -17,6 +19,7 @@ from flwr_fsl.federation.sealing import CLIENT, proof
 from flwr_fsl.flower import calls
 from flwr_fsl.flower.calls import REFUSED, Call, Greeting, RunSettings
 from flwr_fsl.flower.server.exchange import GridExchange
+from flwr_fsl.progress import Progress
 from flwr_fsl.protocol.messages import database_address
 from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.protocol.wire import MalformedError
@@ -27,39 +30,81 @@ log = logging.getLogger("flwr.fsl")
 _SECONDS_BEFORE_ASKING_AGAIN = 300
 
 
+# Greetings go out in pieces, which keeps Flower's queues short and lets progress be shown.
+_PIECE = 1000
+
+
 class NodeDirectory:
+    """A node gets one greeting for as long as it stays connected.
+
+    If `lazy`, it gets that only once it is sampled, and `clients` has just those greeted so far.
+    """
+
     def __init__(
-        self, grid: Grid, exchange: GridExchange, run_settings: RunSettings, federation: Path | None
+        self,
+        grid: Grid,
+        exchange: GridExchange,
+        run_settings: RunSettings,
+        federation: Path | None,
+        progress: Progress,
     ) -> None:
         self._grid, self._exchange, self._federation = grid, exchange, federation
-        self._key = X25519PrivateKey.generate()
+        self._key, self._progress = X25519PrivateKey.generate(), progress
         self._hello = Call(run_settings, challenger=keys.public_text(self._key))
         self._greetings: dict[int, Greeting] = {}
         self._refusals: dict[int, tuple[str, float]] = {}
+        self.lazy = False
+        self.admits: Callable[[int | None], bool] = lambda partition: True
+        self.connected: set[int] = set()
         self.nodes: dict[str, int] = {}  # by address; only those connected
         self.clients: list[str] = []  # by partition where there is one, so not by node id
 
     def refresh(self) -> None:
-        connected, now = set(self._grid.get_node_ids()), time.monotonic()
-        self._greetings = {n: g for n, g in self._greetings.items() if n in connected}
-        self._refusals = {n: r for n, r in self._refusals.items() if n in connected and r[1] > now}
-        strangers = sorted(connected - self._greetings.keys() - self._refusals.keys())
-        hellos = [Message(calls.pack(self._hello), node, MessageType.TRAIN) for node in strangers]
-        for node, reply in self._exchange.exchange(hellos).items():
-            try:
-                self._greetings[node] = self._read(reply)
-            except (ValueError, MalformedError) as error:
-                log.warning("Node %d takes no part: %s", node, error)
-                self._refusals[node] = str(error), now + _SECONDS_BEFORE_ASKING_AGAIN
-        # Where a restarted node has a new id and the old one lingers, the newcomer wins.
-        self.nodes = {greeting.address: node for node, greeting in self._greetings.items()}
-        places = {g.address: g.partition for g in self._greetings.values() if g.database is None}
-        self.clients = sorted(places, key=lambda a: (places[a] is None, places[a] or 0, a))
+        self.connected, now = set(self._grid.get_node_ids()), time.monotonic()
+        self._refusals = {
+            n: r for n, r in self._refusals.items() if n in self.connected and r[1] > now
+        }
+        if gone := self._greetings.keys() - self.connected:
+            self._greetings = {n: g for n, g in self._greetings.items() if n not in gone}
+            self._index()
+        if not self.lazy:
+            self.greet(self.connected)
+
+    def greet(self, nodes: Iterable[int]) -> None:
+        strangers = sorted(set(nodes) - self._greetings.keys() - self._refusals.keys())
+        # The file is read anew each time, so that a database can be replaced during a run.
+        federation = Federation.load(self._federation) if strangers and self._federation else None
+        for start in range(0, len(strangers), _PIECE):
+            self._progress.doing = f"Greeting nodes: {start:,} of {len(strangers):,} are done"
+            piece = strangers[start : start + _PIECE]
+            hellos = [Message(calls.pack(self._hello), node, MessageType.TRAIN) for node in piece]
+            for node, reply in self._exchange.exchange(hellos).items():
+                try:
+                    self._greetings[node] = self._read(reply, federation)
+                except (ValueError, MalformedError) as error:
+                    log.warning("Node %d takes no part: %s", node, error)
+                    self._refusals[node] = (
+                        str(error),
+                        time.monotonic() + _SECONDS_BEFORE_ASKING_AGAIN,
+                    )
+        if strangers:
+            self._index()
+
+    def draw(self, count: int, rng: random.Random) -> list[str]:
+        """So many clients. It greets only the nodes drawn, and others for any that refuse."""
+        order, drawn = rng.sample(sorted(self.connected), len(self.connected)), list[str]()
+        while order and len(drawn) < count:
+            piece, order = order[: count - len(drawn)], order[count - len(drawn) :]
+            self.greet(piece)
+            drawn += [self._greetings[node].address for node in piece if node in self._greetings]
+        if not drawn:
+            raise self._too_few(count, 0)
+        return sorted(set(drawn))
 
     def forget(self, node: int) -> None:
-        """The node is greeted anew at the next refresh."""
-        if greeting := self._greetings.pop(node, None):
-            self.nodes.pop(greeting.address, None)
+        """The node is greeted anew when it is next needed."""
+        if self._greetings.pop(node, None):
+            self._index()
 
     def partition(self, address: str) -> int | None:
         return self._greetings[self.nodes[address]].partition if address in self.nodes else None
@@ -71,8 +116,9 @@ class NodeDirectory:
         while True:
             self.refresh()
             databases = len(self.nodes) - len(self.clients)
-            known = len(self._greetings) + len(self._refusals)
-            if len(self.clients) >= clients and databases >= wanted:
+            found = len(self.connected if self.lazy else self.clients)
+            known = found if self.lazy else len(self._greetings) + len(self._refusals)
+            if found >= clients and databases >= wanted:
                 if known == len(set(self._grid.get_node_ids())) or known == seen:
                     return
                 seen = known
@@ -80,15 +126,32 @@ class NodeDirectory:
             if known != seen:
                 seen, deadline = known, time.monotonic() + patience
             # No use waiting if those who are missing are here, and have said no.
-            missing = max(0, clients - len(self.clients)) + wanted - databases
+            missing = max(0, clients - found) + wanted - databases
             if time.monotonic() >= deadline or len(self._refusals) >= missing:
                 break
+            self._progress.doing = f"Waiting for {missing:,} more nodes to connect"
             time.sleep(0.25)
-        if len(self.clients) < clients or databases < min(wanted, parameters.quorum):
+        if found < clients or databases < min(wanted, parameters.quorum):
             raise self._too_few(clients, wanted)
 
+    def _index(self) -> None:
+        before, self.nodes, places = self.nodes, {}, {}
+        for node, greeting in self._greetings.items():
+            if greeting.database is None and not self.admits(greeting.partition):
+                continue
+            # Where a restarted node has a new id and the old one lingers, the newcomer wins.
+            if greeting.address in self.nodes and before.get(greeting.address) != node:
+                log.warning(
+                    "A second node is %s, and takes the place of the first", greeting.address
+                )
+            self.nodes[greeting.address] = node
+            if greeting.database is None:
+                places[greeting.address] = greeting.partition
+        self.clients = sorted(places, key=lambda a: (places[a] is None, places[a] or 0, a))
+
     def _too_few(self, clients: int, databases: int) -> InputError:
-        needed, found = f"{clients} clients", f"{len(self.clients)} clients"
+        usable = len(self.connected) - len(self._refusals) if self.lazy else len(self.clients)
+        needed, found = f"{clients} clients", f"{usable} clients"
         if databases:
             needed += f" and {databases} databases"
             found += f" and {len(self.nodes) - len(self.clients)} databases"
@@ -97,7 +160,7 @@ class NodeDirectory:
         remedy = " ".join(f"{count} refused: {reason}" for reason, count in reasons) or remedy
         return InputError(f"Too few nodes: the run needs {needed}, and has {found}. {remedy}")
 
-    def _read(self, reply: Message) -> Greeting:
+    def _read(self, reply: Message, federation: Federation | None) -> Greeting:
         if reply.has_error() and reply.error.code == REFUSED:
             raise InputError(reply.error.reason)
         if reply.has_error() or calls.RECORD not in reply.content:
@@ -106,16 +169,13 @@ class NodeDirectory:
             )
             raise InputError(f"It gave no greeting ({cause}). Add FSLMod to its ClientApp's mods.")
         greeting = calls.unpack(reply.content, Greeting)
-        if self._federation:
-            self._check_key(greeting, reply.metadata.src_node_id, Federation.load(self._federation))
+        if federation:
+            self._check_key(greeting, reply.metadata.src_node_id, federation)
         elif not greeting.address.startswith(f"{CLIENT}-") or greeting.database is not None:
             raise InputError("It is no client, and this run's databases are embedded.")
-        if any(greeting.address == other.address for other in self._greetings.values()):
-            log.warning("A second node is %s, and takes the place of the first", greeting.address)
         return greeting
 
     def _check_key(self, greeting: Greeting, node: int, federation: Federation) -> None:
-        """The file is read anew each time, so that a database can be replaced during a run."""
         key, index = greeting.key or "", greeting.database
         if index is None:
             allowed = federation.admits(key) and greeting.address == f"{CLIENT}-{key}"

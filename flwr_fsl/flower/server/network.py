@@ -11,22 +11,41 @@ from flwr_fsl.flower.calls import Call
 from flwr_fsl.flower.server.databases import Databases
 from flwr_fsl.flower.server.nodes import Instructions, Nodes
 from flwr_fsl.flower.traffic import MeteredGrid
+from flwr_fsl.progress import Progress
+from flwr_fsl.protocol.batch import unpack_rows
 from flwr_fsl.protocol.coordinator.scheduler import Exchange
-from flwr_fsl.protocol.messages import Answer, Feed, Phase, Request, database_index
+from flwr_fsl.protocol.messages import (
+    Answer,
+    Check,
+    Feed,
+    Install,
+    Phase,
+    Request,
+    Serve,
+    database_index,
+)
 
 
 class FlowerNetwork:
     """Reaches clients through the Grid, and databases in whichever way the run has them."""
 
     def __init__(
-        self, grid: Grid, timeout: float, instructions: Instructions, databases: Databases
+        self,
+        grid: Grid,
+        timeout: float,
+        instructions: Instructions,
+        databases: Databases,
+        progress: Progress,
     ) -> None:
         self.grid, self.instructions, self.databases = MeteredGrid(grid), instructions, databases
-        self._nodes = Nodes(self.grid, timeout, instructions, databases.federation)
+        self._nodes = Nodes(self.grid, timeout, instructions, databases.federation, progress)
+        self.progress = progress
         self.directory = self._nodes.directory
 
     def exchange(self, requests: Mapping[str, Request]) -> Exchange:
         """An exchange is with clients or with databases, never with both."""
+        if requests:
+            self.progress.doing = _describe(next(iter(requests.values())), len(requests))
         if any(database_index(party) is not None for party in requests):
             result = self.databases.exchange(requests, self._nodes)
         else:
@@ -35,6 +54,7 @@ class FlowerNetwork:
         return result
 
     def pause(self, seconds: float) -> None:
+        self.progress.doing = "Waiting for absent parties"
         time.sleep(seconds)
         self.directory.refresh()
 
@@ -60,3 +80,18 @@ class FlowerNetwork:
         if phases - {Phase.UNION} and given.private and not trained:
             content[calls.PRIVATE_RECORD] = given.private
         return content, MessageType.EVALUATE if evaluating else MessageType.TRAIN
+
+
+def _describe(request: Request, parties: int) -> str:
+    tag, order = request.tasks[0].tag, request.tasks[0].order
+    match order:
+        case Install(pieces, _, True):
+            doing, rows = "Storing the initial model", next(iter(pieces.values())).rows
+        case Serve(reading):
+            doing, rows = "Reading the model", reading.rows
+        case Check(scan=True):
+            return "The databases are checking every stored row"
+        case _:
+            step = type(order).__name__.lower()
+            return f"Round {tag.round}: waiting for {parties:,} parties at the step {step}"
+    return f"{doing}: row {unpack_rows(rows, request.setup)[0]:,} of {request.setup.rows:,}"

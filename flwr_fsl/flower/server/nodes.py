@@ -12,6 +12,7 @@ from flwr_fsl.flower import calls
 from flwr_fsl.flower.calls import HandlerSettings, RunSettings
 from flwr_fsl.flower.server.directory import NodeDirectory
 from flwr_fsl.flower.server.exchange import GridExchange
+from flwr_fsl.progress import Progress
 from flwr_fsl.protocol.coordinator.scheduler import Exchange
 from flwr_fsl.protocol.messages import Problem, ProblemKind, Reply, Request
 from flwr_fsl.protocol.wire import MalformedError
@@ -34,11 +35,18 @@ class Instructions:
 
 class Nodes:
     def __init__(
-        self, grid: Grid, timeout: float, instructions: Instructions, federation: Path | None
+        self,
+        grid: Grid,
+        timeout: float,
+        instructions: Instructions,
+        federation: Path | None,
+        progress: Progress,
     ) -> None:
         self.run_id, self.instructions = grid.run.run_id, instructions
         self._exchange = GridExchange(grid, timeout)
-        self.directory = NodeDirectory(grid, self._exchange, instructions.run_settings, federation)
+        self.directory = NodeDirectory(
+            grid, self._exchange, instructions.run_settings, federation, progress
+        )
 
     def exchange(
         self,

@@ -10,10 +10,13 @@ import msgspec
 from flwr_fsl.errors import InputError
 from flwr_fsl.federation.federation_file import Federation
 from flwr_fsl.federation.run_folder import RunFolder
+from flwr_fsl.protocol.messages import Bounds
 from flwr_fsl.protocol.parameters import Parameters
-from flwr_fsl.submodels import fraction_bits
+from flwr_fsl.submodels import fraction_bits, max_rows
 from flwr_fsl.submodels.describe import Structure
 from flwr_fsl.submodels.fraction_bits import FractionBits
+from flwr_fsl.submodels.layout import Layout
+from flwr_fsl.submodels.max_rows import MaxRows
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,8 @@ class Options:
     tables: Sequence[str]
     private: Sequence[str]
     fraction_bits: FractionBits
+    transfer: str
+    max_rows: MaxRows | None
     databases: str
     federation: Path | None
     folder: RunFolder | None
@@ -62,13 +67,18 @@ class Options:
                 "tables and private must be lists of names",
             ),
         ]
-        if broken := [text for holds, text in rules if not holds]:
+        broken = [text for holds, text in rules if not holds]
+        if broken := broken + max_rows.check(self.transfer, self.max_rows, self.parameters):
             raise InputError(f"FSL cannot use these settings: {'; '.join(broken)}.")
 
     @property
     def sealed(self) -> bool:
         """Whether the databases keep the model from this process."""
         return self.databases != "embedded"
+
+    def bounds(self, layout: Layout) -> Bounds:
+        own_rows = self.transfer == "own_rows" and self.max_rows is not None
+        return max_rows.bounds_of(layout, self.max_rows or {}) if own_rows else ()
 
 
 def resolve_parameters(federation: Path | None, **named: Any) -> Parameters:

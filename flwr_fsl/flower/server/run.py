@@ -23,6 +23,7 @@ from flwr_fsl.flower.server.nodes import Instructions
 from flwr_fsl.flower.server.options import Options
 from flwr_fsl.flower.server.resume import open_journal, recover, stored_layout
 from flwr_fsl.flower.server.sampling import Sampling
+from flwr_fsl.progress import Progress
 from flwr_fsl.protocol.coordinator.coordinator import Coordinator
 from flwr_fsl.protocol.roles.owner import Owner
 from flwr_fsl.protocol.store import Entry
@@ -55,6 +56,7 @@ def open_run(
         options.private,
         options.fraction_bits,
     )
+    options.bounds(layout)  # A wrong name is refused before any message.
     with exclusive(folder.path) if folder else nullcontext():
         journal = open_journal(folder, options.resume, parameters, layout)
         instructions = Instructions(
@@ -66,8 +68,15 @@ def open_run(
             trained={client: e.commit.round for e in journal.entries for client in e.clients},
             resumed=max(0, len(journal.entries) - 1),
         )
-        with closing(DATABASES[options.databases](options, hooks)) as databases:
-            network = FlowerNetwork(grid, timeout, instructions, databases)
+        with (
+            closing(DATABASES[options.databases](options, hooks)) as databases,
+            Progress() as progress,
+        ):
+            network = FlowerNetwork(grid, timeout, instructions, databases, progress)
+            network.directory.admits = hooks.admits
+            # A seed samples by partition, databases must be found, and a resume needs its clients.
+            needs_all = options.seed is not None or options.sealed or options.resume
+            network.directory.lazy = options.fraction_train < 1 and not needs_all
             fewest = max(
                 options.min_available_nodes, options.min_train_nodes, parameters.min_clients
             )
@@ -99,6 +108,7 @@ class Run:
             journal,
             SystemSource(),
             self._layout.sizes,
+            options.bounds(self._layout),
         )
         self.events, self.costs = self._coordinator.events, dict[int, dict[str, Any]]()
 
@@ -132,6 +142,7 @@ class Run:
         self._network.instructions.trained |= dict.fromkeys(entry.clients, round)
         self._numbers.after_round(entry)
         self._hooks.after_round(entry, self.costs[round])
+        self._network.progress.reached()
         return entry
 
     def evaluate(self) -> Metrics | None:
@@ -173,4 +184,6 @@ class Run:
                 result.evaluate_metrics_clientapp[round] = MetricRecord(
                     dict(entry.evaluate_metrics)
                 )
-        self._hooks.after_run(self._entries)
+        nodes = self._directory.nodes
+        places = {self._directory.partition(c): nodes[c] for c in self._directory.clients}
+        self._hooks.after_run(self._entries, places)

@@ -1,5 +1,6 @@
 """Which of the connected clients train and evaluate."""
 
+import random
 import secrets
 
 from flwr_fsl.errors import InputError
@@ -21,14 +22,21 @@ class Sampling:
         return self._size(self._options.fraction_train, self._options.min_train_nodes)
 
     def for_training(self, round: int, retry: int) -> list[str]:
-        return sample(self._directory.clients, self.training_size, self._seed, round, retry)
+        return self._sample(self.training_size, round, retry)
 
     def for_evaluation(self, round: int) -> list[str]:
         size = self._size(self._options.fraction_evaluate, self._options.min_evaluate_nodes)
-        return sample(self._directory.clients, size, self._seed, round, evaluate=True)
+        return self._sample(size, round, evaluate=True)
+
+    def _sample(self, size: int, round: int, retry: int = 0, evaluate: bool = False) -> list[str]:
+        if self._directory.lazy:
+            return self._directory.draw(size, random.Random())
+        return sample(self._directory.clients, size, self._seed, round, retry, evaluate)
 
     def _size(self, fraction: float, fewest: int) -> int:
-        connected = len(self._directory.clients)
+        connected = len(
+            self._directory.connected if self._directory.lazy else self._directory.clients
+        )
         size = max(int(connected * fraction), fewest, self._options.parameters.min_clients)
         if size > MAX_CLIENTS:
             raise InputError(f"A round takes at most {MAX_CLIENTS} clients. Sample fewer.")

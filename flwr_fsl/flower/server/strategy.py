@@ -22,6 +22,7 @@ from flwr_fsl.protocol.parameters import Randomness, Weighting
 from flwr_fsl.protocol.store import Events
 from flwr_fsl.submodels.describe import Structure, inspect
 from flwr_fsl.submodels.fraction_bits import DEFAULT_BITS, FractionBits
+from flwr_fsl.submodels.max_rows import MaxRows
 
 if TYPE_CHECKING:
     import torch
@@ -48,6 +49,10 @@ class FSL(Strategy):
     fraction_bits:
         The precision of weights, which must then stay within ±2^(29 − fraction_bits). A dict sets
         it by array name, module name or glob pattern, with "*" for the rest.
+    transfer, max_rows:
+        With "union", every client reads and writes all the rows that any client needs. With
+        "own_rows", its traffic follows `max_rows`: the most rows of a table that it may declare,
+        as one number or a dict by table. A table that the dict leaves out travels as in "union".
     databases:
         "embedded" keeps all databases in this process, which can then read the model. With
         "nodes", the default if `federation` is given, each is a SuperNode.
@@ -84,6 +89,8 @@ class FSL(Strategy):
         weighting: Weighting | None = None,
         randomness: Randomness | None = None,
         fraction_bits: FractionBits = DEFAULT_BITS,
+        transfer: Literal["union", "own_rows"] = "union",
+        max_rows: MaxRows | None = None,
         databases: Literal["embedded", "nodes"] | None = None,
         federation: str | PathLike[str] | None = None,
         directory: str | PathLike[str] | None = None,
@@ -120,6 +127,8 @@ class FSL(Strategy):
             tables=tables,
             private=private,
             fraction_bits=fraction_bits,
+            transfer=transfer,
+            max_rows=max_rows,
             databases=("nodes" if file else "embedded") if databases is None else databases,
             federation=file,
             folder=RunFolder(Path(directory).absolute()) if directory else None,

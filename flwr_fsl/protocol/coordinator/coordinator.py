@@ -19,8 +19,9 @@ from flwr_fsl.protocol import precision, tally
 from flwr_fsl.protocol.batch import Batch, Rows, pieces
 from flwr_fsl.protocol.coordinator import first_sharing, repair
 from flwr_fsl.protocol.coordinator.mail import Mail
-from flwr_fsl.protocol.coordinator.masked_sum import MaskedSum, Participants, Sum
+from flwr_fsl.protocol.coordinator.masked_sum import MaskedSum, Sum
 from flwr_fsl.protocol.coordinator.outcomes import first_problem, succeeded
+from flwr_fsl.protocol.coordinator.participants import Participants
 from flwr_fsl.protocol.coordinator.reading import serve
 from flwr_fsl.protocol.coordinator.retries import RetryError, TooFewClientsError, UnfinishedError
 from flwr_fsl.protocol.coordinator.roster import DatabaseRoster
@@ -28,6 +29,7 @@ from flwr_fsl.protocol.coordinator.scheduler import Flow, Network, Scheduler
 from flwr_fsl.protocol.coordinator.training_round import Sampler, TrainingRound, Written
 from flwr_fsl.protocol.messages import (
     OWNER,
+    Bounds,
     Feed,
     Phase,
     Reading,
@@ -52,7 +54,13 @@ T = TypeVar("T")
 
 class Coordinator:
     def __init__(
-        self, setup: Setup, network: Network, journal: Journal, random: Source, arrays: Sizes = ()
+        self,
+        setup: Setup,
+        network: Network,
+        journal: Journal,
+        random: Source,
+        arrays: Sizes = (),
+        bounds: Bounds = (),
     ) -> None:
         self.setup, self.journal, self._random, self._arrays = setup, journal, random, arrays
         self.events = copy.deepcopy(journal.entries[-1].events) if journal.entries else Events()
@@ -60,7 +68,7 @@ class Coordinator:
         self.scheduler = Scheduler(network, self.roster, random.seed()[:12].hex())
         self._next: TrainingRound | None = None
         self._carriers: list[str] = []
-        self._gap_tries = 0
+        self._bounds, self._gap_tries = bounds, 0
 
     def share(self, initial: Callable[[Batch], Symbols], sender: str) -> None:
         """Store the initial model as round 0. `initial` gives a batch's vector."""
@@ -77,14 +85,16 @@ class Coordinator:
 
     def train(self, sample: Sampler, another: bool = False) -> Entry:
         """Run and commit the next round. If `another` follows, its union travels along."""
-        begin = partial(TrainingRound, self.scheduler, sample=sample, arrays=self._arrays)
+        begin = partial(
+            TrainingRound, self.scheduler, sample=sample, arrays=self._arrays, bounds=self._bounds
+        )
         round = self._next or begin(len(self.journal.entries))
         following = begin(round.number + 1) if another else None
         self._next = None
 
         def look_ahead() -> Flow[None]:
             with suppress(RetryError):  # That round will go on with its union itself.
-                yield from following.find_union() if following else ()
+                yield from following.find_union(round) if following else ()
 
         def attempt() -> Written:
             self._carriers = round.participants.invited

@@ -6,7 +6,7 @@ import numpy as np
 
 from flwr_fsl.coding.field import Symbols
 from flwr_fsl.coding.randomness import Source
-from flwr_fsl.protocol.batch import Batch, join, pack_rows, pieces
+from flwr_fsl.protocol.batch import Batch, join, pack_rows, pack_versions, pieces
 from flwr_fsl.protocol.coordinator.outcomes import succeeded
 from flwr_fsl.protocol.coordinator.scheduler import Flow, Scheduler
 from flwr_fsl.protocol.messages import (
@@ -31,7 +31,7 @@ def share(
         roster.require(targets, roster.parameters.readers, "live")
         batch, tag = Batch(setup, rows), scheduler.storage_tag()
         shares = batch.encode(initial(batch), noise_source(setup, random), targets)
-        piece = Piece(pack_rows(rows), pack_rows(np.zeros_like(rows)))
+        piece = Piece(pack_rows(rows), pack_versions(np.zeros_like(rows)))
         order = Install({sender: piece}, commit if rows[-1] == setup.rows - 1 else None, True)
         outcomes = yield {
             address: Task(tag, order, (Envelope(Step.LOAD, sender, (address,), join(*planes)),))

@@ -17,6 +17,9 @@ class Mail:
                     for receiver in envelope.receivers:
                         self._boxes.setdefault((receiver, envelope.step), {})[sender] = envelope
 
+    def drop(self, step: Step) -> None:
+        self._boxes = {key: box for key, box in self._boxes.items() if key[1] is not step}
+
     def to(
         self, receiver: str, *steps: Step, of: Iterable[str] | None = None
     ) -> tuple[Envelope, ...]:

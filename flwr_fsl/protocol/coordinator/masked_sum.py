@@ -14,70 +14,47 @@ there first raises `UnfinishedError`, after which `run` goes on where it was.
 
 import logging
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass, field
-
-from msgspec.structs import replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
 
 from flwr_fsl.coding.field import Symbols
 from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.protocol import tally
-from flwr_fsl.protocol.batch import Rows
+from flwr_fsl.protocol.coordinator import retrieval
+from flwr_fsl.protocol.coordinator.answers import Answers
+from flwr_fsl.protocol.coordinator.attempt import Attempt
 from flwr_fsl.protocol.coordinator.exposure import Exposure
-from flwr_fsl.protocol.coordinator.mail import Mail
 from flwr_fsl.protocol.coordinator.outcomes import (
-    Outcomes,
     first_problem,
-    having,
     succeeded,
     unheard,
 )
-from flwr_fsl.protocol.coordinator.retries import RetryError, TooFewClientsError, UnfinishedError
+from flwr_fsl.protocol.coordinator.retries import RetryError, UnfinishedError
 from flwr_fsl.protocol.coordinator.routers import Routers
-from flwr_fsl.protocol.coordinator.scheduler import Flow, Scheduler
+from flwr_fsl.protocol.coordinator.scheduler import Flow
 from flwr_fsl.protocol.messages import (
-    Answer,
     Check,
     Close,
     Cohort,
     Deal,
-    Groups,
     Open,
     Opened,
     Phase,
-    ProblemKind,
     Route,
     Seed,
-    Sizes,
     Step,
     Task,
-    Weights,
     database_address,
 )
+from flwr_fsl.protocol.unions.kinds import union_of
 
 log = logging.getLogger("flwr.fsl")
 
 _ROUTER_TRIES = 6
 _FINISH_TRIES = 6
 _SEEDERS = 3
-# How often a round starts again for a client that lacks mail: as a rule, and if a database is down.
-_CHANCES = {False: 1, True: 4}
-
-
-@dataclass
-class Participants:
-    """The clients of one round, and what the attempts so far have shown of them."""
-
-    invited: list[str]
-    trained: set[str] = field(default_factory=set)  # they need no second read
-    undecided: Counter[str] = field(default_factory=Counter)
-    routers: set[str] = field(default_factory=set)
-    unfit: set[str] = field(default_factory=set)  # what they routed did not arrive
-    withheld: bool = False  # whether an answer was kept out of a sum for privacy's sake
-
-    def without(self, clients: Iterable[str]) -> None:
-        gone = set(clients)
-        self.invited = [client for client in self.invited if client not in gone]
+_FOR_CLOSING = Step.ANSWER, Step.PAD, Step.MASK, Step.POINTS, Step.ROOT
 
 
 @dataclass
@@ -92,48 +69,33 @@ class Sum:
         return tally.FIELD.parse(data, len(data) // tally.FIELD.dtype.itemsize)
 
 
-class MaskedSum:
-    def __init__(
-        self,
-        scheduler: Scheduler,
-        round: int,
-        phase: Phase,
-        participants: Participants,
-        rows: Rows | None = None,
-        weights: Weights | None = None,
-        arrays: Sizes = (),
-    ) -> None:
-        self.scheduler, self.roster, self.participants = scheduler, scheduler.roster, participants
-        self.parameters = scheduler.roster.parameters
-        self.clients = list(participants.invited)
-        if len(self.clients) < self.parameters.min_clients:
-            raise self._too_few(len(self.clients), {})
-        self.tag = scheduler.tag(round, phase)
-        plan = self.roster.plan(len(self.clients), rows, round)
-        self.plan = replace(plan, weights=weights or Weights(), arrays=arrays)
-        self._dealers = {database for team in self.plan.dealers for database in team}
-        self._mail = Mail()
+class MaskedSum(Attempt):
+    @cached_property
+    def _exposure(self) -> Exposure | None:
         # A weighing holds only example counts, which the totals show anyway.
-        secret = phase is not Phase.WEIGH and not self.plan.weights.void
-        self._exposure = (
-            Exposure(self.roster.journal, round, phase, self.parameters.min_clients)
-            if secret
-            else None
+        if self.tag.phase is Phase.WEIGH or self.plan.weights.void:
+            return None
+        return Exposure(
+            self.roster.journal, self.tag.round, self.tag.phase, self.parameters.min_clients
         )
-        self._groups: Groups = ()
-        self._members: list[str] = []
-        self._setbacks = 0
-        self.unfinished = False
 
-    def run(self) -> Flow[Sum]:
+    @cached_property
+    def answers(self) -> Answers:
+        return Answers(self, self._exposure)
+
+    def run(self, may_ask: Callable[[], bool] = lambda: True) -> Flow[Sum]:
+        """The clients are not asked for their answers before `may_ask` says so."""
         if not self.unfinished:
             yield from self._deal()
-            yield from self._answer()
+            while not may_ask():
+                yield {}
+            self._groups = yield from self.answers.gather()
+            self._members = [client for group in self._groups for client in group]
             self._routers = Routers(self._groups, self.tag.round, self.participants.unfit)
             yield from self._close(self._routers.pending, self.plan.databases)
             if self._exposure:
                 self._exposure.record(self._members)
-            self.unfinished = True
+            self.unfinished, self._setbacks = True, 0
         try:
             yield from self._route()
             result = yield from self._open()
@@ -148,101 +110,54 @@ class MaskedSum:
 
     def _deal(self) -> Flow[None]:
         seeder = ""
-        if self.tag.phase is Phase.UNION and self.parameters.A:
+        union = self.tag.phase is Phase.UNION
+        if union and self.parameters.A and union_of(self.roster.setup, self.plan).multipliers:
             seeder = yield from self._seed()
+        retrieving = self.plan.bounds and self.plan.reading
+        if retrieving and retrieving.gaps:
+            raise RetryError(
+                f"own rows need {self.parameters.readers} up-to-date databases", wait=True
+            )
         # Those without a seat get a bare check, which is how a database's return is noticed.
         order = Deal(self.plan, tuple(self.clients), seeder)
         outcomes = yield {
-            address: Task(self.tag, order, self._mail.to(address, Step.FACTOR, of=[seeder]))
+            address: Task(self.tag, order, self.mail.to(address, Step.FACTOR, of=[seeder]))
             if database in self.plan.databases
             else Task(self.tag, Check())
             for database in self.roster.everyone
             for address in [database_address(database)]
         }
-        self._leave_out(unheard(outcomes, self.parameters.A, [seeder]) if seeder else [])
+        self.leave_out(unheard(outcomes, self.parameters.A, [seeder]) if seeder else [])
         readers = self.plan.reading.asked if self.plan.reading else ()
-        self._accept(
-            outcomes, {*self._dealers, *self._holders(range(len(self.plan.holders))), *readers}
+        self.accept(
+            outcomes, {*self.dealers, *self.holders(range(len(self.plan.holders))), *readers}
         )
+        if retrieving:
+            retrieval.check_readers(self, outcomes)
 
     def _seed(self) -> Flow[str]:
         """Have a client make the multipliers that each committee will deal."""
         for asked in self.clients[:_SEEDERS], self.clients[_SEEDERS:]:
             outcomes = yield {client: Task(self.tag, Seed(self.plan)) for client in asked}
             if willing := succeeded(outcomes):
-                self._mail.collect(willing)
+                self.mail.collect(willing)
                 return next(iter(willing))
-        raise self._too_few(0, outcomes)
-
-    def _answer(self) -> Flow[None]:
-        count, tasks = len(self.plan.holders), {}
-        for position, client in enumerate(self.clients):
-            steps = [Step.MASK, Step.MULTIPLIER] + [Step.READ] * (
-                client not in self.participants.trained
-            )
-            order = Answer(self.plan, position % count)
-            tasks[client] = Task(self.tag, order, self._mail.to(client, *steps))
-        outcomes = yield tasks
-        answers = succeeded(outcomes)
-        self._mail.collect(answers)
-        if self.plan.reading:
-            self.participants.trained |= answers.keys()
-
-        # A client that a database left without its mail gets another chance, in a new attempt.
-        stuck = having(outcomes, ProblemKind.UNDECIDED)
-        self.participants.undecided.update(stuck.keys())
-        down = bool(self.roster.down.keys() & self.plan.databases)
-        if any(self.participants.undecided[client] <= _CHANCES[down] for client in stuck):
-            raise RetryError(first_problem(stuck), wait=down)
-        if self.tag.phase is not Phase.EVALUATE:
-            self.scheduler.report_absent(self.tag.round, tasks.keys() - answers.keys(), outcomes)
-            if len(having(outcomes, ProblemKind.REJECTED, ProblemKind.MISTAKE)) == len(tasks):
-                raise RunStoppedError(
-                    f"Every client failed in round {self.tag.round}, so it was not written "
-                    f"({first_problem(outcomes)}). Mend the ClientApp or its settings."
-                )
-        if len(answers) < self.parameters.min_clients:
-            raise self._too_few(len(answers), outcomes)
-        admitted = self._admit(set(answers))
-        self._groups = tuple(
-            tuple(client for client in self.clients[group::count] if client in admitted)
-            for group in range(count)
-        )
-        self._members = [client for group in self._groups for client in group]
-
-    def _admit(self, answered: set[str]) -> set[str]:
-        admitted = answered
-        if self._exposure:
-            admitted = self._exposure.admit(answered, self.participants.routers)
-        self.participants.withheld |= admitted != answered
-        if not admitted:
-            raise TooFewClientsError(
-                "the sum would differ from an earlier attempt's by fewer than "
-                f"min_clients={self.parameters.min_clients} clients",
-                wait=True,
-            )
-        if admitted != answered:
-            log.warning(
-                "Round %d leaves out %d more clients, so that its sum differs from an earlier "
-                "attempt's by at least min_clients",
-                *(self.tag.round, len(answered - admitted)),
-            )
-        return admitted
+        raise self.too_few(0, outcomes)
 
     def _close(self, routers: dict[int, str], others: Iterable[int] = ()) -> Flow[None]:
         # Only the mail of S is passed on, so a late answer reaches no database.
         order = Close(self.plan, self._groups, dict(routers))
-        seated = self._dealers | self._holders(routers)
+        seated = self.dealers | self.holders(routers)
         outcomes = yield {
             address: Task(
                 self.tag,
                 order,
-                self._mail.to(address, Step.ANSWER, Step.PAD, Step.MASK, of=self._members),
+                self.mail.to(address, *_FOR_CLOSING, of=self._members),
             )
-            for address in map(database_address, sorted(seated.union(others)))
+            for address in map(database_address, sorted(seated.union(others) - self.lost))
         }
-        self._leave_out(unheard(outcomes, self.parameters.A, self._members))
-        self._accept(outcomes, seated)
+        self.leave_out(unheard(outcomes, self.parameters.A, self._members))
+        self.accept(outcomes, seated)
 
     def _route(self) -> Flow[None]:
         routers, cohort = self._routers, Cohort.of(self._groups)
@@ -251,11 +166,11 @@ class MaskedSum:
             for group, router in routers.to_ask().items():
                 order = Route(self.plan, group, cohort)
                 adds_rows = order.first and self.tag.phase is Phase.WRITE
-                inbox = self._mail.to(router, Step.SUM, Step.CLOSING, *[Step.READ] * adds_rows)
+                inbox = self.mail.to(router, Step.SUM, Step.CLOSING, *[Step.READ] * adds_rows)
                 tasks[router] = Task(self.tag, order, inbox)
             self.participants.routers.update(tasks)
             outcomes = (yield tasks) if tasks else {}
-            self._mail.collect(succeeded(outcomes))
+            self.mail.collect(succeeded(outcomes))
             routers.succeeded(succeeded(outcomes))
             if not routers.pending:
                 return
@@ -273,8 +188,8 @@ class MaskedSum:
             address: Task(
                 self.tag,
                 order,
-                self._mail.to(address, Step.ROUTED, Step.SHARE, of=routers.values())
-                + self._mail.to(address, Step.PAD, of=self._members),
+                self.mail.to(address, Step.ROUTED, Step.SHARE, of=routers.values())
+                + self.mail.to(address, Step.PAD, of=self._members),
             )
             for address in map(database_address, databases)
         }
@@ -301,36 +216,3 @@ class MaskedSum:
                     f"{current} did ({first_problem(outcomes)})"
                 )
         return result
-
-    def _holders(self, groups: Iterable[int]) -> set[int]:
-        return {database for group in groups for database in self.plan.holders[group]}
-
-    def _leave_out(self, clients: list[str]) -> None:
-        """End the attempt if the databases could not use what these clients sent."""
-        if clients:
-            self.unfinished = False
-            self.participants.without(clients)
-            self.scheduler.report_unusable(self.tag.round, clients)
-            raise RetryError(f"what {clients[0]} sent is unusable")
-
-    def _accept(self, outcomes: Outcomes, seated: set[int]) -> None:
-        """Go on if at most A seats are empty: the others can still outvote them."""
-        done = succeeded(outcomes)
-        self._mail.collect(done)
-        lost = sorted(database for database in seated if database_address(database) not in done)
-        if len(lost) <= self.parameters.A:
-            return
-        for database in lost:
-            outcome = outcomes.get(database_address(database))
-            if outcome and outcome.problem and not outcome.damaged:
-                self.roster.refused(database, outcome.problem.text)
-        raise RetryError(f"databases {lost} did not do their part ({first_problem(outcomes)})")
-
-    def _too_few(self, count: int, outcomes: Outcomes) -> TooFewClientsError:
-        # Waiting brings back the absent, and does nothing for those whose update is bad.
-        failed = len(having(outcomes, ProblemKind.REJECTED, ProblemKind.MISTAKE))
-        return TooFewClientsError(
-            f"a sum needs min_clients={self.parameters.min_clients} answers, but {count} came "
-            f"({first_problem(outcomes)})",
-            wait=not outcomes or count + failed < len(self.clients),
-        )

@@ -10,6 +10,7 @@ from flwr_fsl.protocol.messages import (
     Outcome,
     Phase,
     ProblemKind,
+    Query,
     Route,
     Seed,
     Step,
@@ -17,6 +18,7 @@ from flwr_fsl.protocol.messages import (
     database_address,
 )
 from flwr_fsl.protocol.parameters import Parameters
+from flwr_fsl.protocol.transfers.tables import all_dealers
 
 Outcomes: TypeAlias = dict[str, Outcome]
 
@@ -66,8 +68,15 @@ def _due(task: Task, parameters: Parameters) -> list[tuple[Step, Iterable[int]]]
     match task.order:
         case Seed(plan):
             return [(Step.FACTOR, team) for team in plan.dealers]
+        case Query(plan):
+            return [(Step.QUERY, team) for team in plan.dealers]
         case Answer(plan, group):
             masks = [(Step.MASK, team) for team in plan.dealers if parameters.A]
+            if plan.bounds and task.tag.phase is Phase.WRITE:
+                masks += [
+                    (Step.POINTS, tuple(all_dealers(plan))),
+                    *((Step.ROOT, t) for t in plan.dealers),
+                ]
             return [*masks, (Step.ANSWER, plan.holders[group]), (Step.PAD, everyone)]
         case Route():
             shares = [(Step.SHARE, [d]) for d in everyone if task.tag.phase is Phase.WRITE]

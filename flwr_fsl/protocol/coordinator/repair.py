@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from flwr_fsl.protocol.batch import Rows, pack_rows, pieces
+from flwr_fsl.protocol.batch import Rows, pack_rows, pack_versions, pieces
 from flwr_fsl.protocol.coordinator.mail import Mail
 from flwr_fsl.protocol.coordinator.outcomes import succeeded
 from flwr_fsl.protocol.coordinator.retries import RetryError
@@ -63,7 +63,7 @@ def _repair(scheduler: Scheduler, target: int, carriers: Sequence[str]) -> Flow[
             able, failures = carried or able[1:] + able[:1], failures + (not carried)
         if not carried:
             continue
-        done = {c: Piece(pack_rows(loads[c]), pack_rows(versions[loads[c]])) for c in carried}
+        done = {c: Piece(pack_rows(loads[c]), pack_versions(versions[loads[c]])) for c in carried}
         order = Install(done, None if queue else roster.head)
         outcomes = yield {address: Task(tag, order, mail.to(address, Step.REPAIRED))}
         if address not in outcomes:

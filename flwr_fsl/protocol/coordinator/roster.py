@@ -30,7 +30,7 @@ class DatabaseRoster:
         self.damaged: dict[int, Rows] = {}
         # Of this session only, unlike `events.liars`: a liar may be replaced before a resume.
         self.liars: set[int] = set()
-        self.unwilling: set[int] = set()  # they have refused a read, and are asked last
+        self.suspicion: Counter[int] = Counter()  # of holding up reads. The most are asked last
         self._silences: Counter[int] = Counter()
         self._repaired_in: dict[int, int] = {}
         self._backoff = Backoff()
@@ -154,7 +154,7 @@ class DatabaseRoster:
         """
         able = [
             database
-            for database in sorted(_rotate(self.live, turn), key=self.unwilling.__contains__)
+            for database in sorted(_rotate(self.live, turn), key=self.suspicion.__getitem__)
             if database not in without
             and self.is_current(database)
             and not (database in self.damaged and np.isin(self.damaged[database], rows).any())
@@ -165,7 +165,7 @@ class DatabaseRoster:
         versions = checksum(self.journal.versions[rows])
         return Reading(pack_rows(rows), readers, versions, gaps=max(0, seats - len(able)))
 
-    def plan(self, clients: int, rows: Rows | None, turn: int) -> Plan:
+    def plan(self, clients: int, rows: Rows | None, turn: int, one_group: bool = False) -> Plan:
         """Seat the live databases. Seats go round with `turn`, to share out the work.
 
         Up to A seats may go to databases that have long been silent, or liars could stall a run
@@ -182,7 +182,7 @@ class DatabaseRoster:
         return Plan(
             databases=tuple(sorted(live)),
             dealers=teams[: self.parameters.J + 1],
-            holders=teams[: group_count(len(teams), clients)],
+            holders=teams[: 1 if one_group else group_count(len(teams), clients)],
             clients=clients,
             reading=None if rows is None else self.reading(rows, turn),
         )

@@ -2,7 +2,8 @@
 
 A *flow* is a generator. It yields the tasks of one step by party, and is sent the outcomes of
 those that replied. An exchange is the costly unit in Flower, so flows at a step for the same
-side (clients or databases) travel in the same messages.
+side (clients or databases) travel in the same messages. A flow that yields no task waits for the
+others' next exchange.
 """
 
 import logging
@@ -102,11 +103,12 @@ class Scheduler:
             for_clients = [
                 index
                 for index, tasks in sorted(waiting.items())
-                if all(database_index(party) is None for party in tasks)
+                if tasks and all(database_index(party) is None for party in tasks)
             ]
-            due = self._exchange(
-                {index: waiting.pop(index) for index in for_clients or sorted(waiting)}
-            )
+            chosen = [
+                i for i in sorted(waiting) if i in for_clients or not (for_clients and waiting[i])
+            ]
+            due = self._exchange({index: waiting.pop(index) for index in chosen})
 
     def _exchange(self, steps: dict[int, dict[str, Task]]) -> dict[int, Outcomes]:
         tasks: dict[str, dict[int, Task]] = {}

@@ -3,15 +3,18 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from flwr_fsl.protocol import tally
 from flwr_fsl.protocol.batch import Rows, unpack_rows
-from flwr_fsl.protocol.coordinator.masked_sum import MaskedSum, Participants, Sum
+from flwr_fsl.protocol.coordinator.masked_sum import MaskedSum, Sum
+from flwr_fsl.protocol.coordinator.participants import Participants
 from flwr_fsl.protocol.coordinator.retries import RetryError
 from flwr_fsl.protocol.coordinator.scheduler import Flow, Scheduler
-from flwr_fsl.protocol.messages import Commit, Phase, Sizes, Weights
+from flwr_fsl.protocol.messages import Bounds, Commit, Phase, Sizes, Weights
+from flwr_fsl.protocol.unions.kinds import cells_for, expected_rows
 from flwr_fsl.protocol.weighting import WEIGHTINGS
 
 log = logging.getLogger("flwr.fsl")
@@ -21,6 +24,7 @@ Sampler = Callable[[int, int], list[str]]
 
 # After lacking clients so often, a round that only privacy keeps from going on is given up.
 _SHORTAGES_BEFORE_SKIPPING = 5
+_ROUNDS_REMEMBERED, _AFTER_OVERFLOW = 4, 1.2
 
 
 @dataclass
@@ -36,7 +40,9 @@ class Written:
 class TrainingRound:
     """Each flow raises `RetryError` or makes progress, and is run again until it returns."""
 
-    def __init__(self, scheduler: Scheduler, number: int, sample: Sampler, arrays: Sizes) -> None:
+    def __init__(
+        self, scheduler: Scheduler, number: int, sample: Sampler, arrays: Sizes, bounds: Bounds
+    ) -> None:
         self.number, self._scheduler, self._sample, self._arrays = number, scheduler, sample, arrays
         self._journal, self._setup = scheduler.roster.journal, scheduler.roster.setup
         # After a crash, only the clients of the last routed union can be summed again.
@@ -46,11 +52,23 @@ class TrainingRound:
         self._rows: Rows | None = None
         self._weights: Weights | None = None  # None until Σn is known
         self._shortages, self._withheld = 0, False
+        self._bounds, self._expected = bounds, 0.0  # rows in the union, by its last attempt
 
-    def find_union(self) -> Flow[None]:
+    def find_union(self, before: "TrainingRound | None" = None) -> Flow[None]:
+        """`before` is the round whose write this union travels with.
+
+        A client declares its rows only once it has been asked to train that round.
+        """
         if self._rows is not None:
             return
-        found = yield from self._sum(Phase.UNION)
+        while True:
+            cells = cells_for(
+                self._setup, len(self.participants.invited), self._expected or self._guess(before)
+            )
+            found = yield from self._sum(Phase.UNION, before, cells=cells)
+            if not found.opened.overflow:
+                break
+            self._expected = _AFTER_OVERFLOW * max(found.opened.overflow, cells)
         members, weighting = set(found.clients), WEIGHTINGS[self._setup.parameters.weighting]
         self._invite([client for client in self.participants.invited if client in members])
         self._rows = unpack_rows(found.opened.rows, self._setup)
@@ -66,7 +84,7 @@ class TrainingRound:
 
     def write(self) -> Flow[Written]:
         assert self._rows is not None and self._weights
-        written = yield from self._sum(Phase.WRITE)
+        written = yield from self._sum(Phase.WRITE, arrays=self._arrays)
         if written.tally[tally.UNCOUNTED]:
             self._reweigh(written)
             raise RetryError("a client's number of examples has changed")
@@ -90,19 +108,20 @@ class TrainingRound:
             self._invite(self._sample(self.number, self._shortages))
             self._rows = self._weights = None
 
-    def _sum(self, phase: Phase) -> Flow[Sum]:
+    def _guess(self, before: "TrainingRound | None") -> float:
+        """How many rows the union may have."""
+        sizes = [entry.union for entry in self._journal.entries[-_ROUNDS_REMEMBERED:]]
+        sizes += [len(before._rows)] if before and before._rows is not None else []
+        return expected_rows(self._setup, self._bounds, len(self.participants.invited), sizes)
+
+    def _sum(self, phase: Phase, before: "TrainingRound | None" = None, **fields: Any) -> Flow[Sum]:
         if not (self._attempt and self._attempt.unfinished):
-            arrays = self._arrays if phase is Phase.WRITE else ()
+            fields |= {"weights": self._weights or Weights(), "bounds": self._bounds}
             self._attempt = MaskedSum(
-                self._scheduler,
-                self.number,
-                phase,
-                self.participants,
-                self._rows,
-                self._weights,
-                arrays,
+                self._scheduler, self.number, phase, self.participants, self._rows, **fields
             )
-        return (yield from self._attempt.run())
+        write = before and before._attempt
+        return (yield from self._attempt.run(lambda: not write or write.answers.asked_all))
 
     def _reweigh(self, counted: Sum) -> None:
         self.participants.without(set(self.participants.invited) - set(counted.clients))

@@ -22,6 +22,7 @@ from flwr_fsl.protocol.messages import (
     Phase,
     Plan,
     ProblemKind,
+    Query,
     Reading,
     Reply,
     Request,
@@ -34,7 +35,7 @@ from flwr_fsl.protocol.roles import router
 from flwr_fsl.protocol.roles.attempts import Attempts
 from flwr_fsl.protocol.roles.phases import vectors_of
 from flwr_fsl.protocol.task_context import RefusalError, TaskContext, check_plan, do_tasks
-from flwr_fsl.protocol.transfers.kinds import transfer_of
+from flwr_fsl.protocol.transfers.kinds import retrieval_of, transfer_of
 from flwr_fsl.protocol.unions.kinds import union_of
 from flwr_fsl.protocol.vectors import Vector, VectorFormat
 from flwr_fsl.protocol.weighting import WEIGHTINGS, Declared
@@ -56,6 +57,10 @@ class Worker(Protocol):
     @property
     def arrays(self) -> Sizes: ...
 
+    @property
+    def tables(self) -> Sequence[str]:
+        """The names of the first segments, for messages."""
+
     def declare(self, round: int) -> tuple[Rows, int | None]:
         """The sorted rows that it will train, and its example count if it knows that yet."""
 
@@ -73,6 +78,10 @@ class _Done(msgspec.Struct):
     key: str
     tally: Blob
     increments: Blob
+
+    @property
+    def counts(self) -> Symbols:
+        return tally.FIELD.parse(self.tally.data, tally.LONG)
 
 
 class ClientState(msgspec.Struct):
@@ -98,15 +107,17 @@ class Client:
         return Reply(do_tasks(self.address, request, self._do))
 
     def _do(self, context: TaskContext, order: Order) -> None:
-        if isinstance(order, Seed | Answer | Route):
+        if isinstance(order, Seed | Query | Answer | Route):
             check_plan(order.plan, context.parameters)
         if isinstance(order, Answer | Route) and order.group >= len(order.plan.holders):
             raise ValueError("there is no such group")
         match order:
-            case Seed(plan):
-                multipliers = union_of(context.setup, plan).multipliers
+            case Seed(plan) if multipliers := union_of(context.setup, plan).multipliers:
                 for committee in plan.dealers:
                     context.send_to_databases(Step.FACTOR, committee, multipliers.draw(self.random))
+            case Query(plan):
+                _, rows = self._declared(context)
+                retrieval_of(context.setup, plan).query(context, rows, self.random)
             case Answer():
                 self._answer(context, order)
             case Route():
@@ -130,12 +141,10 @@ class Client:
         answer = vectors.zeros()
         if context.tag.phase is Phase.UNION:
             self._fill_membership(context, plan, answer)
-        elif not plan.weights.void:
-            done = self._work(context, plan)
-            counts = tally.FIELD.parse(done.tally.data, tally.LONG)[: vectors.tally_length]
-            answer.tally[: len(counts)] = counts
-            if context.tag.phase is Phase.WRITE:
-                self._fill_increments(context, plan, vectors, done, answer)
+        elif context.tag.phase is Phase.WRITE:
+            self._fill_write(context, plan, vectors, answer)
+        else:
+            answer.tally[:] = self._work(context, plan).counts[: vectors.tally_length]
         for mask in masks:
             vectors.add_to(answer, vectors.expand(mask))
         self.state.attempts.join(context.tag)
@@ -157,9 +166,9 @@ class Client:
 
     def _fill_membership(self, context: TaskContext, plan: Plan, answer: Vector) -> None:
         union = union_of(context.setup, plan)
+        common = union.multipliers
         factors = [
-            context.majority(Step.MULTIPLIER, team, union.multipliers.parse)
-            for team in plan.dealers
+            context.majority(Step.MULTIPLIER, t, common.parse) for t in plan.dealers if common
         ]
         key = _key(context)
         if key not in self.state.declared:
@@ -172,8 +181,16 @@ class Client:
             self.state.declared[key] = Declared(pack_rows(rows), examples, counted)
         declared = self.state.declared[key]
         rows = unpack_rows(declared.rows, context.setup)
-        multipliers = union.multipliers.at(factors, rows)
-        declared.prime, declared.multipliers = union.multipliers.field.prime, join(multipliers)
+        for name, bound, own in zip(
+            self.worker.tables, plan.bounds, Batch(context.setup, rows).split(rows), strict=False
+        ):
+            if 0 < bound < len(own):
+                text = f"it declares more than max_rows={bound} rows of {name}"
+                raise RefusalError(ProblemKind.REJECTED, text)
+        multipliers = None
+        if common:
+            multipliers = common.at(factors, rows)
+            declared.prime, declared.multipliers = common.field.prime, join(multipliers)
         answer.tally[:] = tally.counts(declared.counted, self.random)
         union.fill(answer.main, rows, multipliers, self.random)
 
@@ -216,20 +233,26 @@ class Client:
         batch, planes = context.read(reading)
         return self.worker.evaluate(context.tag.round, batch.rows, _values(batch, planes))
 
-    def _fill_increments(
-        self, context: TaskContext, plan: Plan, vectors: VectorFormat, done: _Done, answer: Vector
+    def _fill_write(
+        self, context: TaskContext, plan: Plan, vectors: VectorFormat, answer: Vector
     ) -> None:
-        """Put the weighted increments at the client's own rows of the union."""
-        declared, rows = self._declared(context)
+        transfer = transfer_of(context.setup, plan)
+        if plan.weights.void:
+            rows = transfer.union.rows[:0]
+            transfer.write(context, answer.main, rows, _zeros(context, rows), self.random)
+            return
+        done, (declared, rows) = self._work(context, plan), self._declared(context)
+        answer.tally[: tally.LONG], examples = done.counts, int(done.counts[tally.EXAMPLES])
         weighting = WEIGHTINGS[context.parameters.weighting]
-        examples = int(answer.tally[tally.EXAMPLES])
         if weighting.is_miscounted(declared, examples, plan.weights):
             # Σn is wrong, so this write will be done again. The others have answered in earnest,
             # and the two sums would differ by this client alone. Noise makes the first useless.
-            vectors.add_to(answer, vectors.expand(vectors.draw(self.random)))
+            rounded = None
+            answer.tally[:] = vectors.expand(vectors.draw(self.random)).tally
             answer.tally[[tally.EXAMPLES, tally.UNCOUNTED]] = examples, 1
-        elif done.increments.data:
-            transfer = transfer_of(context.setup, plan)
+        elif not done.increments.data:
+            rounded = _zeros(context, rows)
+        else:
             places = np.searchsorted(transfer.union.rows, rows)
             rounded = precision.weigh(
                 Batch(context.setup, rows),
@@ -239,7 +262,12 @@ class Client:
                 plan,
                 answer.tally,
             )
-            transfer.write(context, answer.main, rows, rounded)
+        transfer.write(context, answer.main, rows, rounded, self.random)
+
+
+def _zeros(context: TaskContext, rows: Rows) -> list[Symbols]:
+    batch = Batch(context.setup, rows)
+    return [planes.T for planes in batch.planes(batch.field.zeros(batch.size))]
 
 
 def _key(context: TaskContext, offset: int = 0) -> str:

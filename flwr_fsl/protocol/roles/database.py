@@ -1,10 +1,14 @@
 """The database: it deals, sums a group's answers and opens the routers' messages."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import msgspec
+from msgspec.structs import replace
 
+from flwr_fsl.coding.field import Symbols
 from flwr_fsl.coding.randomness import Source
+from flwr_fsl.coding.sketch import StalledError
 from flwr_fsl.protocol import tally
 from flwr_fsl.protocol.batch import join, pack_rows
 from flwr_fsl.protocol.binding import digest
@@ -13,7 +17,9 @@ from flwr_fsl.protocol.messages import (
     Check,
     Close,
     Cohort,
+    Collect,
     Deal,
+    Fetch,
     Help,
     Install,
     Open,
@@ -21,6 +27,7 @@ from flwr_fsl.protocol.messages import (
     Order,
     Outcome,
     Phase,
+    Plan,
     Problem,
     ProblemKind,
     Reading,
@@ -33,12 +40,12 @@ from flwr_fsl.protocol.messages import (
 )
 from flwr_fsl.protocol.roles import dealer
 from flwr_fsl.protocol.roles.attempts import Attempts
-from flwr_fsl.protocol.roles.phases import vectors_of
+from flwr_fsl.protocol.roles.phases import summand_of, vectors_of
 from flwr_fsl.protocol.roles.router import parse_marked
 from flwr_fsl.protocol.roles.stored_shares import StoredShares
 from flwr_fsl.protocol.store import DamagedError, Store, StoreError
 from flwr_fsl.protocol.task_context import RefusalError, TaskContext, check_plan, do_tasks, label
-from flwr_fsl.protocol.transfers.kinds import transfer_of
+from flwr_fsl.protocol.transfers.kinds import retrieval_of, transfer_of
 from flwr_fsl.protocol.unions.kinds import union_of
 from flwr_fsl.protocol.vectors import Vector, VectorFormat, batch_of, unpadded_sum
 from flwr_fsl.protocol.weighting import WEIGHTINGS
@@ -63,9 +70,9 @@ class Database:
 
     def handle(self, request: Request) -> Reply:
         self._forget_masks(request.head.round if request.head else 0)
-        # Closing needs no share, so it does not wait for a store that is busy with the last write.
+        # These need no share, so they do not wait for a store that is busy with the last write.
         # A recall comes from a coordinator that does not know the model's id.
-        if all(isinstance(task.order, Close | Recall) for task in request.tasks):
+        if all(isinstance(task.order, Fetch | Collect | Close | Recall) for task in request.tasks):
             return Reply(self._do_all(request))
         try:
             status = self.store.status(self._shares.owner(request.setup))
@@ -93,12 +100,16 @@ class Database:
         return do_tasks(database_address(self.index), request, self._do)
 
     def _do(self, context: TaskContext, order: Order) -> None:
-        if isinstance(order, Deal | Close | Open):
+        if isinstance(order, Deal | Fetch | Collect | Close | Open):
             check_plan(order.plan, context.parameters)
         try:
             match order:
                 case Deal():
                     self._deal(context, order)
+                case Fetch(plan, clients) if clients:
+                    retrieval_of(context.setup, plan).fetch(context, clients)
+                case Collect():
+                    self._collect(context, order)
                 case Close():
                     self._close(context, order)
                 case Open():
@@ -130,30 +141,45 @@ class Database:
                 self._serve(context, plan.reading, order.clients)
             else:
                 shares = self._shares.read_planes(context, plan.reading)
-                transfer_of(context.setup, plan).serve(context, shares, order.clients)
+                transfer_of(context.setup, plan).serve(context, shares, order.clients, self.random)
         if dealer.is_dealer(plan, self.index):
             dealer.deal(context, order, dealt, self.random)
         self.state.attempts.join(context.tag)
         self.state.dealt[context.tag.phase] = dealt
 
-    def _close(self, context: TaskContext, order: Close) -> None:
-        plan, dealt = order.plan, self.state.dealt.get(context.tag.phase)
+    def _dealt(self, context: TaskContext, plan: Plan) -> dealer.Dealt:
+        dealt = self.state.dealt.get(context.tag.phase)
         if dealt is None or (dealt.tag, dealt.plan.data) != (context.tag, digest(plan)):
             raise RefusalError(ProblemKind.FAILED, "it did not see this attempt dealt")
+        return dealt
+
+    def _collect(self, context: TaskContext, order: Collect) -> None:
+        dealt, vectors = (
+            self._dealt(context, order.plan),
+            vectors_of(context.setup, context.tag.phase, order.plan),
+        )
+        added = {}
+        for group, (team, more) in enumerate(zip(order.plan.holders, order.groups, strict=True)):
+            if self.index in team:
+                clients = [*dealt.collected.get(group, ([], None))[0], *more]
+                added[group] = clients, _group_sum(context, vectors, dealt, group, clients).dump()
+        dealt.collected |= added
+
+    def _close(self, context: TaskContext, order: Close) -> None:
+        plan, dealt = order.plan, self._dealt(context, order.plan)
         clients, cohort = _members(context, order), Cohort.of(order.groups)
         self.state.attempts.check_closing(context.tag, cohort)
         if any(dealt.routers.get(router, g) != g for g, router in order.routers.items()):
             raise ValueError("nobody may route two groups")
 
         # Every database checks the pad now, while a client can still be left out at no cost.
-        vectors = vectors_of(context.setup, context.tag.phase, plan)
-        pad = _pad(context, vectors, clients)
+        summand = summand_of(context.setup, context.tag.phase, plan)
+        pad = _pad(context, summand.routed, clients)
         if dealer.is_dealer(plan, self.index):
-            dealer.close(context, order, dealt, vectors, self.noise)
+            dealer.close(context, order, dealt, summand, pad, self.noise)
         for group in (group for group in order.routers if self.index in plan.holders[group]):
-            total = vectors.sum(
-                [pad, *context.gather(Step.ANSWER, order.groups[group], vectors.parse)]
-            )
+            total = _group_sum(context, summand.vectors, dealt, group, order.groups[group])
+            summand.vectors.add_to(total, summand.narrow(pad))
             context.send(Step.SUM, [order.routers[group]], total.dump())
         self.state.attempts.close(context.tag, cohort)
         dealt.routers |= {router: group for group, router in order.routers.items()}
@@ -162,9 +188,9 @@ class Database:
         clients, routers = _members(context, order), list(order.routers.values())
         if sorted(order.routers) != list(Cohort.of(order.groups).groups):
             raise ValueError("every group needs its router")
-        vectors = vectors_of(context.setup, context.tag.phase, order.plan)
+        vectors = summand_of(context.setup, context.tag.phase, order.plan).routed
         pads = vectors.sum([_pad(context, vectors, clients)] * len(routers))
-        rows, products, staged = Blob(), Blob(), None
+        opened = Opened(Blob(), Blob(), Blob())
         if context.tag.phase is Phase.WRITE:
             routed = context.gather(
                 Step.ROUTED, routers, partial(parse_marked, vectors.parse_tally)
@@ -173,18 +199,17 @@ class Database:
             # A client whose example count has changed has spoilt this write with noise.
             if not counts[tally.UNCOUNTED]:
                 marks = {router: mark for router, (_, mark) in zip(routers, routed, strict=True)}
-                staged = self._shares.stage(
-                    context, batch_of(context.setup, order.plan), marks, pads.main
+                union = batch_of(context.setup, order.plan)
+                opened = replace(
+                    opened, staged=self._shares.stage(context, union, marks, pads.main)
                 )
         else:
             total = vectors.sum(context.gather(Step.ROUTED, routers, vectors.parse))
             vectors.subtract_from(total, pads)
             counts = total.tally
             if context.tag.phase is Phase.UNION:
-                union, sums = union_of(context.setup, order.plan).open(total.main)
-                counted = WEIGHTINGS[context.parameters.weighting].counts_rows
-                rows, products = pack_rows(union), join(sums) if counted else Blob()
-        context.opened = Opened(join(counts), rows, products, staged)
+                opened = _open_union(context, order.plan, total.main)
+        context.opened = replace(opened, tally=join(counts))
 
     def _serve(self, context: TaskContext, reading: Reading, receivers: tuple[str, ...]) -> None:
         context.send(
@@ -206,6 +231,30 @@ def _members(context: TaskContext, order: Close | Open) -> list[str]:
     if len(set(order.routers.values())) < len(order.routers):
         raise ValueError("nobody may route two groups")
     return clients
+
+
+def _group_sum(
+    context: TaskContext,
+    vectors: VectorFormat,
+    dealt: dealer.Dealt,
+    group: int,
+    clients: Sequence[str],
+) -> Vector:
+    """The sum of these clients' answers, of which the first may have been collected before."""
+    earlier, so_far = dealt.collected.get(group, ([], None))
+    if list(clients[: len(earlier)]) != earlier or len(set(clients)) < len(clients):
+        raise ValueError("it has collected the answers of other clients")
+    answers = context.gather(Step.ANSWER, clients[len(earlier) :], vectors.parse)
+    return vectors.sum([*answers, vectors.parse(so_far.data)] if so_far else answers)
+
+
+def _open_union(context: TaskContext, plan: Plan, total: Symbols) -> Opened:
+    try:
+        rows, products = union_of(context.setup, plan).open(total)
+    except StalledError as error:
+        return Opened(Blob(), Blob(), Blob(), overflow=error.rows)
+    counted = WEIGHTINGS[context.parameters.weighting].counts_rows
+    return Opened(Blob(), pack_rows(rows), join(products) if counted else Blob())
 
 
 def _pad(context: TaskContext, vectors: VectorFormat, clients: list[str]) -> Vector:

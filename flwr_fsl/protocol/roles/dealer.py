@@ -10,6 +10,7 @@ from flwr_fsl.coding.randomness import Source
 from flwr_fsl.protocol.messages import Blob, Close, Deal, Phase, Plan, ProblemKind, Step, Tag
 from flwr_fsl.protocol.roles.phases import vectors_of
 from flwr_fsl.protocol.task_context import RefusalError, TaskContext
+from flwr_fsl.protocol.transfers.kinds import Summand
 from flwr_fsl.protocol.unions.kinds import union_of
 from flwr_fsl.protocol.vectors import Vector, VectorFormat
 
@@ -26,6 +27,8 @@ class Dealt(msgspec.Struct):
     masks: dict[str, Blob] = {}
     splits: list[Blob] = []
     routers: dict[str, int] = {}  # the group of each that it has closed for
+    # By group, for a group's database: the clients whose answers it has added, and their sum.
+    collected: dict[int, tuple[list[str], Blob]] = {}
 
 
 def is_dealer(plan: Plan, database: int) -> bool:
@@ -35,9 +38,10 @@ def is_dealer(plan: Plan, database: int) -> bool:
 def deal(context: TaskContext, order: Deal, dealt: Dealt, random: Source) -> None:
     vectors = vectors_of(context.setup, context.tag.phase, order.plan)
     alone = context.parameters.A == 0
-    if context.tag.phase is Phase.UNION:
+    if context.tag.phase is Phase.UNION and (
+        multipliers := union_of(context.setup, order.plan).multipliers
+    ):
         # A committee's members must all say the same, so they pass on what a client drew.
-        multipliers = union_of(context.setup, order.plan).multipliers
         factor = (
             multipliers.draw(random)
             if alone
@@ -52,10 +56,15 @@ def deal(context: TaskContext, order: Deal, dealt: Dealt, random: Source) -> Non
 
 
 def close(
-    context: TaskContext, order: Close, dealt: Dealt, vectors: VectorFormat, noise: Noise | None
+    context: TaskContext,
+    order: Close,
+    dealt: Dealt,
+    summand: Summand,
+    pad: Vector,
+    noise: Noise | None,
 ) -> None:
     """Send the routers masks that add up to minus the masks of the clients that answered."""
-    clients = [client for group in order.groups for client in group]
+    clients, vectors = [client for group in order.groups for client in group], summand.vectors
     if context.parameters.A == 0:
         if not dealt.masks.keys() >= set(clients):
             raise RefusalError(ProblemKind.FAILED, "it dealt no mask to one of these clients")
@@ -73,8 +82,10 @@ def close(
         remainder = vectors.zeros()
         for token in [*masks, *closings.values()]:
             vectors.subtract_from(remainder, vectors.expand(token))
+        remainder = summand.widen(remainder)
+        summand.add_share(context, remainder, clients, pad)
         if noise:
-            vectors.add_to(remainder, noise(context, vectors))
+            summand.routed.add_to(remainder, noise(context, summand.routed))
         closings[last] = remainder.dump()
     for group, router in order.routers.items():
         context.send(Step.CLOSING, [router], closings[group])

@@ -3,17 +3,22 @@
 from flwr_fsl.coding.field import Field
 from flwr_fsl.protocol import tally
 from flwr_fsl.protocol.messages import Phase, Plan, Setup
-from flwr_fsl.protocol.transfers.kinds import transfer_of
+from flwr_fsl.protocol.transfers.kinds import Summand, transfer_of
+from flwr_fsl.protocol.transfers.whole_union import AllMasked
 from flwr_fsl.protocol.unions.kinds import union_of
 from flwr_fsl.protocol.vectors import VectorFormat
 
 
-def vectors_of(setup: Setup, phase: Phase, plan: Plan) -> VectorFormat:
+def summand_of(setup: Setup, phase: Phase, plan: Plan) -> Summand:
     if phase is Phase.UNION:
-        return union_of(setup, plan).vectors
+        return AllMasked(union_of(setup, plan).vectors)
     if phase is Phase.WRITE:
-        return transfer_of(setup, plan).vectors
+        return transfer_of(setup, plan)
     if phase is Phase.STORAGE:
         raise ValueError("this phase has no sum")
     slots = tally.SHORT if phase is Phase.WEIGH else tally.LONG
-    return VectorFormat(Field(setup.prime), 0, slots, setup.parameters.seeded)
+    return AllMasked(VectorFormat(Field(setup.prime), 0, slots, setup.parameters.seeded))
+
+
+def vectors_of(setup: Setup, phase: Phase, plan: Plan) -> VectorFormat:
+    return summand_of(setup, phase, plan).vectors

@@ -8,7 +8,7 @@ from flwr_fsl.coding.randomness import Source
 from flwr_fsl.protocol import precision, tally
 from flwr_fsl.protocol.batch import join
 from flwr_fsl.protocol.messages import Phase, Route, Step
-from flwr_fsl.protocol.roles.phases import vectors_of
+from flwr_fsl.protocol.roles.phases import summand_of
 from flwr_fsl.protocol.task_context import TaskContext
 from flwr_fsl.protocol.vectors import batch_of, noise_source
 
@@ -19,8 +19,11 @@ MARK_BYTES = 16
 
 def route(context: TaskContext, order: Route, random: Source) -> None:
     """Add the dealers' closings to the padded group sum. It keeps no state, so any client can."""
-    plan, vectors = order.plan, vectors_of(context.setup, context.tag.phase, order.plan)
-    vector = vectors.sum([context.majority(Step.SUM, plan.holders[order.group], vectors.parse)])
+    plan, summand = order.plan, summand_of(context.setup, context.tag.phase, order.plan)
+    masked, vectors = summand.vectors, summand.routed
+    vector = summand.widen(
+        masked.sum([context.majority(Step.SUM, plan.holders[order.group], masked.parse)])
+    )
     for committee in plan.dealers:
         # The last router's closing is what remains of the sum, so no seed can stand for it.
         if order.last:

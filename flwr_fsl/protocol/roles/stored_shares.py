@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 
 from flwr_fsl.coding.field import Symbols
-from flwr_fsl.protocol.batch import Batch, Rows, checksum, join, pack_rows, pieces
+from flwr_fsl.protocol.batch import Batch, Rows, checksum, join, pack_versions, pieces
 from flwr_fsl.protocol.binding import digest
 from flwr_fsl.protocol.messages import (
     Commit,
@@ -118,7 +118,7 @@ class StoredShares:
             versions = self.scan(context.setup)
             # A stale database has rows of later writes, and cannot vouch for any one state.
             if versions.max() <= whole.round:
-                context.recalled = Recalled(model, whole, pack_rows(versions))
+                context.recalled = Recalled(model, whole, pack_versions(versions))
 
     def scan(self, setup: Setup) -> Rows:
         """Check every row. Returns their versions."""

@@ -25,7 +25,8 @@ class DenseUnion:
         self.vectors = VectorFormat(field, setup.rows, tally.SHORT, seeded)
         self.multipliers = Multipliers(field, setup.rows, seeded)
 
-    def fill(self, main: Symbols, rows: Rows, multipliers: Symbols, random: Source) -> None:
+    def fill(self, main: Symbols, rows: Rows, multipliers: Symbols | None, random: Source) -> None:
+        assert multipliers is not None
         main[rows] = multipliers
 
     def open(self, total: Symbols) -> tuple[Rows, Symbols]:
