@@ -358,4 +358,89 @@ LIARS_AND_FAULTS = [
     ),
 ]
 
-PROTECTIONS = [*MASKING, *REPEATED_SUMS, *ORDERS_AND_GUARDS, *LIARS_AND_FAULTS]
+OWN = "tests/protocol/test_own_rows.py::test_"
+VIEW = OWN + "one_dealers_view_does_not_depend_on_the_rows"
+LARGE = "tests/protocol/test_large_rounds.py::test_"
+
+OWN_ROWS_AND_SKETCH = [
+    Protection(
+        "a query's subsets are random",
+        "protocol/transfers/retrieval.py",
+        "seed, nonce = random.seed(), ",
+        "seed, nonce = bytes(32), ",
+        VIEW,
+    ),
+    Protection(
+        "the point functions' seeds are random",
+        "protocol/transfers/own_rows.py",
+        "(random.seed(), random.seed()), self._tables",
+        '(bytes(32), b"1" * 32), self._tables',
+        VIEW,
+    ),
+    Protection(
+        "a leaf's symbols are uniform",
+        "coding/point_functions.py",
+        "Keystream(stream.digest()).symbols(self.field, 1)[0]",
+        "0",
+        "tests/coding/test_point_functions.py::test_a_leafs_symbols_are_exactly_uniform",
+    ),
+    Protection(
+        "dealers get only ciphertexts",
+        "coding/randomness.py",
+        "cipher.update(counters.tobytes())",
+        "bytes(counters.nbytes)",
+        OWN + "a_dealer_gets_no_other_databases_share",
+    ),
+    Protection(
+        "a dealer's share is padded",
+        "protocol/transfers/own_rows.py",
+        "if party == 0:",
+        "if False:",
+        OWN + "the_router_alone_cannot_add_the_dealers_shares_up",
+    ),
+    Protection(
+        "a client does not name a reader for its own row",
+        "protocol/transfers/retrieval.py",
+        "            return union.decode(decoders, answers)[0]",
+        """            planes, liars = union.decode(decoders, answers)
+            context.outvoted |= {self._readers[position] for position in liars}
+            return planes""",
+        OWN + "a_liar_learns_nothing_from_how_clients_react",
+    ),
+    Protection(
+        "own rows are read with all readers present",
+        "protocol/coordinator/retrieval.py",
+        "    if failed:",
+        "    if False:",
+        OWN + "a_reader_that_leaves_a_client_without_its_key_is_passed_over",
+    ),
+    Protection(
+        "a void write of own rows is noise",
+        "protocol/transfers/own_rows.py",
+        "seeds = seeds[0], random.seed()",
+        "pass",
+        OWN + "a_void_write_is_noise_at_every_row",
+    ),
+    Protection(
+        "own rows need J = 1",
+        "protocol/task_context.py",
+        "parameters.J == 1 and ",
+        "",
+        OWN + "nodes_refuse_own_rows_where_two_dealers_are_too_few",
+    ),
+    Protection(
+        "a sketch's rows have random factors",
+        "protocol/unions/sparse.py",
+        "Keystream(random.seed()).symbols(sketch.FIELD, len(rows))",
+        "sketch.FIELD.zeros(len(rows)) + 1",
+        LARGE + "the_summed_sketch_is_uniform_however_many_need_a_row",
+    ),
+]
+
+PROTECTIONS = [
+    *MASKING,
+    *OWN_ROWS_AND_SKETCH,
+    *REPEATED_SUMS,
+    *ORDERS_AND_GUARDS,
+    *LIARS_AND_FAULTS,
+]

@@ -15,6 +15,8 @@ def audit(arguments: Namespace) -> None:
         return
     logging.getLogger("flwr.fsl").setLevel(logging.ERROR)  # Its faults are scripted.
     print(full_audit.describe(settings.parameters), flush=True)
+    if settings.protocol.transfer == "own_rows":
+        print("Point functions are not linear, so this audits the union transfer in their place.")
     findings = full_audit.findings(settings.parameters)
     rows = [
         [f.who, f.what, str(f.learned), f.bound, "ok" if f.holds else "FAILED"] for f in findings

@@ -5,9 +5,11 @@ from fractions import Fraction
 
 from flwr_fsl.cli.overrides import settings_from
 from flwr_fsl.experiment.config.data import load_dataset
+from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.experiment.results import display
-from flwr_fsl.experiment.results.prediction import predict, setup_of
+from flwr_fsl.experiment.results.prediction import Costs, predict, setup_of
 from flwr_fsl.protocol.batch import leak
+from flwr_fsl.submodels import max_rows
 
 
 def plan(arguments: Namespace) -> None:
@@ -64,4 +66,19 @@ def plan(arguments: Namespace) -> None:
     ratio = costs.bytes_per_client / costs.fedavg_bytes_per_client
     notes = dataset.notes if settings.data.name == "file" else ()
     lines = [*notes, *display.table(facts, left=2), "", *display.table(sizes)]
-    print("\n".join([*lines, display.comparison(ratio, costs.union_fraction)]))
+    lines += [display.comparison(ratio, costs.union_fraction), "", *_transfers(settings, costs)]
+    print("\n".join(lines))
+
+
+def _transfers(settings: Settings, costs: Costs) -> list[str]:
+    sizes = {name: display.size(size) for name, size in costs.by_transfer.items()}
+    if "own_rows" not in sizes:
+        reason = max_rows.check("own_rows", costs.max_rows, settings.parameters)[0]
+        return [f"Only protocol.transfer=union is possible: {reason.rpartition(';')[0] or reason}."]
+    keys = {
+        "union": "protocol.transfer=union",
+        "own_rows": f"protocol.transfer=own_rows train.max_rows={costs.max_rows}",
+    }
+    cheaper = min(costs.by_transfer, key=costs.by_transfer.__getitem__)
+    rows = [[keys[name], size, "cheaper" * (name == cheaper)] for name, size in sizes.items()]
+    return display.table([["Transfer", "per client and round", ""], *rows])

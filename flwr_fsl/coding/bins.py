@@ -53,6 +53,9 @@ class Bins:
 
 def _place(index: int, choices: list[list[int]], holders: dict[int, int]) -> bool:
     """Find the nearest free bin, and move each row on the way to it one bin along."""
+    for choice in choices[index]:
+        if holders.setdefault(choice, index) == index:
+            return True
     came_from: dict[int, int | None] = dict.fromkeys(choices[index])
     queue = deque(came_from)
     while queue:

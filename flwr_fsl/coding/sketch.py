@@ -17,7 +17,7 @@ FIELD = Field(MERSENNE_31)
 WORDS = 3  # in a cell, before any that the caller adds
 
 _CELLS_PER_ROW = 1.25  # peeling stalls below 1.222
-_GROWTH = 8  # of the estimate, if no cell is empty
+GROWTH = 8  # of the estimate, if no cell is empty
 
 
 class StalledError(Exception):
@@ -60,7 +60,7 @@ class Sketch:
         if table.any() or len(rows) < count:
             # A row leaves a cell empty with the chance 1 − 3/cells.
             estimate = -self.cells / HASHES * math.log(empty / self.cells) if empty else 0
-            raise StalledError(math.ceil(estimate) or _GROWTH * self.cells)
+            raise StalledError(math.ceil(estimate) or GROWTH * self.cells)
         return rows, np.concatenate(words)[places, WORDS:]
 
     def _alone(

@@ -2,8 +2,10 @@
 
 import csv
 import json
+import re
 import subprocess
 import sys
+from collections import Counter
 from html.parser import HTMLParser
 
 import numpy as np
@@ -16,6 +18,7 @@ from experiments.common import FLWR_FSL, identical, model
 from flwr_fsl.cli.main import main
 from flwr_fsl.experiment.config import configuration
 from flwr_fsl.experiment.results import prediction
+from flwr_fsl.flower.grids import LocalGrid
 
 SMALL = [
     "runtime=local",
@@ -96,11 +99,38 @@ def test_one_round_is_fedavgs_and_secaggpluss(name, tmp_path):
         assert model(tmp_path, "secaggplus")[key].dtype == np.float32
 
 
+def test_max_rows_bounds_the_rows_of_every_strategy_alike(tmp_path):
+    summary = run(tmp_path, "rounds=1", "train.max_rows=10", "protocol.transfer=own_rows")
+    initial = configuration.load(SMALL).architecture.initial_shared(400, 0)["item.weight"]
+    ours, theirs = (model(tmp_path, name)["item.weight"] for name in ("fsl", "fedavg"))
+    moved = (np.abs(theirs - initial) > 1e-5).any(axis=1).sum()
+    assert 40 < moved <= 60 and np.abs(ours - theirs).max() < 1e-5
+    assert not any(summary["fsl"]["events"].values())
+
+
+@pytest.mark.parametrize("order", ["fsl,fedavg", "fedavg"])
+def test_a_node_that_is_never_sampled_gets_one_message(order, tmp_path, monkeypatch):
+    counts, deliver = Counter(), LocalGrid.deliver
+    monkeypatch.setattr(
+        LocalGrid, "deliver", lambda g, m: counts.update([m.metadata.dst_node_id]) or deliver(g, m)
+    )
+    run(
+        tmp_path,
+        "clients=30",
+        "clients_per_round=3",
+        "rounds=1",
+        "eval_every=0",
+        f"strategies=[{order}]",
+    )
+    assert list(counts.values()).count(1) == 27
+
+
 def test_fedavg_does_not_depend_on_node_ids(plain, tmp_path):
     run(tmp_path, "strategies=[fedavg]")
     assert identical(model(tmp_path, "fedavg"), model(plain[0], "fedavg"))
 
 
+OWN_ROWS = ["protocol.transfer=own_rows", "train.max_rows=60"]
 LOSSES = [
     "faults.router_dropout=0.4",
     "faults.database_dropout=0.4",
@@ -117,6 +147,8 @@ LOSSES = [
         ["databases=nodes"],
         ["protocol.fraction_bits={item.weight:22}"],
         LOSSES,
+        OWN_ROWS,
+        [*OWN_ROWS, *LOSSES, "protocol.A=1", "faults.liars=1", "databases=nodes"],
         [*LOSSES, "protocol.A=1", "faults.liars=1"],
         [*LOSSES, "protocol.A=1", "faults.liars=1", "databases=nodes"],
         ["protocol.A=2", "faults.liars=2", "faults.lie=malformed", "databases=nodes"],
@@ -186,6 +218,8 @@ def test_results_are_never_overwritten_nor_resumed_with_other_settings(plain, ca
         ("strategies=[fedprox]", "one of fsl, fedavg, secaggplus"),
         ("protocol.fraction_bits=22.5", "fraction_bits is invalid"),
         ("protocol.fraction_bits={itme:3}", "nearest name is 'item.weight'"),
+        ("protocol.transfer=own_rows", "needs train.max_rows"),
+        ("protocol.transfer=own_rows train.max_rows=9 protocol.E=2", "needs J=1"),
         ("rounds=0", "rounds is invalid"),
         ("rounds=many", "rounds is invalid"),
         ("train.item_lr=nan", "train.item_lr is invalid"),
@@ -339,6 +373,9 @@ def test_status_tells_current_stale_and_missing(tmp_path, capsys):
         "protocol.A=1 databases=nodes",
         "model.dim=300 data.items=2000",
         "protocol.A=1 protocol.randomness=full",
+        "protocol.transfer=own_rows train.max_rows=100 model=neumf",
+        "protocol.transfer=own_rows train.max_rows=64 protocol.A=1 databases=nodes",
+        "data.items=90000 data.rows_per_client=1000 model.dim=1 protocol.weighting=per_row",
         "model=neumf clients=40 clients_per_round=8 rounds=4",
     ],
 )
@@ -360,6 +397,19 @@ def test_the_plan_is_within_5_percent_of_a_measured_run(overrides, tmp_path):
     assert predicted.union_fraction == pytest.approx(summary["fsl"]["union_fraction"], rel=0.05)
     stored = (tmp_path / "fsl/databases/database-0.sqlite").stat().st_size
     assert predicted.store_bytes == pytest.approx(stored, rel=0.05, abs=5000)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "verdict"),
+    [
+        ("data.items=100000", r"own_rows train.max_rows=100 .* cheaper"),
+        ("data.items=100 clients=3", r"transfer=union .* cheaper"),
+        ("protocol.E=2", r"Only protocol.transfer=union is possible: .* needs J=1"),
+    ],
+)
+def test_the_plan_says_which_transfer_is_cheaper(overrides, verdict, capsys):
+    assert main(["plan", "data=synthetic", *overrides.split()]) == 0
+    assert re.search(verdict, capsys.readouterr().out)
 
 
 def test_users_can_add_their_own_configuration_folder(tmp_path, capsys):

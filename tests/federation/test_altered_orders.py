@@ -46,12 +46,13 @@ from tests.rig import is_write
 
 ROWS = np.arange(4, dtype=np.uint32)
 FOR_DATABASES = {Step.FACTOR, Step.MASK, Step.ANSWER, Step.PAD, Step.ROUTED, Step.SHARE, Step.LOAD}
+FOR_DATABASES |= {Step.CIPHER, Step.QUERY, Step.ROOT, Step.POINTS}
 
 
 class Federated:
     """A trained model on sealed nodes. It notes whatever a database opens that it should not."""
 
-    def __init__(self, A=0):
+    def __init__(self, A=0, bounds=()):
         self.parameters = Parameters.resolve(A=A, D=2, N=6 if A else 4)
         self.setup = Setup("model", self.parameters, (Segment(len(ROWS), 2),))
         databases = [X25519PrivateKey.generate() for _ in range(self.parameters.N)]
@@ -78,6 +79,7 @@ class Federated:
         }
         self.sandbox, self.gained, self._helped = Sandbox(self.setup, self.workers), [], {}
         self.sandbox.wrap = lambda name, role: Sealed(Watched(self, role), self._channels[name])
+        self.sandbox.bounds = bounds
         self.initial = rng.integers(10**6, 10**7, (len(ROWS), 2))
         self.alter = lambda requests: requests
         self.witness = Witness(self, self.workers)
@@ -206,7 +208,7 @@ class Meddler:
 
 def meddled_with(seed):
     """Whether a database gained anything, and whether the model is intact."""
-    site = Federated(A=int(seed % 4 == 3))
+    site = Federated(A=int(seed % 4 == 3), bounds=(3,) * (seed >= 10))
     site.alter = meddler = Meddler(site, seed)
     for _ in range(2):
         try:
@@ -224,7 +226,7 @@ def meddled_with(seed):
     return bool(site.gained), site.is_intact()
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(16))
 def test_no_database_gains_anything_and_the_model_is_not_replaced(seed):
     assert meddled_with(seed) == (False, True)
 

@@ -156,7 +156,8 @@ def test_the_coordinator_relays_no_share_seed_or_mask(sealed, randomness, tmp_pa
     site.train()
     passed = site.grid.passed
     (tmp_path / "database-3.sqlite").unlink()
-    assert_close(site.train(2), after_add_one(2, range(4)))
+    options = {"transfer": "own_rows", "max_rows": 2} if randomness == "seeded" else {}
+    assert_close(site.train(2, **options), after_add_one(2, range(4)))
 
     relayed = b"".join(
         message_to_proto(m).SerializeToString() for pair in passed + site.grid.passed for m in pair
@@ -166,7 +167,8 @@ def test_the_coordinator_relays_no_share_seed_or_mask(sealed, randomness, tmp_pa
     for envelope in secrets[::3] if randomness == "full" else secrets:
         found[envelope.step].add(envelope.body.data[-12:] in relayed)
     assert all(hits <= {not sealed} for hits in found.values())
-    assert {envelope.step for envelope in secrets} == set(Step)
+    own_rows = {Step.KEY, Step.CIPHER, Step.QUERY, Step.FETCHED, Step.ROOT, Step.POINTS}
+    assert {e.step for e in secrets} == set(Step) - (own_rows if randomness == "full" else set())
 
 
 def test_what_many_receive_is_encrypted_and_uploaded_once(site):

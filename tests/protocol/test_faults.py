@@ -11,6 +11,7 @@ from flwr_fsl import RunStoppedError
 from flwr_fsl.coding.fixed_point import FixedPoint
 from flwr_fsl.experiment.config.fault_settings import Faults, Lie
 from flwr_fsl.experiment.faults.liar import Liar
+from flwr_fsl.protocol.batch import unpack_rows
 from flwr_fsl.protocol.messages import (
     Answer,
     Carry,
@@ -135,7 +136,7 @@ def test_a_stale_database_serves_nothing_and_gets_only_the_rows_that_it_missed()
     rig.sandbox.transcript.clear()
     rig.restart()
     carried = {
-        party: np.frombuffer(request.tasks[0].order.reading.rows.data, "<u4").tolist()
+        party: unpack_rows(request.tasks[0].order.reading.rows, rig.setup).tolist()
         for party, request, _ in rig.sandbox.transcript
         if isinstance(request.tasks[0].order, Carry)
     }

@@ -7,28 +7,24 @@ import numpy as np
 
 from flwr_fsl.experiment.config.data import draw_triples, load_dataset
 from flwr_fsl.experiment.config.settings import Settings
+from flwr_fsl.experiment.results.predicted_traffic import FEDAVG_HEADER_BYTES, Traffic
 from flwr_fsl.flower.seeded_sample import sample
-from flwr_fsl.protocol import tally
 from flwr_fsl.protocol.batch import Batch, Rows
-from flwr_fsl.protocol.coordinator.roster import group_count
-from flwr_fsl.protocol.messages import Setup
-from flwr_fsl.protocol.unions.dense import union_field
-from flwr_fsl.protocol.vectors import VectorFormat
+from flwr_fsl.protocol.messages import Bounds, Setup
 from flwr_fsl.storage.shares import file_bytes
-from flwr_fsl.submodels import fraction_bits
+from flwr_fsl.submodels import fraction_bits, max_rows
 from flwr_fsl.submodels.layout import Layout, Shared
 
 _ROUNDS_SAMPLED = 3
-# Measured sizes of what surrounds the symbols: a request and its reply with Flower's metadata,
-# the settings that go with a handler's call, one envelope, and what sealing adds to one.
-_HEADER_BYTES, _SETTINGS_BYTES, _ENVELOPE_BYTES, _SEALING_BYTES = 1500, 950, 75, 190
 
 
 @dataclass
 class Costs:
     union_fraction: float
     store_bytes: float  # one database's file
-    bytes_per_client: float
+    bytes_per_client: float  # with the configured transfer
+    by_transfer: dict[str, float]  # without own rows where the parameters rule that out
+    max_rows: int  # as configured, or else the most that a sampled client draws
     fedavg_model_bytes: int
     fedavg_bytes_per_client: float
 
@@ -51,10 +47,18 @@ def setup_of(settings: Settings, items: int) -> Setup:
 def predict(settings: Settings) -> Costs:
     items = load_dataset(settings).items
     layout, setup = layout_of(settings, items), setup_of(settings, items)
-    unions = [
-        layout.rows([_union(settings, round)] * len(layout.tables))
-        for round in range(1, 1 + min(settings.rounds, _ROUNDS_SAMPLED))
+    drawn = [
+        _draw(settings, round) for round in range(1, 1 + min(settings.rounds, _ROUNDS_SAMPLED))
     ]
+    unions = [layout.rows([rows] * len(layout.tables)) for rows, _ in drawn]
+    bound = settings.train.max_rows or max(1, *(most for _, most in drawn))
+    transfers: dict[str, Bounds] = {"union": ()}
+    if not max_rows.check("own_rows", bound, setup.parameters):
+        transfers["own_rows"] = max_rows.bounds_of(layout, bound)
+    by_transfer = {
+        name: Traffic(settings, setup, bounds).per_client(unions)
+        for name, bounds in transfers.items()
+    }
     model_bytes = 4 * sum(segment.rows * segment.width for segment in setup.segments)
     # A store has every row once, and those of the last write a second time.
     staged = Batch(setup, max(unions, key=len)).parts
@@ -64,52 +68,16 @@ def predict(settings: Settings) -> Costs:
         store_bytes=sum(
             file_bytes(s.rows + len(own), code.share_planes) for s, (code, own) in pairs
         ),
-        bytes_per_client=statistics.fmean(_round_bytes(settings, setup, rows) for rows in unions),
+        bytes_per_client=by_transfer[settings.protocol.transfer],
+        by_transfer=by_transfer,
+        max_rows=bound,
         fedavg_model_bytes=model_bytes,
-        fedavg_bytes_per_client=2 * model_bytes + _HEADER_BYTES / 2 + _SETTINGS_BYTES,
+        fedavg_bytes_per_client=2 * model_bytes + FEDAVG_HEADER_BYTES,
     )
 
 
-def _union(settings: Settings, round: int) -> Rows:
-    touched = np.zeros(load_dataset(settings).items, bool)
-    for client in sample(range(settings.clients), settings.per_round, settings.seed, round):
-        touched[draw_triples(settings, client, round).rows] = True
-    return np.flatnonzero(touched).astype(np.uint32)
-
-
-def _round_bytes(settings: Settings, setup: Setup, rows: Rows) -> float:
-    """All that the clients send and receive in a round without faults, over their number."""
-    p, clients, batch = setup.parameters, settings.per_round, Batch(setup, rows)
-    groups, seeded = group_count(p.N // p.committee, clients), p.randomness == "seeded"
-    union = VectorFormat(union_field(setup, clients), setup.rows, tally.SHORT, seeded)
-    write = VectorFormat(
-        batch.field, batch.size, tally.write_length(len(settings.architecture.shapes(1))), seeded
-    )
-    dealers, sealed = (p.J + 1) * p.committee, settings.databases == "nodes"
-    envelope = _ENVELOPE_BYTES + _SEALING_BYTES * sealed
-
-    share = 4 * sum(code.share_planes * len(own) for code, own in batch.parts)
-    read = p.readers * envelope + 4 * sum(
-        len(code.read_planes(position, p.readers)) * len(own)
-        for code, own in batch.parts
-        for position in range(p.readers)
-    )
-    products = len(rows) * union.field.dtype.itemsize * (p.weighting == "per_row")
-    each_client = dealers * (union.token_bytes + envelope) + read + 4 * len(rows) + products
-    routers = groups * (union.vector_bytes + envelope + 4 * len(rows) + products) + read
-    routers += groups * (write.tally_bytes + envelope + p.N * (share + envelope))
-    for vectors in union, write:
-        token, vector = vectors.token_bytes + envelope, vectors.vector_bytes + envelope
-        masks = (p.J + 1) * (groups * vectors.token_bytes + envelope if p.A else token)
-        # An envelope for several databases is sent once, with a wrapped key for each.
-        wraps = (p.N + p.committee + dealers * bool(p.A)) * (12 + 94 * sealed)
-        each_client += masks + vector + token + wraps
-        routers += groups * p.committee * vector + dealers * ((groups - 1) * token + vector)
-    seeders = 3 * (p.J + 1) * (union.token_bytes + envelope) * bool(p.A)
-
-    # The union travels with the write before it, to the clients that are in both.
-    together = clients / settings.clients * (1 - 1 / settings.rounds)
-    headers = (2 - together) * (
-        clients * (_HEADER_BYTES + _SETTINGS_BYTES) + groups * _HEADER_BYTES
-    )
-    return each_client + (routers + seeders + headers) / clients
+def _draw(settings: Settings, round: int) -> tuple[Rows, int]:
+    """The items that a round's clients touch, and the most that one of them does."""
+    clients = sample(range(settings.clients), settings.per_round, settings.seed, round)
+    own = [draw_triples(settings, client, round).rows for client in clients]
+    return np.unique(np.concatenate(own)).astype(np.uint32), max(map(len, own))

@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.protocol.coordinator import retrieval
 from flwr_fsl.protocol.coordinator.attempt import Attempt
+from flwr_fsl.protocol.coordinator.complaints import stop_on_mistakes
 from flwr_fsl.protocol.coordinator.exposure import Exposure
 from flwr_fsl.protocol.coordinator.outcomes import (
     Outcomes,
@@ -38,7 +39,7 @@ log = logging.getLogger("flwr.fsl")
 
 PIECE_BYTES = 2**26  # of answers
 _FEWEST_IN_A_PIECE = 8
-# How often a round starts again for a client that lacks mail: as a rule, and if a database is down.
+# How often a round starts again for a client that lacks mail: as a rule, and if a database failed.
 _CHANCES = {False: 1, True: 4}
 
 
@@ -72,7 +73,10 @@ class Answers:
             if plan.reading:
                 trained |= succeeded(piece).keys()
             outcomes |= {client: replace(outcome, outbox=()) for client, outcome in piece.items()}
-            if not self.asked_all and (answered := list(succeeded(piece))):
+            answered = [
+                c for c in asked[start : start + step] if c in piece and not piece[c].problem
+            ]
+            if answered and not self.asked_all:
                 piece.clear()
                 yield from self._collect(answered, places)
                 collected.update(answered)
@@ -97,22 +101,28 @@ class Answers:
         seated = attempt.holders(range(len(attempt.plan.holders)))
         outcomes = yield {
             address: Task(attempt.tag, order, attempt.mail.to(address, Step.ANSWER, of=clients))
-            for address in map(database_address, sorted(seated - attempt.lost))
+            for address in map(database_address, sorted(seated))
+            if address not in attempt.lost
         }
         attempt.mail.drop(Step.ANSWER)
         attempt.leave_out(unheard(outcomes, attempt.parameters.A, clients))
         attempt.accept(outcomes, seated)
-        attempt.lost |= {d for d in seated if database_address(d) not in succeeded(outcomes)}
+        failed = (
+            set(map(database_address, seated)) - succeeded(outcomes).keys() - attempt.lost.keys()
+        )
+        attempt.lost |= {address: outcomes.get(address, Outcome()) for address in failed}
 
     def _judge(self, outcomes: Outcomes) -> set[str]:
         """Those who answered, if the attempt can go on with them."""
         attempt, answered = self._attempt, set(succeeded(outcomes))
+        stop_on_mistakes(outcomes)
         round, undecided = attempt.tag.round, attempt.participants.undecided
         # A client that a database left without its mail gets another chance, in a new attempt.
         stuck = having(outcomes, ProblemKind.UNDECIDED)
         undecided.update(stuck.keys())
         down = bool(attempt.roster.down.keys() & attempt.plan.databases)
-        if any(undecided[client] <= _CHANCES[down] for client in stuck):
+        if any(undecided[client] <= _CHANCES[down or bool(attempt.accused)] for client in stuck):
+            attempt.roster.suspect(attempt.accused)
             raise RetryError(first_problem(stuck), wait=down)
         if attempt.tag.phase is not Phase.EVALUATE:
             attempt.scheduler.report_absent(round, set(attempt.clients) - answered, outcomes)

@@ -36,7 +36,9 @@ class Attempt:
         self.plan = replace(seats, round=round, **fields)
         self.dealers = set(all_dealers(self.plan))
         self.mail = Mail()
-        self.lost: set[int] = set()  # databases that lack answers which the mail no longer has
+        # Databases that lack answers which the mail no longer has, with what they said then.
+        self.lost: Outcomes = {}
+        self.accused: set[int] = set()  # readers of whom a dealer says that it got nothing usable
         self.unfinished = False  # it has reached its routers, and can still be finished
 
     def holders(self, groups: Iterable[int]) -> set[int]:
@@ -57,6 +59,7 @@ class Attempt:
         lost = sorted(database for database in seated if database_address(database) not in done)
         if len(lost) <= self.parameters.A:
             return
+        self.roster.suspect(self.accused)
         for database in lost:
             outcome = outcomes.get(database_address(database))
             if outcome and outcome.problem and not (outcome.damaged or _blames_a_database(outcome)):

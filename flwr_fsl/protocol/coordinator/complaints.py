@@ -29,9 +29,6 @@ class Complaints:
             self._first.setdefault(client, self._steps)
             self._last[client] = self._steps
 
-        mistakes = having(outcomes, ProblemKind.MISTAKE)
-        if len(mistakes) >= max(2, len(outcomes) / 2):
-            raise _stopped(mistakes)
         if disagreements := having(outcomes, ProblemKind.DISAGREEMENT):
             self._confused[round].update(disagreements)
             if self._are_several(self._confused[round]):
@@ -52,6 +49,13 @@ class Complaints:
         """Whether two were there at one time. A client may return under a new address."""
         spans = sorted((self._first[client], self._last[client]) for client in clients)
         return any(later[0] <= earlier[1] for earlier, later in pairwise(spans))
+
+
+def stop_on_mistakes(outcomes: Outcomes) -> None:
+    """A rule that half of the clients who replied break, and at least two, is the app's fault."""
+    mistakes = having(outcomes, ProblemKind.MISTAKE)
+    if len(mistakes) >= max(2, len(outcomes) / 2):
+        raise _stopped(mistakes)
 
 
 def _stopped(outcomes: Outcomes) -> RunStoppedError:

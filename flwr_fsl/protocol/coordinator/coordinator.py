@@ -18,6 +18,7 @@ from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.protocol import precision, tally
 from flwr_fsl.protocol.batch import Batch, Rows, pieces
 from flwr_fsl.protocol.coordinator import first_sharing, repair
+from flwr_fsl.protocol.coordinator.complaints import stop_on_mistakes
 from flwr_fsl.protocol.coordinator.mail import Mail
 from flwr_fsl.protocol.coordinator.masked_sum import MaskedSum, Sum
 from flwr_fsl.protocol.coordinator.outcomes import first_problem, succeeded
@@ -126,6 +127,7 @@ class Coordinator:
                 c: Task(tag, Feed(reading), mail.to(c, Step.READ)) for c in participants.invited
             }
             fed = self.scheduler.ask(tasks)
+            stop_on_mistakes(fed)
             if lost := set(participants.invited) - succeeded(fed).keys():
                 log.warning("%s leaves out %d clients (%s)", name, len(lost), first_problem(fed))
                 participants.without(lost)

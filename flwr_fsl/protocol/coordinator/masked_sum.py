@@ -154,9 +154,10 @@ class MaskedSum(Attempt):
                 order,
                 self.mail.to(address, *_FOR_CLOSING, of=self._members),
             )
-            for address in map(database_address, sorted(seated.union(others) - self.lost))
+            for address in map(database_address, sorted(seated.union(others)))
+            if address not in self.lost
         }
-        self.leave_out(unheard(outcomes, self.parameters.A, self._members))
+        self.leave_out(unheard(outcomes | self.lost, self.parameters.A, self._members))
         self.accept(outcomes, seated)
 
     def _route(self) -> Flow[None]:

@@ -43,7 +43,7 @@ def unheard(outcomes: Outcomes, liars: int, clients: Sequence[str]) -> list[str]
     """
     everyone = set(clients)
     missed = (set(outcome.silent) for outcome in outcomes.values())
-    complaints = Counter(c for some in missed if len(clients) < 2 or some < everyone for c in some)
+    complaints = Counter(c for some in missed if len(clients) < 2 or everyone - some for c in some)
     return [client for client in clients if complaints[client] > liars]
 
 

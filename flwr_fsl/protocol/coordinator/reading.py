@@ -35,7 +35,7 @@ def serve(
             mail = Mail()
             mail.collect(served)
             return reading, mail
-        for database in sorted(lost - roster.suspicion.keys() - roster.down.keys()):
+        for database in sorted(lost - {*roster.suspects, *roster.down}):
             log.warning("Database %d did not serve its rows, so others are asked first", database)
         refused |= lost
-        roster.suspicion.update(lost - roster.down.keys())
+        roster.suspect(lost)

@@ -1,5 +1,6 @@
 """The steps between dealing and answering in which clients retrieve their own rows."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 from flwr_fsl.protocol.coordinator.attempt import Attempt
@@ -11,25 +12,30 @@ from flwr_fsl.protocol.transfers.tables import all_dealers
 
 
 def check_readers(attempt: Attempt, dealt: Outcomes) -> None:
-    """Go on only if every reader has sent all dealers the same.
+    """Go on only if every reader has sent all dealers the same, and all clients its key.
 
     A client must never fail over a row that a liar has spoilt, since that would show whose row it
     is. It can correct all A liars only if no honest reader is missing.
     """
     assert attempt.plan.reading
     dealers, done = tuple(map(database_address, all_dealers(attempt.plan))), succeeded(dealt)
+
+    def audiences(reader: int, step: Step) -> list[tuple[str, ...]]:
+        outbox = done.get(database_address(reader), Outcome()).outbox
+        return [envelope.receivers for envelope in outbox if envelope.step is step]
+
+    readers = attempt.plan.reading.readers
+    keyless = {r: set(attempt.clients).difference(*audiences(r, Step.KEY)) for r in readers}
+    # A client that more than A readers leave out cannot read at all, whatever its rows.
+    counts = Counter(client for clients in keyless.values() for client in clients)
     failed = {
         reader
-        for reader in attempt.plan.reading.readers
-        if [
-            e.receivers
-            for e in done.get(database_address(reader), Outcome()).outbox
-            if e.step is Step.CIPHER
-        ]
-        != [dealers]
+        for reader in readers
+        if audiences(reader, Step.CIPHER) != [dealers]
+        or any(counts[client] <= attempt.parameters.A for client in keyless[reader])
     }
     if failed:
-        attempt.roster.suspicion.update(failed - attempt.roster.down.keys())
+        attempt.roster.suspect(failed)
         raise RetryError(
             f"databases {sorted(failed)} did not serve their rows ({first_problem(dealt)})"
         )
@@ -51,11 +57,8 @@ def retrieve(attempt: Attempt, clients: Sequence[str]) -> Flow[Outcomes]:
     }
     mail.drop(Step.QUERY)
     assert plan.reading
-    for dealer in dealers:
-        silent = fetched.get(database_address(dealer), Outcome()).silent
-        # One of the two lies, and a liar that keeps at it is in every such pair.
-        for reader in (r for r in plan.reading.readers if database_address(r) in silent):
-            attempt.roster.suspicion.update([dealer, reader])
+    silent = {party for outcome in fetched.values() for party in outcome.silent}
+    attempt.accused = {r for r in plan.reading.readers if database_address(r) in silent}
     attempt.leave_out(unheard(fetched, attempt.parameters.A, list(asking)))
     attempt.accept(fetched, attempt.dealers)
     return queries

@@ -30,7 +30,8 @@ class DatabaseRoster:
         self.damaged: dict[int, Rows] = {}
         # Of this session only, unlike `events.liars`: a liar may be replaced before a resume.
         self.liars: set[int] = set()
-        self.suspicion: Counter[int] = Counter()  # of holding up reads. The most are asked last
+        self.suspects: list[int] = []  # of holding up a read. They are asked last, in this order
+        self._suspected: Counter[int] = Counter()
         self._silences: Counter[int] = Counter()
         self._repaired_in: dict[int, int] = {}
         self._backoff = Backoff()
@@ -81,6 +82,12 @@ class DatabaseRoster:
             self.name_liars([database])
         else:
             self.lost(database, "its reply is malformed")
+
+    def suspect(self, databases: Collection[int]) -> None:
+        """Some of these have just held up a read. One that keeps at it ends up last of all."""
+        self._suspected.update(databases)
+        others = [database for database in self.suspects if database not in databases]
+        self.suspects = others + sorted(databases, key=self._suspected.__getitem__)
 
     def name_liars(self, databases: Iterable[int]) -> None:
         for database in sorted(set(databases) - self.liars):
@@ -152,9 +159,10 @@ class DatabaseRoster:
         Failing that, D + A that all agree will do. Otherwise a liar could take part in a commit,
         deny it afterwards, and so leave the model unreadable.
         """
+        trusted = [d for d in _rotate(self.live, turn) if d not in self.suspects]
         able = [
             database
-            for database in sorted(_rotate(self.live, turn), key=self.suspicion.__getitem__)
+            for database in trusted + [d for d in self.suspects if d not in self.down]
             if database not in without
             and self.is_current(database)
             and not (database in self.damaged and np.isin(self.damaged[database], rows).any())

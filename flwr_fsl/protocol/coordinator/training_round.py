@@ -14,7 +14,7 @@ from flwr_fsl.protocol.coordinator.participants import Participants
 from flwr_fsl.protocol.coordinator.retries import RetryError
 from flwr_fsl.protocol.coordinator.scheduler import Flow, Scheduler
 from flwr_fsl.protocol.messages import Bounds, Commit, Phase, Sizes, Weights
-from flwr_fsl.protocol.unions.kinds import cells_for, expected_rows
+from flwr_fsl.protocol.unions.kinds import after_overflow, cells_for, expected_rows
 from flwr_fsl.protocol.weighting import WEIGHTINGS
 
 log = logging.getLogger("flwr.fsl")
@@ -24,7 +24,7 @@ Sampler = Callable[[int, int], list[str]]
 
 # After lacking clients so often, a round that only privacy keeps from going on is given up.
 _SHORTAGES_BEFORE_SKIPPING = 5
-_ROUNDS_REMEMBERED, _AFTER_OVERFLOW = 4, 1.2
+_ROUNDS_REMEMBERED = 4
 
 
 @dataclass
@@ -68,7 +68,9 @@ class TrainingRound:
             found = yield from self._sum(Phase.UNION, before, cells=cells)
             if not found.opened.overflow:
                 break
-            self._expected = _AFTER_OVERFLOW * max(found.opened.overflow, cells)
+            if not cells:
+                raise RetryError("the databases say that a union without a sketch has overflowed")
+            self._expected = after_overflow(cells, found.opened.overflow)
         members, weighting = set(found.clients), WEIGHTINGS[self._setup.parameters.weighting]
         self._invite([client for client in self.participants.invited if client in members])
         self._rows = unpack_rows(found.opened.rows, self._setup)

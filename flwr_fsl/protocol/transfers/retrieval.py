@@ -85,7 +85,7 @@ class Retrieval:
         """Decode the client's rows, and name no reader.
 
         A reader that spoils one row is corrected only by the clients that need that row. If they
-        named it, or failed, it would learn whose row that is. The router reads all, and names it.
+        named it, or failed, it would learn whose row that is.
         """
         (nonce, first), (other, second) = (
             context.majority(Step.FETCHED, committee, self._parse_fetched)
@@ -116,8 +116,9 @@ class Retrieval:
                     else whole[s][:, at]
                     for s, at in enumerate(positions)
                 ]
+        decoders = [code.reader(self._readers) for code, _ in union.parts]
         try:
-            return union.decode([code.reader(self._readers) for code, _ in union.parts], answers)[0]
+            return union.decode(decoders, answers)[0]
         except UndecodableError:
             raise context.no_decision(Step.KEY, self._readers) from None
 

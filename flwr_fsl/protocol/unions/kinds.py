@@ -14,7 +14,7 @@ from flwr_fsl.protocol.unions.sparse import SparseUnion
 from flwr_fsl.protocol.vectors import VectorFormat
 from flwr_fsl.protocol.weighting import WEIGHTINGS
 
-_FIRST_GUESS, _MARGIN = 4096, 1.05
+_FIRST_GUESS, _MARGIN, _ERROR_OF_ESTIMATE = 4096, 1.05, 1.2
 
 
 class Union(Protocol):
@@ -58,3 +58,8 @@ def expected_rows(setup: Setup, bounds: Bounds, clients: int, recent: Sequence[i
     if any(recent):
         return min(_MARGIN * max(recent), most or setup.rows)
     return most or _FIRST_GUESS
+
+
+def after_overflow(cells: int, estimate: int) -> float:
+    """How large a union to allow for, once a sketch has proved too small."""
+    return _ERROR_OF_ESTIMATE * max(estimate, cells)
