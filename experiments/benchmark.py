@@ -1,6 +1,6 @@
 """FSL beside Flower's FedAvg and SecAgg+, in Flower's simulation, with the same training.
 
-    python -m experiments.benchmark [case ...] [--movietweetings FILE]
+    python -m experiments.benchmark [case ...] [--gowalla FILE] [--movietweetings FILE]
 
 The strategies of a case share one `flwr run`. Keep the machine otherwise idle. The million-row
 FedAvg needs about 15 GB. Cases that have finished in the output folder are not run again.
@@ -27,6 +27,14 @@ def synthetic(items: int, rows: int) -> list[str]:
     return ["data=synthetic", f"data.items={items}", f"data.rows_per_client={rows}"]
 
 
+def own_rows(max_rows: int) -> list[str]:
+    return ["protocol.transfer=own_rows", f"train.max_rows={max_rows}"]
+
+
+def users(count: int) -> list[str]:
+    return ["data=file", f"data.max_users={count}", f"clients={count}"]
+
+
 MEDIUM, LARGE = synthetic(100_000, 100), synthetic(1_000_000, 500)
 CROSSOVER = {
     f"100k-{rows}-rows": [*synthetic(100_000, rows), BOTH] for rows in (400, 1000, 2000, 6000)
@@ -34,7 +42,10 @@ CROSSOVER = {
 CASES = {
     "ml100k": [ALL],
     "100k": [*MEDIUM, ALL],
-    "1m": [*LARGE, BOTH],
+    "100k-own-rows": [*MEDIUM, *own_rows(100), BOTH],
+    "1m": [*LARGE, BOTH, "rounds=6"],
+    "1m-own-rows": [*LARGE, *own_rows(500), BOTH, "rounds=6"],
+    "10m-own-rows": [*synthetic(10_000_000, 500), *own_rows(500), OURS, "rounds=6"],
     "1m-50-rounds": [*LARGE, OURS, "rounds=50", "eval_every=50"],
     "ml100k-liar": [*LIAR, OURS],
     "100k-liar": [*MEDIUM, *LIAR, OURS],
@@ -48,7 +59,13 @@ CASES = {
     "100-of-943": ["experiment=one_user", BOTH, "rounds=6"],
     **CROSSOVER,
 }
-ONE_USER_EACH = ["data=file", "data.max_users=100", "clients=100", ALL, "rounds=6"]
+# These need a file, which the option of the name's first word gives.
+FILE_CASES = {
+    "gowalla-100": [*users(100), *own_rows(128), BOTH, "rounds=6"],
+    "gowalla-1000": [*users(1000), *own_rows(128), BOTH, "rounds=3"],
+    "gowalla-1000-union": [*users(1000), "train.max_rows=128", OURS, "rounds=2"],
+    "movietweetings": [*users(100), ALL, "rounds=6"],
+}
 
 
 def comparison(summaries: dict[str, dict]) -> str:
@@ -87,7 +104,7 @@ def comparison(summaries: dict[str, dict]) -> str:
 
 def breakdown(summaries: dict[str, dict]) -> str:
     steps, parties = (
-        ("deal", "answer", "close", "route", "open"),
+        ("deal", "query", "fetch", "answer", "close", "route", "open"),
         ("ordinary_client", "router", "database"),
     )
     rows = [
@@ -100,7 +117,7 @@ def breakdown(summaries: dict[str, dict]) -> str:
     ]
     for case, summary in summaries.items():
         fsl = summary["fsl"]
-        seconds = (f"{fsl['seconds_by_step'][step]:.2f}" for step in steps)
+        seconds = (f"{fsl['seconds_by_step'].get(step, 0):.2f}" for step in steps)
         sizes = (display.size(fsl[f"bytes_per_{party}"]) for party in parties)
         rows.append([case, f"{fsl['union_fraction']:.1%}", *seconds, *sizes])
     return markdown(rows)
@@ -147,15 +164,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("cases", nargs="*", help=f"default: all of {', '.join(CASES)}, kernels")
+    parser.add_argument(
+        "cases", nargs="*", help=f"default: all of {', '.join(CASES | FILE_CASES)}, kernels"
+    )
+    parser.add_argument("--gowalla", type=Path, help="Gowalla, as a list of items for each user")
     parser.add_argument("--movietweetings", type=Path, help="MovieTweetings' ratings.dat")
     parser.add_argument("--output", type=Path, default=Path("outputs/benchmark"))
     arguments = parser.parse_args()
-    if strange := set(arguments.cases) - {*CASES, "kernels"}:
-        parser.error(f"unknown cases: {sorted(strange)}")
-    cases = {name: CASES[name] for name in arguments.cases or CASES if name in CASES}
-    if arguments.movietweetings:
-        cases["movietweetings"] = [*ONE_USER_EACH, f"data.path={arguments.movietweetings}"]
+    known = CASES | {
+        name: [*overrides, f"data.path={path}"]
+        for name, overrides in FILE_CASES.items()
+        if (path := getattr(arguments, name.partition("-")[0]))
+    }
+    if strange := set(arguments.cases) - {*known, "kernels"}:
+        parser.error(f"these cases are unknown, or lack their file: {sorted(strange)}")
+    cases = {name: known[name] for name in arguments.cases or known if name in known}
 
     summaries = {}
     for name, overrides in cases.items():
