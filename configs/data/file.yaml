@@ -9,3 +9,4 @@ delimiter: null
 encoding: null
 header: null
 date_format: null
+layout: null  # table, or lists: each line is a user and then that user's items

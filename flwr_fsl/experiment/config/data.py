@@ -59,4 +59,5 @@ def _read(data: Data) -> Interactions:
         encoding=data.encoding,
         header=data.header,
         date_format=data.date_format,
+        layout=data.layout,
     )

@@ -55,6 +55,7 @@ class Data(Group, frozen=True, omit_defaults=True):
     encoding: str | None = None
     header: bool | None = None
     date_format: str | None = None
+    layout: Literal["table", "lists"] | None = None
     items: Annotated[int, Meta(ge=0, le=MAX_SYNTHETIC_ITEMS)] = 0
     rows_per_client: Natural = 0
 

@@ -1,4 +1,4 @@
-"""Reads interactions from delimited text and Parquet, and refuses what it would have to guess."""
+"""Reads interactions from tables and lists by user, and refuses what it would have to guess."""
 
 from flwr_fsl.recsys.reader.read import read_interactions
 

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Mapping
 
 from flwr_fsl.errors import InputError
-from flwr_fsl.recsys.reader.table import Table, show
+from flwr_fsl.recsys.reader.table import LISTS_HINT, Table, show
 
 Choices = Mapping[str, str | int | None]  # The data.<role>_column settings, by role.
 
@@ -41,10 +41,15 @@ def is_column_name(cell: str) -> bool:
 
 def is_header(row: list[str], choices: Choices) -> bool:
     """Whether a row names a user column and an item column."""
-    keys = [_key(cell) for cell in row]
+    # No known name is a number, and a line of a user's items can hold a million of those.
+    words = [cell for cell in row if not cell.isdecimal()]
     return len(row) > 1 and all(
-        _by_name(role, row)
-        or (isinstance(name := choices[role], str) and not name.isdecimal() and _key(name) in keys)
+        _by_name(role, words)
+        or (
+            isinstance(name := choices[role], str)
+            and not name.isdecimal()
+            and _key(name) in map(_key, row)
+        )
         for role in ("user", "item")
     )
 
@@ -115,7 +120,7 @@ def _detect_by_position(table: Table, roles: list[str], found: dict[str, int]) -
                 raise InputError(
                     f"{table.where_names} is no header, and the columns do not look like user, "
                     "item, rating, time. Set data.user_column and data.item_column (and "
-                    "data.rating_column and data.time_column) to positions from 0."
+                    f"data.rating_column and data.time_column) to positions from 0. {LISTS_HINT}"
                 )
             found[role] = free.pop(0)
     if wide:
@@ -129,7 +134,8 @@ def _detect_by_position(table: Table, roles: list[str], found: dict[str, int]) -
         if all(25_000 < _size(cell) < 60_000 for cell in table.sample[small[0]]):
             raise InputError(
                 f"{table.where_names} is no header, and column {small[0]} may hold ratings or "
-                f"spreadsheet dates. Set data.rating_column or data.time_column to {small[0]}."
+                f"spreadsheet dates. Set data.rating_column or data.time_column to {small[0]}. "
+                + LISTS_HINT
             )
         found["rating"] = small[0]
     if "time" in roles and (late := times or [i for i in small if i == 3 != found.get("rating")]):
@@ -175,6 +181,8 @@ def _only(table: Table, role: str, matches: list[int]) -> int:
         raise InputError(
             f"{table.where_names} has several columns that could be the {role}: "
             f"{_labels(table, matches)}. Set data.{role}_column to one of the positions {matches}."
+            + f" {LISTS_HINT}"
+            * (table.names is None)
         )
     return matches[0]
 

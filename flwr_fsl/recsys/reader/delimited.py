@@ -1,9 +1,7 @@
 """Reads delimited text block by block, keeping the line that each row came from."""
 
-import csv
 from array import array as compact
 from collections.abc import Iterator, MutableSequence, Sequence
-from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
@@ -13,34 +11,31 @@ import pyarrow.csv as arrow_csv
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.recsys.reader.columns import Choices
-from flwr_fsl.recsys.reader.layout import DELIMITERS, Layout, find_layout
-from flwr_fsl.recsys.reader.records import Records, single
-from flwr_fsl.recsys.reader.source import MAX_LINE, Source
-from flwr_fsl.recsys.reader.table import Batch, Table, show
+from flwr_fsl.recsys.reader.layout import Layout, delimiter_name, find_layout
+from flwr_fsl.recsys.reader.records import Records, long_fields, single
+from flwr_fsl.recsys.reader.source import GUESSED, Source
+from flwr_fsl.recsys.reader.table import LISTS_HINT, Batch, Table, show, show_lines
 
 
 def open_delimited(
     source: Source,
     choices: Choices,
     delimiter: str | None,
-    encoding: str | None,
+    encoding: str,
+    guessed: bool,
     header: bool | None,
     notes: list[str],
 ) -> Table:
-    encoding, guessed = source.encoding(encoding)
-    with _long_fields():
+    with long_fields():
         layout = find_layout(next(source.blocks(encoding), ""), delimiter, header, choices)
-    name = next((n for n, d in DELIMITERS.items() if d == layout.delimiter), layout.delimiter)
+    name = delimiter_name(layout.delimiter)
     top = f"a header on line {layout.header[0]}" if layout.header else "no header"
     notes.append(f"The file is {encoding} text with the delimiter {name!r} and {top}.")
     if guessed:
-        notes.append(
-            f"The file is not UTF-8, and {encoding} is a guess. Another code page would change "
-            "only how ids are spelled: set data.encoding if they look wrong."
-        )
+        notes.append(GUESSED.format(encoding))
     if layout.titles:
         first = show(layout.delimiter.join(filter(None, layout.titles[0][1])))
-        notes.append(f"Skipped the title {first}: {_lines([n for n, _ in layout.titles])}.")
+        notes.append(f"Skipped the title {first}: {show_lines([n for n, _ in layout.titles])}.")
     return Table(
         names=layout.header[1][: layout.width] if layout.header else None,
         sample=[[r[i] for _, r in layout.rows if i < len(r)] for i in range(layout.width)],
@@ -74,7 +69,7 @@ def _batches(
             line += len(filled)
         else:
             records = Records(block, blocks, char, line)
-            with _long_fields():
+            with long_fields():
                 lines, arrays = _irregular(records, layout, columns, empty)
             line = records.line
             spanning += records.spanning
@@ -92,7 +87,7 @@ def _batches(
         (spanning, "Read quoted fields that run over several lines, from"),
     ):
         if found:
-            notes.append(f"{what}: {_lines(found)}.")
+            notes.append(f"{what}: {show_lines(found)}.")
 
 
 def _regular(data: bytes, char: str, width: int, columns: Sequence[int]) -> list[pa.Array] | None:
@@ -144,20 +139,8 @@ def _irregular(
                 f"line {line} ({show(layout.delimiter.join(fields))}) has {len(fields)} "
                 f"field{'s' * (len(fields) > 1)} where the table has {width}. Repair or remove "
                 "the line, quote values that hold the delimiter, or set data.delimiter."
+                # A header that names more than a user and an item rules lists out.
+                + f" {LISTS_HINT}"
+                * (layout.header is None or width <= 2)
             )
     return np.array(lines, np.int64), [pa.array(cells[i::width], pa.string()) for i in columns]
-
-
-@contextmanager
-def _long_fields() -> Iterator[None]:
-    """Lift the csv module's limit, which is global and below the length of some reviews."""
-    before = csv.field_size_limit(2 * MAX_LINE)
-    try:
-        yield
-    finally:
-        csv.field_size_limit(before)
-
-
-def _lines(numbers: Sequence[int]) -> str:
-    more = f" and {len(numbers) - 5:,} more" if len(numbers) > 5 else ""
-    return f"line{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:5]))}{more}"

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from flwr_fsl.errors import InputError
 from flwr_fsl.recsys.reader.columns import Choices, is_column_name, is_header, is_value
 from flwr_fsl.recsys.reader.records import Record, sample_records
-from flwr_fsl.recsys.reader.table import show
+from flwr_fsl.recsys.reader.table import LISTS_HINT, show
 
 DELIMITERS = {"::": "::", "tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
 _SAMPLE = 500
@@ -23,18 +23,7 @@ class Layout:
 
 
 def find_layout(text: str, delimiter: str | None, header: bool | None, choices: Choices) -> Layout:
-    if not text.strip(' \t\n,;|"'):
-        raise InputError("the file has only empty rows." if text.strip() else "the file is empty.")
-    if re.match(r'\s*(\[\s*)?\{\s*"|\s*<(\?xml|!doctype|html)', text, re.IGNORECASE):
-        raise InputError("line 1 starts JSON, XML or HTML. Convert the file to CSV or Parquet.")
-    if delimiter is not None:
-        delimiter = DELIMITERS.get(delimiter.lower(), delimiter.replace("\\t", "\t"))
-        if not delimiter or set(delimiter) & set('"\r\n'):
-            raise InputError("data.delimiter cannot be empty or hold a quote or a line end.")
-    elif declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
-        delimiter = declared[1]
-    else:
-        delimiter = _delimiter(text, choices)
+    delimiter = stated_delimiter(text, delimiter) or _delimiter(text, choices)
     records = sample_records(text, delimiter, _SAMPLE)
     if not records:
         raise InputError("the file has only empty rows.")
@@ -65,6 +54,25 @@ def find_layout(text: str, delimiter: str | None, header: bool | None, choices: 
     else:
         width = max((_filled(row) for _, row in rows if len(row) == usual), default=usual)
     return Layout(delimiter, records[:start], records[start] if header else None, rows, width)
+
+
+def stated_delimiter(text: str, delimiter: str | None) -> str | None:
+    """The delimiter that the setting or the file states. Refuses text that none can split."""
+    if not text.strip(' \t\n,;|"'):
+        raise InputError("the file has only empty rows." if text.strip() else "the file is empty.")
+    if re.match(r'\s*(\[\s*)?\{\s*"|\s*<(\?xml|!doctype|html)', text, re.IGNORECASE):
+        raise InputError("line 1 starts JSON, XML or HTML. Convert the file to CSV or Parquet.")
+    if delimiter is not None:
+        delimiter = DELIMITERS.get(delimiter.lower(), delimiter.replace("\\t", "\t"))
+        if not delimiter or set(delimiter) & set('"\r\n'):
+            raise InputError("data.delimiter cannot be empty or hold a quote or a line end.")
+    elif declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
+        delimiter = declared[1]
+    return delimiter
+
+
+def delimiter_name(delimiter: str) -> str:
+    return next((name for name, d in DELIMITERS.items() if d == delimiter), delimiter)
 
 
 def _delimiter(text: str, choices: Choices) -> str:
@@ -132,5 +140,5 @@ def _has_header(records: list[Record]) -> bool:
             return False
     raise InputError(
         f"line {line} ({show(', '.join(first))}) could be a header or an interaction. "
-        "Set data.header to true or false."
+        "Set data.header to true or false." + f" {LISTS_HINT}" * (len(first) > 2)
     )

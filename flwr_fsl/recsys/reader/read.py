@@ -3,6 +3,7 @@
 import lzma
 import zlib
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import pyarrow as pa
@@ -11,10 +12,11 @@ from numpy.typing import NDArray
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.recsys.interactions import Interactions
-from flwr_fsl.recsys.reader.columns import choose_columns
+from flwr_fsl.recsys.reader.columns import Choices, choose_columns
 from flwr_fsl.recsys.reader.dates import to_seconds
 from flwr_fsl.recsys.reader.delimited import open_delimited
 from flwr_fsl.recsys.reader.ids import IdCoder
+from flwr_fsl.recsys.reader.lists import Lists, note_if_like_lists
 from flwr_fsl.recsys.reader.numbers import starts_with_number, to_numbers
 from flwr_fsl.recsys.reader.parquet import open_parquet
 from flwr_fsl.recsys.reader.source import Source
@@ -34,11 +36,13 @@ def read_interactions(
     encoding: str | None = None,
     header: bool | None = None,
     date_format: str | None = None,
+    layout: Literal["table", "lists"] | None = None,
 ) -> Interactions:
     """Read a delimited text or Parquet file, which may be compressed.
 
     Whatever is None is detected. A column is a name or a position from 0, and "none" ignores the
-    rating or the time. `date_format` is a `strptime` format.
+    rating or the time. `date_format` is a `strptime` format. `layout` says whether a line of text
+    is one interaction ("table") or a user and then that user's items ("lists").
 
     Raises:
         InputError: The file is missing, broken or ambiguous, or an argument does not fit it.
@@ -51,15 +55,36 @@ def read_interactions(
     }
     notes: list[str] = []
     try:
+        _check_layout(layout, choices, date_format)
         source = Source(path)
         if source.compression:
             notes.append(f"The file is compressed with {source.compression}.")
         # The magic alone could be the start of an id. Thrift's first field follows it in Parquet.
         if source.head.startswith(b"PAR1") and not source.head[4:5].decode("latin-1").isalnum():
+            if layout == "lists":
+                raise InputError("data.layout=lists is for text, and this is Parquet. Unset it.")
             table = open_parquet(source, notes)
+            return _collect(table, choose_columns(table, choices, notes), date_format, notes)
+        encoding, guessed = source.encoding(encoding)
+        if layout == "lists":
+            lists = Lists(source, encoding, delimiter, header)
         else:
-            table = open_delimited(source, choices, delimiter, encoding, header, notes)
-        return _collect(table, choose_columns(table, choices, notes), date_format, notes)
+            # The table comes first, so that no file which is one can be taken for lists.
+            detect = layout is None and not date_format and set(choices.values()) == {None}
+            tried = notes.copy()
+            try:
+                table = open_delimited(source, choices, delimiter, encoding, guessed, header, tried)
+                columns = choose_columns(table, choices, tried)
+                if detect:
+                    note_if_like_lists(table, tried)
+                return _collect(table, columns, date_format, tried)
+            except InputError:
+                if not (
+                    detect and (lists := Lists(source, encoding, delimiter, header)).are_clear()
+                ):
+                    raise
+        table = lists.open(layout is None, guessed, notes)
+        return _collect(table, {"user": 0, "item": 1}, None, notes)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except PermissionError as error:
@@ -68,6 +93,15 @@ def read_interactions(
         raise InputError(
             f"{path}: the file is damaged, cut short or unreadable: {error}"
         ) from error
+
+
+def _check_layout(layout: str | None, choices: Choices, date_format: str | None) -> None:
+    if layout not in (None, "table", "lists"):
+        raise InputError(f"data.layout={layout} is unknown. Set it to table or lists, or unset it.")
+    keys = [f"{r}_column" for r, c in choices.items() if c is not None and str(c).lower() != "none"]
+    if layout == "lists" and (keys or date_format):
+        key = keys[0] if keys else "date_format"
+        raise InputError(f"data.{key} is for tables, and data.layout is lists. Unset one of them.")
 
 
 def _collect(

@@ -3,8 +3,10 @@
 import csv
 import io
 from collections.abc import Iterator
+from contextlib import contextmanager
 
 from flwr_fsl.errors import InputError
+from flwr_fsl.recsys.reader.source import MAX_LINE
 
 Record = tuple[int, list[str]]  # The first line of a record, and its fields.
 
@@ -14,6 +16,16 @@ def single(text: str, delimiter: str) -> tuple[str, str]:
     if len(delimiter.encode()) == 1:
         return text, delimiter
     return text.replace(delimiter, "\x1f"), "\x1f"
+
+
+@contextmanager
+def long_fields() -> Iterator[None]:
+    """Lift the csv module's limit, which is global and below the length of some reviews."""
+    before = csv.field_size_limit(2 * MAX_LINE)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(before)
 
 
 def sample_records(text: str, delimiter: str, count: int) -> list[Record]:

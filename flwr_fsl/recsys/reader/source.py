@@ -15,6 +15,10 @@ from flwr_fsl.errors import InputError
 MAX_SIZE = 32 << 30
 MAX_LINE = 16 << 20
 BLOCK = 4 << 20
+GUESSED = (
+    "The file is not UTF-8, and {} is a guess. Another code page would change "
+    "only how ids are spelled: set data.encoding if they look wrong."
+)
 
 _COMPRESSIONS = {"gzip": rb"\x1f\x8b", "bzip2": rb"BZh\d1AY&SY", "xz": rb"\xfd7zXZ\x00"}
 _REFUSED = {

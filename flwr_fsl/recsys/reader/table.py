@@ -7,6 +7,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+LISTS_HINT = "If each line is a user and then that user's items, set data.layout=lists."
+
 # The line (or Parquet row) that each entry came from, and one array per requested column.
 Batch = tuple[NDArray[np.int64], list[pa.Array]]
 
@@ -36,3 +38,8 @@ def show(value: object) -> str:
     """Quote a value for a message, which a runaway field must not flood."""
     text = str(value)
     return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def show_lines(numbers: Sequence[int]) -> str:
+    more = f" and {len(numbers) - 5:,} more" if len(numbers) > 5 else ""
+    return f"line{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:5]))}{more}"
