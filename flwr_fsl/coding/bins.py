@@ -43,8 +43,15 @@ class Bins:
         self, positions: NDArray[np.intp]
     ) -> tuple[NDArray[np.intp], NDArray[np.intp]] | None:
         """A different bin for each of these positions, and its slot there. None if that fails."""
-        choices, holders = self._bins[:, positions].T.tolist(), dict[int, int]()
-        if not all(_place(index, choices, holders) for index in range(len(choices))):
+        choices, holders = self._bins[:, positions], dict[int, int]()
+        waiting = np.arange(len(positions))
+        # Most rows find a free bin at once. The three hashes have no bin in common.
+        for third in choices:
+            taken, first = np.unique(third[waiting], return_index=True)
+            holders.update(zip(taken.tolist(), waiting[first].tolist(), strict=True))
+            waiting = np.delete(waiting, first)
+        listed = choices.T.tolist() if waiting.size else []
+        if not all(_place(index, listed, holders) for index in waiting.tolist()):
             return None
         bins = np.empty(len(positions), np.intp)
         bins[list(holders.values())] = list(holders)
@@ -53,9 +60,6 @@ class Bins:
 
 def _place(index: int, choices: list[list[int]], holders: dict[int, int]) -> bool:
     """Find the nearest free bin, and move each row on the way to it one bin along."""
-    for choice in choices[index]:
-        if holders.setdefault(choice, index) == index:
-            return True
     came_from: dict[int, int | None] = dict.fromkeys(choices[index])
     queue = deque(came_from)
     while queue:
