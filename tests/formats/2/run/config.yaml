@@ -21,6 +21,7 @@ protocol:
   weighting: examples
   randomness: seeded
   fraction_bits: 22
+  transfer: union
 data:
   name: file
   min_rating: null
@@ -38,6 +39,7 @@ train:
   batch_size: 64
   epochs: 1
   negative_pool: 0
+  max_rows: null
 faults:
   client_dropout: 0.0
   late: 0.0
