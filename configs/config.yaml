@@ -22,6 +22,12 @@ eval_every: 5 # and in the last round; 0 for never
 output_dir: null # outputs/<date>_<time>
 resume: false
 timeout: 600 # seconds for one exchange
+server_lr: 1 # scales the averaged step
+
+privacy: # differential privacy for each client's data, with FSL
+  epsilon: null # the budget for the whole run; null for none
+  delta: 1e-5 # the chance that the bound fails; this is not protocol.delta
+  clip: 1 # the largest norm of a client's increment
 
 data:
   min_rating: null # keep all

@@ -285,8 +285,8 @@ ORDERS_AND_GUARDS = [
     ),
     Protection(
         "the guards outlast a restart",
-        "federation/attempts_file.py",
-        "if attempts != before:",
+        "federation/node_records.py",
+        "if record != before:",
         "if False:",
         RESTARTS + "a_restarted_dealer_does_not_close_for_other_clients",
     ),
@@ -437,7 +437,90 @@ OWN_ROWS_AND_SKETCH = [
     ),
 ]
 
+PRIVATE = "tests/protocol/test_privacy.py::test_"
+PRIVATE_RUN = "tests/flower/test_privacy.py::test_"
+PRIVACY = [
+    Protection(
+        "every dealer adds noise",
+        "protocol/roles/dealer.py",
+        "if order.plan.noise:",
+        "if order.plan.noise and context.address != 'database-1':",
+        PRIVATE + "the_model_has_the_accountants_noise_even_without_one_dealers",
+    ),
+    Protection(
+        "the noise has a secret seed",
+        "protocol/roles/dealer.py",
+        '("noise", context.tag, masks)',
+        '("noise", context.tag)',
+        PRIVATE + "the_noise_is_secret_though_all_else_is_alike",
+    ),
+    Protection(
+        "a second closing has the first one's noise",
+        "protocol/roles/dealer.py",
+        "dealt.noise or Blob(",
+        "Blob(",
+        PRIVATE + "a_second_closing_has_the_same_noise_even_if_a_client_swaps_its_mask",
+    ),
+    Protection(
+        "the noise is exactly Gaussian",
+        "coding/gaussian.py",
+        " & (size >= negative)",
+        "",
+        "tests/coding/test_gaussian.py::test_the_sampler_has_the_exact_distribution",
+    ),
+    Protection(
+        "an answer is clipped after rounding",
+        "protocol/privacy/mechanism.py",
+        "<= _JUST_BELOW_ONE:",
+        ">= 0:",
+        PRIVATE + "an_answer_is_within_the_norms_after_rounding",
+    ),
+    Protection(
+        "a vote has a norm of at most 1",
+        "protocol/privacy/selection.py",
+        "(len(voted) * len(own))",
+        "len(own)",
+        PRIVATE + "a_vote_has_a_norm_of_just_below_one",
+    ),
+    Protection(
+        "a client pays for every answer",
+        "protocol/privacy/accounting.py",
+        "self.spent += cost",
+        "pass",
+        PRIVATE + "a_client_counts_every_answer_and_stops_whatever_the_coordinator_says",
+    ),
+    Protection(
+        "a budget outlasts the run",
+        "flower/node/identity.py",
+        "if not self.channel:",
+        "if True:",
+        PRIVATE_RUN + "the_federation_file_pins_privacy_and_a_new_run_gets_no_new_budget",
+    ),
+    Protection(
+        "a private client joins no union",
+        "protocol/roles/private_client.py",
+        "if phase is Phase.EVALUATE or",
+        "if phase is not Phase.WRITE or",
+        PRIVATE + "a_client_joins_no_union_and_no_weighing",
+    ),
+    Protection(
+        "a private client keeps its trouble to itself",
+        "protocol/roles/private_client.py",
+        "        log.warning(",
+        "        raise refusal\n        log.warning(",
+        PRIVATE_RUN + "nothing_that_leaves_a_client_shows_its_data_or_its_trouble",
+    ),
+    Protection(
+        "a private client does not fail over its own row",
+        "protocol/transfers/retrieval.py",
+        "raise RowsRefusalError(",
+        "raise RefusalError(",
+        PRIVATE + "a_spoilt_row_and_a_withheld_key_do_not_show_whose_row_it_is",
+    ),
+]
+
 PROTECTIONS = [
+    *PRIVACY,
     *MASKING,
     *OWN_ROWS_AND_SKETCH,
     *REPEATED_SUMS,

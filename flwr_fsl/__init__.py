@@ -12,13 +12,15 @@ if TYPE_CHECKING:
     from flwr_fsl.federation.sealed_model import open_sealed
     from flwr_fsl.flower.node.mod import FSLMod
     from flwr_fsl.flower.server.strategy import FSL
+    from flwr_fsl.protocol.parameters import Privacy
 
-__all__ = ["FSL", "FSLError", "FSLMod", "InputError", "RunStoppedError", "open_sealed"]
+__all__ = ["FSL", "FSLError", "FSLMod", "InputError", "Privacy", "RunStoppedError", "open_sealed"]
 
 # Loaded on first use, so that the command line starts without Flower.
 _MODULES = {
     "FSL": "flower.server.strategy",
     "FSLMod": "flower.node.mod",
+    "Privacy": "protocol.parameters",
     "open_sealed": "federation.sealed_model",
 }
 

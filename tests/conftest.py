@@ -24,6 +24,7 @@ def warnings():
     handler = logging.Handler(logging.WARNING)
     handler.emit = lambda record: messages.append(record.getMessage())
     logger.addHandler(handler)
+    logger.setLevel(logging.INFO)  # A command that an earlier test ran may have raised it.
     yield messages
     logger.removeHandler(handler)
 

@@ -23,7 +23,7 @@ LAYERS = [
     ["submodels", "storage"],
     ["protocol/coordinator"],
     ["protocol/roles"],
-    ["protocol/unions", "protocol/transfers"],
+    ["protocol/unions", "protocol/transfers", "protocol/privacy"],
     ["protocol"],
     ["coding"],
 ]

@@ -11,10 +11,13 @@ from flwr_fsl.coding.randomness import Source, SystemSource
 from flwr_fsl.protocol import wire
 from flwr_fsl.protocol.batch import Batch, Rows
 from flwr_fsl.protocol.coordinator.coordinator import Coordinator
+from flwr_fsl.protocol.coordinator.private_coordinator import PrivateCoordinator
 from flwr_fsl.protocol.coordinator.scheduler import Exchange, Network
+from flwr_fsl.protocol.coordinator.training_round import Training
 from flwr_fsl.protocol.messages import (
     COORDINATOR,
     Bounds,
+    Noise,
     Party,
     Reply,
     Request,
@@ -25,6 +28,7 @@ from flwr_fsl.protocol.messages import (
 from flwr_fsl.protocol.roles.client import Client, ClientState, Update, Worker
 from flwr_fsl.protocol.roles.database import Database, DatabaseState
 from flwr_fsl.protocol.roles.owner import Owner
+from flwr_fsl.protocol.roles.private_client import client_class
 from flwr_fsl.storage.journal import Heading, RoundJournal
 from flwr_fsl.storage.shares import ShareStore
 
@@ -48,9 +52,14 @@ class ScriptedWorker:
     def declare(self, round: int) -> tuple[Rows, int | None]:
         return self.script[round][0], self.count(round) if self.counts_first else None
 
+    def own_rows(self) -> Rows:
+        return self.script[min(self.script)][0]
+
     def train(
         self, round: int, rows: Rows, values: list[NDArray[np.int32]], examples: int | None
     ) -> Update:
+        if examples == 0:
+            return Update(0, {})
         self.trained.append(round)
         metrics = {"loss": self.losses[round]} if round in self.losses else {}
         return Update(self.count(round), metrics, [self.script[round][1].astype(np.float32)])
@@ -72,14 +81,15 @@ class Sandbox:
         self.stores = [ShareStore(None) for _ in range(setup.parameters.N)]
         self.journal = RoundJournal(None, Heading(setup))
         self.bounds: Bounds = ()
+        self.noise: Noise | None = None  # of a write, which a run with privacy needs
         self.wrap: Callable[[str, Party], Party] = lambda _, party: party
         self.transcript: list[tuple[str, Request, Reply]] = []
         self._states: dict[str, list[bytes]] = {}
 
     def coordinator(self, network: Network | None = None) -> Coordinator:
-        return Coordinator(
-            self.setup, network or self, self.journal, self._source(COORDINATOR), bounds=self.bounds
-        )
+        kind = PrivateCoordinator if self.setup.parameters.privacy else Coordinator
+        training = Training(bounds=self.bounds, noise=self.noise, per_round=len(self.workers))
+        return kind(self.setup, network or self, self.journal, self._source(COORDINATOR), training)
 
     def share(
         self, coordinator: Coordinator, model: NDArray[np.integer], sender: str = COORDINATOR
@@ -120,7 +130,7 @@ class Sandbox:
         saved, random = self._states.get(party), self._source(party)
         role: Client | Database
         if (index := database_index(party)) is None:
-            role = Client(
+            role = client_class(request.setup.parameters)(
                 party,
                 list(self.workers).index(party),
                 self.workers[party],

@@ -29,6 +29,7 @@ _KEYS = """common overrides, with their defaults (--show lists all):
   protocol.delta=0          the fraction of the model that they may learn
   protocol.A=0              databases that may lie
   protocol.transfer=union   or own_rows, with train.max_rows
+  privacy.epsilon=null      differential privacy; see experiment=private
   data=ml100k               or file (data.path), synthetic (data.items, data.rows_per_client)
   model=mf                  or neumf
   faults=none               or all; faults.client_dropout, faults.liars and others

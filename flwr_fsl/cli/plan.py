@@ -11,6 +11,8 @@ from flwr_fsl.experiment.results.prediction import Costs, predict, setup_of
 from flwr_fsl.protocol.batch import leak
 from flwr_fsl.submodels import max_rows
 
+_DROWNED = 0.5
+
 
 def plan(arguments: Namespace) -> None:
     if not (settings := settings_from(arguments)):
@@ -67,7 +69,46 @@ def plan(arguments: Namespace) -> None:
     notes = dataset.notes if settings.data.name == "file" else ()
     lines = [*notes, *display.table(facts, left=2), "", *display.table(sizes)]
     lines += [display.comparison(ratio, costs.union_fraction), "", *_transfers(settings, costs)]
+    lines += ["", *_privacy(settings, costs, dataset.items)]
     print("\n".join(lines))
+
+
+def _privacy(settings: Settings, costs: Costs, items: int) -> list[str]:
+    lone = f"One client alone touches {costs.lone_fraction:.0%} of the rows that a round trains."
+    if not (privacy := costs.privacy):
+        return [
+            f"{lone} Whoever reads the model sees that client's change to each of them, and can "
+            "group them into its history. Set privacy.epsilon to prevent that."
+        ]
+    given, vote = settings.privacy, "none, since the table is small"
+    if privacy.threshold is not None:
+        vote = f"{privacy.threshold:.2f} votes, under noise of {privacy.selection_noise:.2f}"
+    facts = [
+        [
+            "Privacy",
+            f"ε={given.epsilon:g} for each client; the bound fails with a chance of "
+            f"privacy.delta={given.delta:g}",
+        ],
+        [
+            "Noise",
+            f"each dealer adds {privacy.multiplier:.2f} times the clip; that is "
+            f"{privacy.noise:.3g} on each weight in each round",
+        ],
+        ["Threshold", vote],
+        ["Selected", f"about {len(privacy.rows):,} of {items:,} rows"],
+        [
+            "Signal",
+            f"{privacy.learnable:.0%} of the clients' items are selected and can rise "
+            "above the noise",
+        ],
+    ]
+    lines = [*display.table(facts, left=2), f"{lone} The noise hides that client's change."]
+    if privacy.learnable < _DROWNED:
+        lines.append(
+            "Warning: the noise will drown most of the signal. Use more clients, a larger "
+            "privacy.epsilon or a smaller model.dim. experiment=private is a setting that learns."
+        )
+    return lines
 
 
 def _transfers(settings: Settings, costs: Costs) -> list[str]:

@@ -13,6 +13,7 @@ from flwr_fsl.experiment.results.outputs import Outputs, refuse_sweep
 from flwr_fsl.federation.run_folder import RunFolder
 from flwr_fsl.flower.node.private_state import PrivateState
 from flwr_fsl.flower.records import from_record
+from flwr_fsl.recsys.ranking import in_all_tables
 from flwr_fsl.storage.journal import RoundJournal
 
 
@@ -54,6 +55,9 @@ def recommend(arguments: Namespace) -> None:
     shard = load_shard(settings, client)
     seen = np.append(shard.history[shard.owners == position], shard.held_out[position])
     ranked = np.argsort(-scores, kind="stable")
+    if settings.parameters.privacy:
+        unselected = ~np.isin(ranked, in_all_tables(outputs.selected()))
+        ranked, scores[ranked[unselected]] = ranked[np.argsort(unselected, kind="stable")], -np.inf
     best = ranked[~np.isin(ranked, seen)][: arguments.top].tolist()
     rows = [[_printable(dataset.item_ids[item]), f"{scores[item]:.3f}"] for item in best]
     lines = (

@@ -1,25 +1,28 @@
 """The ClientApp. One pair of handlers serves every strategy. A database node loads no torch."""
 
-from functools import lru_cache, partial
+from functools import lru_cache
 
 import msgspec
 import numpy as np
 from flwr.app import ConfigRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
+from numpy.typing import NDArray
 
-from flwr_fsl.experiment.config.data import draw_triples, load_shard
+from flwr_fsl.experiment.config.data import load_shard
 from flwr_fsl.experiment.config.settings import Settings
+from flwr_fsl.experiment.config.triples import draw_triples
 from flwr_fsl.experiment.faults.lying_nodes import misbehave
 from flwr_fsl.flower import calls, internals
 from flwr_fsl.flower.hooks import NodeHooks
 from flwr_fsl.flower.node.identity import FEDERATION
 from flwr_fsl.flower.node.mod import FSLMod
-from flwr_fsl.flower.node.worker import ROWS_RECORD, Handler
+from flwr_fsl.flower.node.worker import ROWS_RECORD, SELECTED_RECORD, Handler
 from flwr_fsl.flower.records import from_record, to_record
 from flwr_fsl.protocol.messages import Party
 from flwr_fsl.protocol.roles.database import Database
 from flwr_fsl.recsys.architecture import Weights
-from flwr_fsl.recsys.ranking import Ranking
+from flwr_fsl.recsys.negatives import Triples
+from flwr_fsl.recsys.ranking import Ranking, in_all_tables
 
 
 def instructions(settings: Settings, strategy: str) -> ConfigRecord:
@@ -53,6 +56,12 @@ class _Job:
             private_record(str(config["strategy"])),
         )
 
+        selected = message.content.array_records.get(SELECTED_RECORD)
+        self.selected = None if selected is None else in_all_tables(from_record(selected))
+
+    def triples(self) -> Triples:
+        return draw_triples(self.settings, self.client, self.round, self.selected)
+
     def users(self) -> Weights:
         if self.record in self._state:
             return from_record(self._state.array_records[self.record])
@@ -61,7 +70,8 @@ class _Job:
 
 def _rows(message: Message, context: Context) -> dict[str, object]:
     job = _Job(message, context)
-    return dict.fromkeys(job.model.tables, draw_triples(job.settings, job.client, job.round).rows)
+    # Round 0 is privacy's selection, in which negatives would only dilute the vote.
+    return dict.fromkeys(job.model.tables, job.triples().rows if job.round else job.shard.history)
 
 
 def _examples(message: Message, context: Context) -> int:
@@ -96,7 +106,7 @@ def train(message: Message, context: Context) -> Message:
     from flwr_fsl.recsys import models
 
     job, shared = _Job(message, context), from_record(message.content.array_records["arrays"])
-    triples, users = draw_triples(job.settings, job.client, job.round), job.users()
+    triples, users = job.triples(), job.users()
     # The baselines send whole tables.
     whole = [] if ROWS_RECORD in message.content else list(job.model.tables)
     weights = shared | {name: shared[name][triples.rows] for name in whole}
@@ -120,7 +130,14 @@ def evaluate(message: Message, context: Context) -> Message:
     stop = start + len(weights[table])
     so_far = context.state.array_records.pop("ranking")["scores"].numpy() if start else None
     ranking = Ranking(job.shard, job.settings.seed, so_far)
-    ranking.add(start, stop, partial(models.score_all, job.model, weights))
+
+    def score(users: slice) -> NDArray[np.float32]:
+        scores = models.score_all(job.model, weights, users)
+        if job.selected is not None:
+            scores[:, ~np.isin(np.arange(start, stop), job.selected)] = -np.inf
+        return scores
+
+    ranking.add(start, stop, score)
     if stop < job.shard.items:
         context.state["ranking"] = to_record({"scores": ranking.scores})
     metrics, users = ranking.metrics()

@@ -149,7 +149,9 @@ def _run_strategy(
         outputs.write_model(name, model)
         events["clipped"] += owner.clamped.total()
         events["liars"] = sorted({*events["liars"], *owner.liars})
-    return recorder.summary() | {"events": events}
+    if privacy := strategy.privacy:
+        outputs.write_selected(privacy.pop("selected"))
+    return recorder.summary() | {"events": events, "privacy": privacy}
 
 
 @contextmanager

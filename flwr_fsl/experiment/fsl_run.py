@@ -33,6 +33,8 @@ def make_strategy(settings: Settings, rows: int, recorder: Recorder, roll: Roll)
     return FSL(
         tables=list(tables),
         **msgspec.structs.asdict(settings.protocol),
+        privacy=settings.parameters.privacy,
+        server_lr=settings.server_lr,
         max_rows=settings.train.max_rows,
         databases=settings.databases,
         federation=settings.deployment.federation,

@@ -6,7 +6,7 @@ import msgspec
 from flwr.app import Array, ArrayRecord, RecordDict
 
 from flwr_fsl.protocol import wire
-from flwr_fsl.protocol.messages import Address, Index, Request, Status
+from flwr_fsl.protocol.messages import Address, Blob, Index, Request, Status
 from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.submodels.layout import Layout
 
@@ -50,6 +50,7 @@ class Call(msgspec.Struct, frozen=True):
     trained: int = 0  # the last committed round that this client trained in
     resumed: int = 0  # the last round that was committed before this session
     address: Address | None = None  # whom the request is for
+    selected: Blob | None = None  # with privacy, the run's rows. A write has them in its plan
 
 
 class Greeting(msgspec.Struct, frozen=True):

@@ -8,6 +8,7 @@ import msgspec
 from msgspec import Meta
 
 from flwr_fsl.coding.field import MERSENNE_31
+from flwr_fsl.coding.gaussian import MAX_SIGMA
 from flwr_fsl.protocol.parameters import MAX_CLIENTS, MAX_DATABASES, Parameters
 
 MAX_ROWS = 2**30
@@ -15,6 +16,7 @@ MAX_WIDTH = 2**16
 MAX_ARRAYS = 2**20
 MAX_BOUND = 2**16
 MAX_CELLS = 2**26
+MAX_SERVER_LR = 1e9
 
 Address: TypeAlias = Annotated[str, Meta(max_length=128)]
 Index: TypeAlias = Annotated[int, Meta(ge=0, lt=MAX_DATABASES)]
@@ -97,6 +99,7 @@ class Commit(Record, frozen=True):
 
 class Phase(StrEnum):
     UNION = "union"
+    SELECT = "select"  # with privacy, takes the place of all the run's unions
     WEIGH = "weigh"  # sums the example counts where clients learn them only by training
     WRITE = "write"
     EVALUATE = "evaluate"
@@ -179,6 +182,29 @@ class Weights(Record, frozen=True, omit_defaults=True):
     void: bool = False  # the round is given up, and every client answers with zeros
 
 
+class Noise(Record, frozen=True):
+    """What makes a sum differentially private: for each array, in whole units of its last place.
+
+    An answer's values, each divided by its array's `norms`, have a Euclidean norm of at most 1.
+    """
+
+    norms: tuple[Annotated[int, Meta(ge=1, le=MERSENNE_31 // 4)], ...]
+    sigmas: tuple[Annotated[int, Meta(ge=1, le=MAX_SIGMA)], ...]  # of each dealer's noise
+    # In a selection, for each segment: the sum that a row needs. With None it needs no vote.
+    thresholds: tuple[int | None, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not 0 < len(self.norms) == len(self.sigmas):
+            raise ValueError("the noise needs a norm and a scale for each array")
+
+    @property
+    def cost(self) -> float:
+        """What one answer takes from a budget: ρ of zero-concentrated differential privacy."""
+        return (
+            max(norm / sigma for norm, sigma in zip(self.norms, self.sigmas, strict=True)) ** 2 / 2
+        )
+
+
 class Plan(Record, frozen=True, omit_defaults=True):
     """Who does what in one attempt at a masked sum. It is the same for every party."""
 
@@ -191,9 +217,10 @@ class Plan(Record, frozen=True, omit_defaults=True):
     arrays: Sizes = ()  # of a write
     bounds: Bounds = ()
     round: Round = 0  # salts the public hashes
-    cells: Annotated[int, Meta(ge=0, le=MAX_CELLS, multiple_of=3)] = (
-        0  # of a union's sketch, if any
-    )
+    # Of a union's sketch, if it has one.
+    cells: Annotated[int, Meta(ge=0, le=MAX_CELLS, multiple_of=3)] = 0
+    server_lr: Annotated[float, Meta(gt=0, le=MAX_SERVER_LR)] = 1.0
+    noise: Noise | None = None
 
 
 class Cohort(Record, frozen=True):

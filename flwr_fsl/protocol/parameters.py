@@ -2,6 +2,7 @@
 
 from fractions import Fraction
 from functools import lru_cache
+from numbers import Real
 from typing import Literal, TypeAlias, get_args
 
 import msgspec
@@ -15,7 +16,44 @@ MAX_DATABASES = 1000
 MAX_CLIENTS = 65_520
 
 
-class Parameters(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+class Privacy(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """Differential privacy for each client's data, over the whole run.
+
+    Parameters
+    ----------
+    epsilon:
+        The budget. Smaller is more private, and adds more noise.
+    delta:
+        The small chance that the bound of `epsilon` fails. It has nothing to do with the
+        protocol's `delta`, the share of the model that E databases may learn.
+    clip:
+        The largest Euclidean norm of one client's increment, over all shared arrays.
+    """
+
+    epsilon: float
+    delta: float = 1e-5
+    clip: float = 1.0
+
+    def __post_init__(self) -> None:
+        for name, (least, most), example in (
+            ("epsilon", (0.05, 1e6), 8),
+            ("delta", (1e-15, 0.1), 1e-5),
+            ("clip", (1e-9, 1e9), 1),
+        ):
+            value = getattr(self, name)
+            if isinstance(value, bool) or not (
+                isinstance(value, Real) and least <= float(value) <= most
+            ):
+                other = ", the chance that the privacy bound fails and not protocol.delta,"
+                raise InputError(
+                    f"privacy.{name}{other * (name == 'delta')} must be a number from {least:g} to "
+                    f"{most:g}, such as {example}, but it is {value!r}."
+                )
+            # 8 and 8.0 must be the same on the wire, where parameters are hashed.
+            msgspec.structs.force_setattr(self, name, float(value))
+
+
+class Parameters(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     """A valid system. Build one with `resolve`."""
 
     N: int
@@ -27,6 +65,7 @@ class Parameters(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     min_clients: int
     weighting: Weighting
     randomness: Randomness
+    privacy: Privacy | None = None
 
     def __post_init__(self) -> None:
         if problems := _problems_of(self):
@@ -45,16 +84,21 @@ class Parameters(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         min_clients: int = 3,
         weighting: Weighting = "examples",
         randomness: Randomness = "seeded",
+        privacy: Privacy | None = None,
     ) -> "Parameters":
         """Fill in what is left out, so that E, delta or A alone always gives a valid system."""
         counts = {"E": E, "A": A, "J": J, "D": D, "N": N, "min_clients": min_clients}
         for name, value in counts.items():
             if value is not None and type(value) is not int:
                 raise InputError(f"{name} must be a whole number, but it is {value!r}.")
+        if not isinstance(privacy, Privacy | None):
+            raise InputError(f"privacy must be like Privacy(epsilon=8), but it is {privacy!r}.")
         J = max(E, 1) if J is None else J
         D = max(E, 1) + 2 if D is None else D
         N = _quorum(max(D, E + 1), max(J, E), max(A, 0)) + 1 if N is None else N
-        return cls(N, D, E, J, A, str(_fraction(delta)), min_clients, weighting, randomness)
+        return cls(
+            N, D, E, J, A, str(_fraction(delta)), min_clients, weighting, randomness, privacy
+        )
 
     @property
     def committee(self) -> int:
@@ -96,6 +140,11 @@ class Parameters(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             (
                 self.min_clients >= 2,
                 f"min_clients ≥ 2 must hold, but it is {self.min_clients}; use min_clients=2.",
+            ),
+            (
+                not (self.privacy and self.weighting == "per_row"),
+                "With privacy every client has the same weight, since weighting=per_row would "
+                "show how many touch a row; use weighting=uniform.",
             ),
         ]
         for name, choices in ("weighting", Weighting), ("randomness", Randomness):

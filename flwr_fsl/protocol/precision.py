@@ -35,7 +35,7 @@ def weigh(
     numbers, parts = FixedPoint(batch.field), []
     for code, rows in batch.parts:
         size = len(rows) * code.width
-        own = increments[:size].reshape(len(rows), code.width)
+        own = increments[:size].reshape(len(rows), code.width) * np.float64(plan.server_lr)
         parts.append(numbers.weigh(own, weights[: len(rows)], dither(*stream, rows, code.width)))
         increments, weights = increments[size:], weights[len(rows) :]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import msgspec
 
@@ -96,11 +96,38 @@ class Entry(msgspec.Struct):
     coarse: dict[int, Rounding] = {}
 
 
+class Calibration(msgspec.Struct, tag=True):
+    """A private run's noise, as multiples of an answer's largest norm. It is set once."""
+
+    per_round: int  # the clients, by whose number every increment is divided
+    multiplier: float
+    selection_multiplier: float | None  # None if no table needs a selection
+
+
+class Charge(msgspec.Struct, tag=True):
+    """These clients are about to be asked for an answer of this cost."""
+
+    clients: list[str]
+    cost: float
+
+
+class Selected(msgspec.Struct, tag=True):
+    rows: bytes  # as `pack_rows` has them
+
+
+class Gap(msgspec.Struct, tag=True):
+    """The journal was rebuilt here, and earlier charges are lost."""
+
+
+PrivacyRecord: TypeAlias = Calibration | Charge | Selected | Gap
+
+
 class Journal(Protocol):
     """The coordinator's record. A round is committed at the moment that it is appended here."""
 
     entries: list[Entry]  # by round; round 0 is the first sharing
     versions: Rows  # the round that last wrote each row
+    privacy: list[PrivacyRecord]
 
     def append(self, entry: Entry, rows: Rows) -> None: ...
 
@@ -111,3 +138,5 @@ class Journal(Protocol):
         """The clients of each attempt at this sum that has reached its routers."""
 
     def add_routed(self, round: int, phase: Phase, clients: list[str]) -> None: ...
+
+    def add_privacy(self, record: PrivacyRecord) -> None: ...

@@ -38,6 +38,10 @@ class RefusalError(Exception):
         self.problem = Problem(kind, text)
 
 
+class RowsRefusalError(RefusalError):
+    """A refusal that another choice of the client's rows might have avoided."""
+
+
 def check_plan(plan: Plan, parameters: Parameters) -> None:
     """Refuse a plan that would let fewer databases than promised unmask a client."""
     seats = [database for committee in plan.dealers for database in committee]

@@ -25,19 +25,23 @@ def draw(
     epochs: int,
     pool: int,
     max_rows: int | None = None,
+    selected: Ints | None = None,
 ) -> Triples:
     """One negative for each positive and epoch, shuffled.
 
     A negative avoids the user's training items only: avoiding the held-out item would give it away.
     With `max_rows`, the triples end before the first that would touch more items than that.
+    With `selected`, they touch no other items.
     """
     rng = np.random.default_rng([seed, _CLIENT_STREAM, round, client])
     order = np.concatenate([rng.permutation(len(shard.history)) for _ in range(epochs)])
-    users, negatives = shard.owners[order], np.zeros(len(order), np.int64)
     choices: int | Ints = shard.items
-    if 0 < pool < shard.items:
+    if selected is not None:
+        order, choices = order[np.isin(shard.history[order], selected)], selected
+    users, negatives = shard.owners[order], np.zeros(len(order), np.int64)
+    if 0 < pool < (shard.items if selected is None else len(selected)):
         public = np.random.default_rng([seed, _POOL_STREAM, round])
-        choices = public.choice(shard.items, pool, replace=False)
+        choices = public.choice(choices, pool, replace=False)
     pending = np.arange(len(order))
     # Bounded, for the user who has seen nearly all that can be drawn.
     for _ in range(_REDRAWS):

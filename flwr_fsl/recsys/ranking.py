@@ -1,7 +1,7 @@
 """Leave-one-out HR@10 and NDCG@10, worked out from one piece of the catalogue at a time."""
 
-from collections.abc import Callable
-from functools import lru_cache
+from collections.abc import Callable, Mapping
+from functools import lru_cache, reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,6 +28,11 @@ def _candidates(shard: Shard, seed: int) -> Ints:
         unseen = drawn[~np.isin(drawn, seen, kind="sort")][:NEGATIVES]
         candidates[position, 1 : 1 + len(unseen)] = unseen
     return candidates
+
+
+def in_all_tables(selected: Mapping[str, Ints]) -> Ints:
+    """The items that privacy lets the model learn. All others rank last."""
+    return reduce(np.intersect1d, selected.values())
 
 
 class Ranking:

@@ -1,7 +1,7 @@
 """The coordinator's journal: which rounds are committed, and which rows each wrote.
 
-Format 2. It holds only what the coordinator sees anyway, and no share. Format 1 lacks the table
-`routed`, and gains it with its first new round.
+Format 2. It holds only what the coordinator sees anyway, and no share. Format 1 lacks the tables
+`routed` and `privacy`, and gains them with its first new round.
 """
 
 import sqlite3
@@ -13,16 +13,16 @@ import numpy as np
 
 from flwr_fsl.protocol.batch import Rows
 from flwr_fsl.protocol.messages import Commit, Phase, Setup
-from flwr_fsl.protocol.store import Entry
+from flwr_fsl.protocol.store import Entry, PrivacyRecord
 from flwr_fsl.storage import checked
 from flwr_fsl.storage.sqlite_file import SqliteFile
 
 FORMAT = 2
-_ROUTED = "routed (round INTEGER, value BLOB)"
+_NEW_TABLES = "routed (round INTEGER, value BLOB)", "privacy (value BLOB)"
 _TABLES = [
     "heading (value BLOB)",
     "rounds (round INTEGER PRIMARY KEY, entry BLOB, rows BLOB)",
-    _ROUTED,
+    *_NEW_TABLES,
 ]
 
 
@@ -34,6 +34,10 @@ class _Routed(msgspec.Struct):
     round: int
     phase: Phase
     clients: list[str]
+
+
+class _Privacy(msgspec.Struct):
+    record: PrivacyRecord
 
 
 class RoundJournal:
@@ -54,8 +58,10 @@ class RoundJournal:
             for entry, rows in connection.execute("SELECT entry, rows FROM rounds ORDER BY round"):
                 gaps = np.frombuffer(zlib.decompress(checked.load(rows, bytes)), "<u4")
                 self._remember(checked.load(entry, Entry), np.cumsum(gaps, dtype=np.uint32))
-            values = connection.execute("SELECT value FROM routed") if _is_new(connection) else ()
-            self._routed = [checked.load(value, _Routed) for (value,) in values]
+            self._routed = [checked.load(v, _Routed) for v in _values(connection, "routed")]
+            self.privacy = [
+                checked.load(v, _Privacy).record for v in _values(connection, "privacy")
+            ]
 
     def append(self, entry: Entry, rows: Rows) -> None:
         round = entry.commit.round
@@ -75,6 +81,11 @@ class RoundJournal:
             _migrate(connection)
             connection.execute("INSERT INTO routed VALUES (?, ?)", (round, checked.dump(routed)))
         self._routed.append(routed)
+
+    def add_privacy(self, record: PrivacyRecord) -> None:
+        with self._file.transaction() as connection:
+            connection.execute("INSERT INTO privacy VALUES (?)", (checked.dump(_Privacy(record)),))
+        self.privacy.append(record)
 
     def rebuild(self, heading: Heading, head: Commit | None, versions: Rows) -> None:
         """Fill an empty journal. Of earlier rounds, only the rows that survive are known."""
@@ -106,9 +117,15 @@ def _is_new(connection: sqlite3.Connection) -> bool:
     return bool(connection.execute("PRAGMA user_version").fetchone()[0] == FORMAT)
 
 
+def _values(connection: sqlite3.Connection, table: str) -> list[bytes]:
+    query = f"SELECT value FROM {table} ORDER BY rowid"
+    return [value for (value,) in connection.execute(query)] if _is_new(connection) else []
+
+
 def _migrate(connection: sqlite3.Connection) -> None:
     if not _is_new(connection):
-        connection.execute(f"CREATE TABLE {_ROUTED}")
+        for table in _NEW_TABLES:
+            connection.execute(f"CREATE TABLE {table}")
         connection.execute(f"PRAGMA user_version = {FORMAT}")
 
 

@@ -165,7 +165,7 @@ class Meddler:
                 if (database_index(p) is None) == (database_index(party) is None)
             ]
             self._deliver(rng.choice([party, party, rng.choice(alike)]), request)
-        if rng.random() < 0.6:
+        if rng.random() < 0.6 or not requests:
             return requests
         party = rng.choice(list(requests))
         path, value = rng.choice(list(fields(requests[party].tasks[0].order, ("order",))))

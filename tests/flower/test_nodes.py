@@ -165,8 +165,8 @@ def test_the_coordinator_relays_no_share_seed_or_mask(sealed, randomness, tmp_pa
     relayed += b"".join(path.read_bytes() for path in (tmp_path / "run").iterdir())
     found = {step: set() for step in Step}
     for envelope in secrets[::3] if randomness == "full" else secrets:
-        found[envelope.step].add(envelope.body.data[-12:] in relayed)
-    assert all(hits <= {not sealed} for hits in found.values())
+        found[envelope.step].add(envelope.body.data.rstrip(b"\0")[-12:] in relayed)
+    assert [step for step, hits in found.items() if hits - {not sealed}] == []
     own_rows = {Step.KEY, Step.CIPHER, Step.QUERY, Step.FETCHED, Step.ROOT, Step.POINTS}
     assert {e.step for e in secrets} == set(Step) - (own_rows if randomness == "full" else set())
 

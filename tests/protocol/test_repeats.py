@@ -1,6 +1,7 @@
 """A write that is done again must not give away an increment. Every observer here is passive."""
 
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,8 +15,8 @@ from flwr_fsl.protocol.coordinator.exposure import Exposure
 from flwr_fsl.protocol.messages import Answer, Close, Open, Phase, Route, Segment, Setup, Step
 from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.protocol.roles.phases import vectors_of
-from flwr_fsl.protocol.vectors import VectorFormat, batch_of
-from flwr_fsl.protocol.weighting import ByExamples
+from flwr_fsl.protocol.transfers import whole_union
+from flwr_fsl.protocol.vectors import batch_of
 from flwr_fsl.storage.journal import Heading, RoundJournal
 from tests.rig import Rig, is_write
 
@@ -70,17 +71,8 @@ def with_a_changed_count(**parameters):
 def test_a_changed_example_count_gives_the_routers_and_a_database_nothing(spoilt, monkeypatch):
     sandbox, train = with_a_changed_count()
     if not spoilt:  # The control: that client's noise is zero.
-        miscounted, expand, spoiling = ByExamples.is_miscounted, VectorFormat.expand, []
-        monkeypatch.setattr(
-            ByExamples,
-            "is_miscounted",
-            lambda *given: miscounted(*given) and not spoiling.append(True),
-        )
-        monkeypatch.setattr(
-            VectorFormat,
-            "expand",
-            lambda s, t: s.zeros() if spoiling and spoiling.pop() else expand(s, t),
-        )
+        zeros = SimpleNamespace(symbols=lambda field, count: field.zeros(count))
+        monkeypatch.setattr(whole_union, "noise_source", lambda *_: zeros)
     assert len(train().clients) == 9
     (n1, first), (n2, second) = routed_sums(sandbox, 2)
     error = np.abs((n2 * second - n1 * first) / 12 - sandbox.workers[VICTIM].script[2][1])

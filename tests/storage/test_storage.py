@@ -13,7 +13,8 @@ from flwr_fsl import FSL, FSLError, InputError, RunStoppedError
 from flwr_fsl.federation.run_folder import RunFolder
 from flwr_fsl.flower.grids import LocalGrid
 from flwr_fsl.flower.server.network import FlowerNetwork
-from flwr_fsl.protocol import batch, coordinator
+from flwr_fsl.protocol import batch
+from flwr_fsl.protocol.coordinator import coordinator
 from flwr_fsl.protocol.messages import Commit, Install
 from flwr_fsl.protocol.store import Shares, StoreError
 from flwr_fsl.storage import files

@@ -12,6 +12,7 @@ from flwr.serverapp.strategy import FedAvg
 from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.experiment.results.recorder import Recorder
+from flwr_fsl.flower.records import to_record, view_record
 from flwr_fsl.flower.seeded_sample import sample
 from flwr_fsl.flower.traffic import MeteredGrid
 
@@ -32,7 +33,7 @@ class SeededFedAvg(FedAvg):
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        self._begin_round()
+        self._begin_round(arrays)
         return _messages(
             self._sample(server_round), MessageType.TRAIN, server_round, arrays, config
         )
@@ -52,7 +53,7 @@ class SeededFedAvg(FedAvg):
         arrays, metrics = super().aggregate_train(server_round, self._useful(replies))
         loss = metrics["loss"] if metrics else None
         self._end_round(server_round, clients=len(replies) - len(errors), loss=loss)
-        return arrays, metrics
+        return arrays and self._scaled(arrays), metrics
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -67,7 +68,14 @@ class SeededFedAvg(FedAvg):
         self._recorder.evaluated(server_round, metrics or {})
         return metrics
 
-    def _begin_round(self) -> None:
+    def _scaled(self, average: ArrayRecord) -> ArrayRecord:
+        if (rate := self._settings.server_lr) == 1:
+            return average
+        old, new = view_record(self._before), view_record(average)
+        return to_record({name: old[name] + rate * (new[name] - old[name]) for name in new})
+
+    def _begin_round(self, arrays: ArrayRecord) -> None:
+        self._before = arrays
         self._grid.take()
         self._began = time.perf_counter()
 

@@ -30,7 +30,7 @@ class SecAggPlus(SeededFedAvg):
     ) -> Iterable[Message]:
         from flwr_fsl.experiment.baselines import legacy_workflow
 
-        self._begin_round()
+        self._begin_round(arrays)
         config["server-round"], nodes = server_round, self._sample(server_round)
         self._average = legacy_workflow.train_round(
             grid, nodes, arrays, config, self._max_examples, self._settings.timeout
@@ -41,4 +41,4 @@ class SecAggPlus(SeededFedAvg):
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord, None]:
-        return self._average, None
+        return self._scaled(self._average), None

@@ -8,7 +8,8 @@ from msgspec import Meta
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.experiment.config.fault_settings import Faults
-from flwr_fsl.protocol.parameters import MAX_CLIENTS, Parameters, Randomness, Weighting
+from flwr_fsl.protocol.messages import MAX_SERVER_LR
+from flwr_fsl.protocol.parameters import MAX_CLIENTS, Parameters, Privacy, Randomness, Weighting
 from flwr_fsl.recsys.architecture import Architecture
 from flwr_fsl.submodels import fraction_bits, max_rows
 from flwr_fsl.submodels.describe import unknown
@@ -76,6 +77,12 @@ class Train(Group, frozen=True):
     max_rows: Annotated[int, Meta(ge=2)] | None = None
 
 
+class PrivacySettings(Group, frozen=True):
+    epsilon: float | None = None
+    delta: float = 1e-5
+    clip: float = 1.0
+
+
 class Deployment(Group, frozen=True):
     superlink: str | None
     federation: str | None
@@ -99,12 +106,16 @@ class Settings(Group, frozen=True):
     train: Train
     faults: Faults
     deployment: Deployment
+    server_lr: Annotated[float, Meta(gt=0, le=MAX_SERVER_LR)] = 1.0
+    privacy: PrivacySettings = PrivacySettings()
 
     @property
     def parameters(self) -> Parameters:
         given = msgspec.structs.asdict(self.protocol)
         del given["fraction_bits"], given["transfer"]
-        return Parameters.resolve(**given)
+        epsilon, delta, clip = msgspec.structs.astuple(self.privacy)
+        privacy = None if epsilon is None else Privacy(epsilon, delta, clip)
+        return Parameters.resolve(**given, privacy=privacy)
 
     @property
     def architecture(self) -> Architecture:

@@ -57,6 +57,12 @@ def remarks(summary: Mapping[str, Any], compare: bool = True) -> Iterator[str]:
         yield comparison(
             fsl["bytes_per_client"] / fedavg["bytes_per_client"], fsl["union_fraction"]
         )
+    if privacy := fsl.get("privacy"):
+        yield (
+            "FSL's model is differentially private: it spent ε={epsilon:.2f} at privacy.delta="
+            "{delta:g}, and trained {rows_selected:,} rows. The accuracy figures are outside that "
+            "budget, and a baseline has no privacy.".format(**privacy)
+        )
     if happened := [f"{name} {count}" for name, count in fsl.get("events", {}).items() if count]:
         yield f"FSL's events: {', '.join(happened)}."
 

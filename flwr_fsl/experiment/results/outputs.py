@@ -4,6 +4,7 @@ import json
 import math
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from flwr_fsl.submodels.layout import Arrays
 
 FORMAT = 1
 CONFIG, SUMMARY, METRICS, CURVES = "config.yaml", "summary.json", "metrics.jsonl", "curves.png"
-MODEL, ITEM_IDS = "model.npz", "item_ids.json"
+MODEL, ITEM_IDS, SELECTED = "model.npz", "item_ids.json", "selected_rows.json"
 STRATEGIES = ("fsl", "fedavg", "secaggplus")
 
 # The keys, or groups of keys, in which a resumed run may differ. The data has its digest.
@@ -76,7 +77,10 @@ class Outputs:
                 f"{self.path} already holds results. Choose another output_dir, or add "
                 "resume=true to go on with that run."
             )
-        before, now = dict(flatten(self.config())), dict(flatten(_plain(settings)))
+        stored = self.config()
+        with suppress(msgspec.ValidationError):  # This fills in the keys that it did not have yet.
+            stored = _plain(msgspec.convert(stored, Settings))
+        before, now = dict(flatten(stored)), dict(flatten(_plain(settings)))
         changed = [
             f"{key} was {before.get(key)} and is now {now.get(key)}"
             for key in sorted(before.keys() | now.keys())
@@ -150,6 +154,16 @@ class Outputs:
 
     def write_item_ids(self, strategy: str, item_ids: Sequence[str]) -> None:
         write_whole(self.path / strategy / ITEM_IDS, _json(list(item_ids)))
+
+    def write_selected(self, rows: Arrays) -> None:
+        write_whole(
+            self.path / "fsl" / SELECTED, _json({n: ids.tolist() for n, ids in rows.items()})
+        )
+
+    def selected(self) -> Arrays:
+        """By table: the rows that a run with privacy has trained."""
+        found = self._read(f"fsl/{SELECTED}", json.loads)
+        return {name: np.array(ids, np.int64) for name, ids in found.items()}
 
     def _read(self, name: str, parse: Any) -> dict[str, Any]:
         try:

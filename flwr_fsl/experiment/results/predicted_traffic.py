@@ -40,6 +40,10 @@ class Traffic:
 
     def per_client(self, unions: Sequence[Rows]) -> float:
         """The mean over a run, whose first rounds have these unions."""
+        if self._p.privacy:
+            # The selection is no part of a round, and no round has a union.
+            headers = self._clients * (_HEADER_BYTES + _SETTINGS_BYTES * (1 + bool(self._bounds)))
+            return (self._write(unions[0]) + headers + self._groups * _HEADER_BYTES) / self._clients
         first, *later = (
             self._union(len(rows), [len(earlier) for earlier in unions[:number]])
             + self._write(rows)

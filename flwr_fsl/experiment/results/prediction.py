@@ -5,12 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flwr_fsl.experiment.config.data import draw_triples, load_dataset
+from flwr_fsl.experiment.config.data import load_dataset
 from flwr_fsl.experiment.config.settings import Settings
+from flwr_fsl.experiment.config.triples import draw_triples
+from flwr_fsl.experiment.results.predicted_privacy import PredictedPrivacy, predict_privacy
 from flwr_fsl.experiment.results.predicted_traffic import FEDAVG_HEADER_BYTES, Traffic
 from flwr_fsl.flower.seeded_sample import sample
-from flwr_fsl.protocol.batch import Batch, Rows
+from flwr_fsl.protocol.batch import Batch
 from flwr_fsl.protocol.messages import Bounds, Setup
+from flwr_fsl.recsys.dataset import Ints
 from flwr_fsl.storage.shares import file_bytes
 from flwr_fsl.submodels import fraction_bits, max_rows
 from flwr_fsl.submodels.layout import Layout, Shared
@@ -21,6 +24,8 @@ _ROUNDS_SAMPLED = 3
 @dataclass
 class Costs:
     union_fraction: float
+    lone_fraction: float  # of the rows that a round touches, those that one client alone does
+    privacy: PredictedPrivacy | None
     store_bytes: float  # one database's file
     bytes_per_client: float  # with the configured transfer
     by_transfer: dict[str, float]  # without own rows where the parameters rule that out
@@ -47,11 +52,17 @@ def setup_of(settings: Settings, items: int) -> Setup:
 def predict(settings: Settings) -> Costs:
     items = load_dataset(settings).items
     layout, setup = layout_of(settings, items), setup_of(settings, items)
-    drawn = [
-        _draw(settings, round) for round in range(1, 1 + min(settings.rounds, _ROUNDS_SAMPLED))
+    privacy = predict_privacy(settings, setup, layout) if setup.parameters.privacy else None
+    selected = privacy.rows if privacy else None
+    rounds = range(1, 1 + min(settings.rounds, _ROUNDS_SAMPLED))
+    drawn = [_draw(settings, round, selected) for round in rounds]
+    touches = [np.unique(np.concatenate(own), return_counts=True) for own in drawn]
+    unions = [
+        layout.rows([rows if selected is None else selected] * len(layout.tables))
+        for rows, _ in touches
     ]
-    unions = [layout.rows([rows] * len(layout.tables)) for rows, _ in drawn]
-    bound = settings.train.max_rows or max(1, *(most for _, most in drawn))
+    counts = np.concatenate([counts for _, counts in touches])
+    bound = settings.train.max_rows or max(1, *(len(rows) for own in drawn for rows in own))
     transfers: dict[str, Bounds] = {"union": ()}
     if not max_rows.check("own_rows", bound, setup.parameters):
         transfers["own_rows"] = max_rows.bounds_of(layout, bound)
@@ -65,6 +76,8 @@ def predict(settings: Settings) -> Costs:
     pairs = zip(setup.segments, staged, strict=True)
     return Costs(
         union_fraction=statistics.fmean(map(len, unions)) / setup.rows,
+        lone_fraction=np.count_nonzero(counts == 1) / max(1, len(counts)),
+        privacy=privacy,
         store_bytes=sum(
             file_bytes(s.rows + len(own), code.share_planes) for s, (code, own) in pairs
         ),
@@ -76,8 +89,7 @@ def predict(settings: Settings) -> Costs:
     )
 
 
-def _draw(settings: Settings, round: int) -> tuple[Rows, int]:
-    """The items that a round's clients touch, and the most that one of them does."""
+def _draw(settings: Settings, round: int, selected: Ints | None) -> list[Ints]:
+    """The items that each of a round's clients touches."""
     clients = sample(range(settings.clients), settings.per_round, settings.seed, round)
-    own = [draw_triples(settings, client, round).rows for client in clients]
-    return np.unique(np.concatenate(own)).astype(np.uint32), max(map(len, own))
+    return [draw_triples(settings, client, round, selected).rows for client in clients]

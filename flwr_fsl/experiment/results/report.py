@@ -158,6 +158,14 @@ def _against(runs: list[_Run], key: str, axes: list[str]) -> Figure:
             style = plots.STYLES[name] | ({"color": None, "linewidth": 1.5} if others else {})
             text = f"{display.NAMES[name]} {label}".replace("$", r"\$")[:60]
             panel.plot(xs, [statistics.fmean(points[x]) for x in xs], label=text, **style)
+        if floors := [
+            run.summary["most_popular"][measure]
+            for run in runs
+            if measure in (run.summary.get("most_popular") or {})
+        ]:
+            panel.axhline(
+                statistics.fmean(floors), color="grey", label=display.NAMES["most_popular"]
+            )
         panel.set(title=_PLOTTED[measure], xlabel=key)
         if measure != "hr10":
             panel.set_ylim(0, 1.1 * panel.get_ylim()[1])

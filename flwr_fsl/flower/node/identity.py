@@ -14,7 +14,8 @@ from flwr_fsl.federation.federation_file import Federation
 from flwr_fsl.federation.run_folder import RunFolder
 from flwr_fsl.federation.sealing import CLIENT, Channel, address_of
 from flwr_fsl.flower.calls import RECORD, RunSettings
-from flwr_fsl.protocol.messages import database_address
+from flwr_fsl.flower.node.private_state import PrivateState
+from flwr_fsl.protocol.messages import Setup, database_address
 
 FEDERATION, KEY, STORE, STATE = "fsl-federation", "fsl-key", "fsl-store", "fsl-state"
 
@@ -29,6 +30,21 @@ class Node:
     channel: Channel | None = None
     other_partitions: int = 0  # how many of a simulation's partitions are databases
     attempts: Path | None = None  # where it notes what it has joined, if its key outlasts it
+
+    def budget(self, setup: Setup) -> Path | None:
+        """Where a client counts its privacy budget.
+
+        Under a federation file that is one for all runs, or a coordinator could start afresh.
+        """
+        if not setup.parameters.privacy:
+            return None
+        if not self.channel:
+            return self.files and PrivateState(self.files, setup.model).folder / "budget"
+        if self.files:
+            return self.files / "budget"
+        if self.attempts:
+            return self.attempts.with_suffix(".budget")
+        raise InputError(f"With privacy, this node needs {STATE}: a folder to count its budget in.")
 
     @property
     def number(self) -> int:

@@ -1,14 +1,14 @@
 """The client mod, which makes a SuperNode a client or a database."""
 
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 from flwr.app import ConfigRecord, Context, Error, Message, MessageType, RecordDict
 
 from flwr_fsl.coding.randomness import SystemSource
 from flwr_fsl.errors import FSLError, InputError
-from flwr_fsl.federation import attempts_file
+from flwr_fsl.federation.node_records import ATTEMPTS, BUDGET
 from flwr_fsl.federation.sealing import Sealed
 from flwr_fsl.flower import calls
 from flwr_fsl.flower.calls import REFUSED, RESTARTED, Call, Greeting
@@ -23,8 +23,9 @@ from flwr_fsl.flower.node.worker import (
 )
 from flwr_fsl.protocol import wire
 from flwr_fsl.protocol.messages import Party
-from flwr_fsl.protocol.roles.client import Client, ClientState
+from flwr_fsl.protocol.roles.client import ClientState
 from flwr_fsl.protocol.roles.database import Database, DatabaseState
+from flwr_fsl.protocol.roles.private_client import client_class
 from flwr_fsl.storage.shares import ShareStore
 
 State = TypeVar("State", ClientState, DatabaseState)
@@ -92,34 +93,37 @@ class FSLMod:
     def _reply(
         self, node: Node, call: Call, message: Message, context: Context, handler: Handler
     ) -> RecordDict:
-        def serve(kind: type[State], role: Callable[[State], Party]) -> RecordDict:
-            assert call.request
-            kept = memory(context).get(kind.__name__)
-            state = wire.decode(kept, kind) if isinstance(kept, list) else kind()  # type: ignore[arg-type]
-            path = node.attempts
-            with attempts_file.kept_in(path) if path else nullcontext(state.attempts) as attempts:
-                state.attempts, party = attempts, role(state)
-                party = Sealed(party, node.channel) if node.channel else party
-                reply = party.handle(call.request)
-            memory(context)[kind.__name__] = wire.encode(state)
-            return calls.pack(reply)
+        request = call.request
+        assert request
+
+        def serve(party: Party) -> RecordDict:
+            return calls.pack(
+                (Sealed(party, node.channel) if node.channel else party).handle(request)
+            )
 
         if (index := node.database) is not None:
-            store = ShareStore(node.files)
-            return serve(
-                DatabaseState,
-                lambda state: self._hooks.database(
-                    Database(index, store, state, SystemSource()), message
-                ),
-            )
+            with _remembered(DatabaseState, node, context) as kept:
+                database = Database(index, ShareStore(node.files), kept, SystemSource())
+                return serve(self._hooks.database(database, message))
         worker = HandlerWorker(self._options, node, call, message, context, handler)
-        content = serve(
-            ClientState,
-            lambda state: Client(node.address, node.number, worker, state, SystemSource()),
-        )
+        with (
+            _remembered(ClientState, node, context) as state,
+            BUDGET.kept_in(node.budget(request.setup), state.budget) as state.budget,
+        ):
+            kind = client_class(request.setup.parameters)
+            content = serve(kind(node.address, node.number, worker, state, SystemSource()))
         if worker.starts_afresh:
             content[calls.AFRESH_RECORD] = ConfigRecord()
         return content
+
+
+@contextmanager
+def _remembered(kind: type[State], node: Node, context: Context) -> Iterator[State]:
+    kept = memory(context).get(kind.__name__)
+    state = wire.decode(kept, kind) if isinstance(kept, list) else kind()  # type: ignore[arg-type]
+    with ATTEMPTS.kept_in(node.attempts, state.attempts) as state.attempts:
+        yield state
+    memory(context)[kind.__name__] = wire.encode(state)
 
 
 def _greet(node: Node, call: Call, context: Context) -> Greeting:

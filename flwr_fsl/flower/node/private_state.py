@@ -50,7 +50,7 @@ def load_state(data: bytes) -> RecordDict:
 
 class PrivateState:
     def __init__(self, directory: Path, model: str) -> None:
-        self._folder = directory / hashlib.sha256(model.encode()).hexdigest()[:16]
+        self.folder = directory / hashlib.sha256(model.encode()).hexdigest()[:16]
 
     def save(self, round: int, state: RecordDict) -> None:
         write_whole(self._path(round), dump_state(state), 0o600)
@@ -59,7 +59,7 @@ class PrivateState:
 
     def resume(self, session: str, committed: int, trained: int) -> RecordDict | None:
         """The state to go on from, if any. `trained` is its last round that was committed."""
-        marker = self._folder / "session"
+        marker = self.folder / "session"
         restarted = marker.exists() and marker.read_bytes() == session.encode()
         # Within its session, the round that is under way may yet be committed.
         newest = self.newest(committed + restarted)
@@ -87,8 +87,8 @@ class PrivateState:
             raise InputError(f"{path} is unreadable ({error}). Restore it from a backup") from None
 
     def _path(self, round: int) -> Path:
-        return self._folder / f"round-{round}.state"
+        return self.folder / f"round-{round}.state"
 
     def _rounds(self) -> list[int]:
-        stems = (path.stem.removeprefix("round-") for path in self._folder.glob("round-*.state"))
+        stems = (path.stem.removeprefix("round-") for path in self.folder.glob("round-*.state"))
         return sorted(int(stem) for stem in stems if stem.isdecimal())

@@ -17,15 +17,15 @@ from flwr_fsl.flower.node.identity import Node, memory
 from flwr_fsl.flower.node.private_state import PrivateState, dump_state, load_state
 from flwr_fsl.flower.records import from_record, to_record
 from flwr_fsl.protocol import tally
-from flwr_fsl.protocol.batch import Rows
-from flwr_fsl.protocol.messages import ProblemKind, Sizes
+from flwr_fsl.protocol.batch import Rows, unpack_rows
+from flwr_fsl.protocol.messages import Blob, ProblemKind, Sizes
 from flwr_fsl.protocol.roles.client import Update
 from flwr_fsl.protocol.task_context import RefusalError
 from flwr_fsl.submodels.local_model import LocalModel, declared_rows
 
 log = logging.getLogger("flwr.fsl")
 
-ROWS_RECORD = "rows"
+ROWS_RECORD, SELECTED_RECORD = "rows", "selected"
 
 Handler: TypeAlias = Callable[[Message, Context], Message]
 RowsFunction: TypeAlias = Callable[[Message, Context], Mapping[str, Any]]
@@ -76,18 +76,26 @@ class HandlerWorker:
             # It trained this round before a restart, and must not take that step twice.
             earlier = self._saved.newest(round - 1)
             self._adopt(self._saved.load(earlier) if earlier else RecordDict())
-        before, options = self._app_state(), self._options
+        before = self._app_state()
         with self._app_context() as context:
-            message, rows, examples = self._inner(round, {}), np.zeros(0, np.uint32), None
-            if options.examples:
-                examples = _count(options.examples(message, context), "its examples function")
-            if examples != 0:
-                wanted = options.rows(message, context) if options.rows else {}
-                rows = declared_rows(self._layout, wanted, options.compact)
+            rows, examples = self._ask_rows(round, context)
         kept = memory(self._context)
         kept["declared"] = round
         kept["undo"] = b"" if context.state == before else dump_state(before)
         return rows, examples
+
+    def own_rows(self) -> Rows:
+        with self._app_context(keep=False) as context:
+            return self._ask_rows(0, context)[0]
+
+    def _ask_rows(self, round: int, context: Context) -> tuple[Rows, int | None]:
+        message, options, examples = self._inner(round, {}), self._options, None
+        if options.examples:
+            examples = _count(options.examples(message, context), "its examples function")
+        if examples == 0:
+            return np.zeros(0, np.uint32), 0
+        wanted = options.rows(message, context) if options.rows else {}
+        return declared_rows(self._layout, wanted, options.compact), examples
 
     def train(
         self, round: int, rows: Rows, values: list[NDArray[np.int32]], examples: int | None
@@ -153,7 +161,15 @@ class HandlerWorker:
         config = ConfigRecord({**sent, "server-round": round})
         inner = copy.copy(self._message)
         inner.content = RecordDict({**records, self._handlers.config_key: config})
+        if round and self._request.setup.parameters.privacy:
+            inner.content[SELECTED_RECORD] = self._selected()
         return inner
+
+    def _selected(self) -> ArrayRecord:
+        plan = getattr(self._request.tasks[0].order, "plan", None)
+        blob = self._call.selected or (plan.reading.rows if plan and plan.reading else Blob())
+        ids = self._layout.ids(unpack_rows(blob, self._request.setup))
+        return to_record(self._layout.named(dict(zip(self.tables, ids, strict=True))))
 
     def _measure(self, content: RecordDict) -> Update:
         key, records = self._handlers.weight_key, list(content.metric_records.values())
@@ -181,7 +197,7 @@ class HandlerWorker:
                 context.state.array_records[PRIVATE_RECORD][name] = trained[name]
 
     @contextmanager
-    def _app_context(self) -> Iterator[Context]:
+    def _app_context(self, keep: bool = True) -> Iterator[Context]:
         """Lend the app a copy of its state, without the mod's, and keep it only on success."""
         self._restore()
         context = copy.copy(self._context)
@@ -199,7 +215,8 @@ class HandlerWorker:
             raise RefusalError(
                 ProblemKind.REJECTED, f"its app raised {type(error).__name__}; see that node's log"
             ) from None
-        self._adopt(context.state)
+        if keep:
+            self._adopt(context.state)
 
     def _app_state(self) -> RecordDict:
         return RecordDict({name: r for name, r in self._context.state.items() if name != RECORD})

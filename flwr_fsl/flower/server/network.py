@@ -20,6 +20,7 @@ from flwr_fsl.protocol.messages import (
     Feed,
     Install,
     Phase,
+    Query,
     Request,
     Serve,
     database_index,
@@ -61,23 +62,25 @@ class FlowerNetwork:
     def _pack(self, client: str, request: Request) -> tuple[RecordDict, str]:
         given = self.instructions
         trained = given.trained.get(client, 0)
+        # With privacy there is no union, so a client declares its rows when it is to query them.
+        calls_app = Answer | Feed | Query if given.selected else Answer | Feed
+        phases = {t.tag.phase for t in request.tasks if isinstance(t.order, calls_app)}
+        evaluating = Phase.EVALUATE in phases
         call = Call(
             given.run_settings,
             request,
             given.handler_settings,
-            None,
-            trained,
-            given.resumed,
-            client,
+            trained=trained,
+            resumed=given.resumed,
+            address=client,
+            selected=given.selected if evaluating else None,
         )
         content = calls.pack(call)
-        phases = {t.tag.phase for t in request.tasks if isinstance(t.order, Answer | Feed)}
-        evaluating = Phase.EVALUATE in phases
         if phases:
             content[calls.CONFIG_RECORD] = (
                 given.evaluate_config if evaluating else given.train_config
             )
-        if phases - {Phase.UNION} and given.private and not trained:
+        if phases - {Phase.UNION, Phase.SELECT} and given.private and not trained:
             content[calls.PRIVATE_RECORD] = given.private
         return content, MessageType.EVALUATE if evaluating else MessageType.TRAIN
 

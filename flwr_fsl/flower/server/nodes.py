@@ -14,7 +14,7 @@ from flwr_fsl.flower.server.directory import NodeDirectory
 from flwr_fsl.flower.server.exchange import GridExchange
 from flwr_fsl.progress import Progress
 from flwr_fsl.protocol.coordinator.scheduler import Exchange
-from flwr_fsl.protocol.messages import Problem, ProblemKind, Reply, Request
+from flwr_fsl.protocol.messages import Blob, Problem, ProblemKind, Reply, Request
 from flwr_fsl.protocol.wire import MalformedError
 
 log = logging.getLogger("flwr.fsl")
@@ -31,6 +31,7 @@ class Instructions:
     private: ArrayRecord  # the initial values of the private parameters
     trained: dict[str, int]  # the last committed round of each client
     resumed: int  # the last round that was committed before this session
+    selected: Blob | None = None  # with privacy, the run's rows
 
 
 class Nodes:

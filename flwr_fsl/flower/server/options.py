@@ -10,7 +10,7 @@ import msgspec
 from flwr_fsl.errors import InputError
 from flwr_fsl.federation.federation_file import Federation
 from flwr_fsl.federation.run_folder import RunFolder
-from flwr_fsl.protocol.messages import Bounds
+from flwr_fsl.protocol.messages import MAX_SERVER_LR, Bounds
 from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.submodels import fraction_bits, max_rows
 from flwr_fsl.submodels.describe import Structure
@@ -28,6 +28,7 @@ class Options:
     tables: Sequence[str]
     private: Sequence[str]
     fraction_bits: FractionBits
+    server_lr: float
     transfer: str
     max_rows: MaxRows | None
     databases: str
@@ -56,6 +57,10 @@ class Options:
             ),
             (0 < self.fraction_train <= 1, "fraction_train must be above 0 and at most 1"),
             (0 <= self.fraction_evaluate <= 1, "fraction_evaluate must be from 0 to 1"),
+            (
+                isinstance(self.server_lr, int | float) and 0 < self.server_lr <= MAX_SERVER_LR,
+                f"server_lr must be above 0 and at most {MAX_SERVER_LR:g}",
+            ),
             (self.evaluate_every >= 1, "evaluate_every must be at least 1"),
             (
                 self.evaluate_piece_rows is None or self.evaluate_piece_rows >= 1,
@@ -75,6 +80,21 @@ class Options:
     def sealed(self) -> bool:
         """Whether the databases keep the model from this process."""
         return self.databases != "embedded"
+
+    @property
+    def needs_all_nodes(self) -> bool:
+        """Whether every node is greeted before round 1, and not only when it is sampled.
+
+        A seed samples by partition, database nodes must be found, a resume needs its clients, and
+        with privacy all clients select the rows.
+        """
+        needs = (
+            self.seed is not None,
+            self.databases == "nodes",
+            self.resume,
+            self.parameters.privacy,
+        )
+        return self.fraction_train == 1 or any(needs)
 
     def bounds(self, layout: Layout) -> Bounds:
         own_rows = self.transfer == "own_rows" and self.max_rows is not None

@@ -14,6 +14,7 @@ from flwr_fsl.protocol.coordinator.recovery import recall
 from flwr_fsl.protocol.coordinator.scheduler import Network
 from flwr_fsl.protocol.messages import Setup
 from flwr_fsl.protocol.parameters import Parameters, differences
+from flwr_fsl.protocol.store import Gap
 from flwr_fsl.storage.journal import Heading, RoundJournal
 from flwr_fsl.storage.sqlite_file import CorruptFileError, set_aside
 from flwr_fsl.submodels.describe import without_excess
@@ -82,6 +83,8 @@ def recover(journal: RoundJournal, network: Network, layout: Layout) -> None:
     if not (stored := stored_layout(found.model, layout)):
         raise InputError(f"The run cannot be resumed: {_OTHER_LAYOUT}. Use its settings.")
     heading = Heading(replace(setup, model=found.model, segments=stored.segments))
+    if setup.parameters.privacy:
+        journal.add_privacy(Gap())
     if not found.whole.round:
         # The first sharing may have been cut short, and nothing is lost by doing it again.
         journal.rebuild(heading, None, np.zeros(heading.setup.rows, np.uint32))

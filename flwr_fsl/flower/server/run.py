@@ -1,91 +1,30 @@
 """One call of `start`: its files, its network and its coordinator, from first sharing to export."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import closing, contextmanager, nullcontext
 from typing import Any
 
-from flwr.app import ArrayRecord, ConfigRecord, MetricRecord
-from flwr.serverapp import Grid
+from flwr.app import ArrayRecord, MetricRecord
 from flwr.serverapp.strategy import Result
-from msgspec.structs import replace
 
 from flwr_fsl.coding.randomness import SystemSource
-from flwr_fsl.errors import InputError
 from flwr_fsl.federation.sealed_model import write_sealed
-from flwr_fsl.flower.calls import HandlerSettings, RunSettings
 from flwr_fsl.flower.hooks import ServerHooks
 from flwr_fsl.flower.records import to_record, view_record
-from flwr_fsl.flower.server.databases import DATABASES
 from flwr_fsl.flower.server.meter import Meter
 from flwr_fsl.flower.server.network import FlowerNetwork
-from flwr_fsl.flower.server.nodes import Instructions
 from flwr_fsl.flower.server.options import Options
-from flwr_fsl.flower.server.resume import open_journal, recover, stored_layout
 from flwr_fsl.flower.server.sampling import Sampling
-from flwr_fsl.progress import Progress
 from flwr_fsl.protocol.coordinator.coordinator import Coordinator
+from flwr_fsl.protocol.coordinator.scheduler import Network
+from flwr_fsl.protocol.coordinator.training_round import Training
 from flwr_fsl.protocol.roles.owner import Owner
 from flwr_fsl.protocol.store import Entry
 from flwr_fsl.protocol.tally import Metrics
-from flwr_fsl.storage.files import exclusive
 from flwr_fsl.storage.journal import RoundJournal
 from flwr_fsl.submodels import numeric_warnings
-from flwr_fsl.submodels.describe import describe
-from flwr_fsl.submodels.layout import InitialModel, assemble
+from flwr_fsl.submodels.layout import InitialModel, Layout, assemble
 
 log = logging.getLogger("flwr.fsl")
-
-
-@contextmanager
-def open_run(
-    options: Options,
-    hooks: ServerHooks,
-    grid: Grid,
-    initial: ArrayRecord,
-    timeout: float,
-    train_config: ConfigRecord,
-    evaluate_config: ConfigRecord,
-) -> Iterator["Run"]:
-    """Check the model, take the run's folder, wait for the nodes and find where the run stands."""
-    folder, parameters = options.folder, options.parameters
-    layout = describe(
-        view_record(initial),
-        options.structure,
-        options.tables,
-        options.private,
-        options.fraction_bits,
-    )
-    options.bounds(layout)  # A wrong name is refused before any message.
-    with exclusive(folder.path) if folder else nullcontext():
-        journal = open_journal(folder, options.resume, parameters, layout)
-        instructions = Instructions(
-            RunSettings(parameters, options.sealed, str(folder.path) if folder else None),
-            HandlerSettings(layout, *options.keys, options.evaluate_piece_rows is not None),
-            train_config,
-            evaluate_config,
-            ArrayRecord({name: initial[name] for name in layout.private}),
-            trained={client: e.commit.round for e in journal.entries for client in e.clients},
-            resumed=max(0, len(journal.entries) - 1),
-        )
-        with (
-            closing(DATABASES[options.databases](options, hooks)) as databases,
-            Progress() as progress,
-        ):
-            network = FlowerNetwork(grid, timeout, instructions, databases, progress)
-            network.directory.admits = hooks.admits
-            # A seed samples by partition, databases must be found, and a resume needs its clients.
-            needs_all = options.seed is not None or options.sealed or options.resume
-            network.directory.lazy = options.fraction_train < 1 and not needs_all
-            fewest = max(
-                options.min_available_nodes, options.min_train_nodes, parameters.min_clients
-            )
-            network.directory.wait(fewest, parameters, options.connect_timeout)
-            if options.resume and not journal.entries:
-                recover(journal, network, layout)
-            stored = stored_layout(journal.heading.setup.model, layout)
-            instructions.handler_settings = replace(instructions.handler_settings, layout=stored)
-            yield Run(options, hooks, journal, network, initial)
 
 
 class Run:
@@ -96,32 +35,40 @@ class Run:
         journal: RoundJournal,
         network: FlowerNetwork,
         initial: ArrayRecord,
+        num_rounds: int,
     ) -> None:
-        self._options, self._hooks, self._entries = options, hooks, journal.entries
+        self._options, self._hooks, self._rounds = options, hooks, num_rounds
+        self._journal, self._entries, self._setup = journal, journal.entries, journal.heading.setup
         self._network, self._directory, self._initial = network, network.directory, initial
         self._layout = network.instructions.handler_settings.layout
         self._sampling, self._meter = Sampling(options, network.directory), Meter(network)
         self._numbers = numeric_warnings.NumericWarnings(self._layout, view_record(initial))
-        self._coordinator = Coordinator(
-            journal.heading.setup,
+        self._coordinator = self._coordinate(
             hooks.network(self._meter, network.directory.partition),
-            journal,
-            SystemSource(),
-            self._layout.sizes,
-            options.bounds(self._layout),
+            Training(self._layout.sizes, options.bounds(self._layout), float(options.server_lr)),
         )
         self.events, self.costs = self._coordinator.events, dict[int, dict[str, Any]]()
+
+    @staticmethod
+    def check(options: Options, layout: Layout) -> None:
+        """Refuse, before any message, options that do not fit the model."""
+        options.bounds(layout)
+
+    def _coordinate(self, network: Network, training: Training) -> Coordinator:
+        return Coordinator(self._setup, network, self._journal, SystemSource(), training)
+
+    def _sample(self, round: int, retry: int) -> list[str]:
+        return self._sampling.for_training(round, retry)
+
+    def privacy(self) -> dict[str, Any] | None:
+        return None
 
     @property
     def committed(self) -> int:
         return len(self._entries) - 1
 
-    def begin(self, num_rounds: int) -> None:
+    def begin(self) -> None:
         """Share the initial model, or else bring the databases up to the last commit."""
-        if self.committed > num_rounds:
-            raise InputError(
-                f"The run has already done {self.committed} rounds. Ask for at least as many."
-            )
         if not self._entries:
             model = InitialModel(self._layout, view_record(self._initial))
             self._coordinator.share(model, self._network.databases.sender)
@@ -136,7 +83,7 @@ class Run:
     def train(self, another: bool) -> Entry:
         self._directory.refresh()
         self._meter.start()
-        entry = self._coordinator.train(self._sampling.for_training, another)
+        entry = self._coordinator.train(self._sample, another)
         round = entry.commit.round
         self.costs[round] = self._meter.stop(entry.clients, self._sampling.training_size)
         self._network.instructions.trained |= dict.fromkeys(entry.clients, round)

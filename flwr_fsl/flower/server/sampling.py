@@ -15,7 +15,7 @@ class Sampling:
 
     def __init__(self, options: Options, directory: NodeDirectory) -> None:
         self._options, self._directory = options, directory
-        self._seed = secrets.randbits(63) if options.seed is None else options.seed
+        self.seed = secrets.randbits(63) if options.seed is None else options.seed
 
     @property
     def training_size(self) -> int:
@@ -31,7 +31,7 @@ class Sampling:
     def _sample(self, size: int, round: int, retry: int = 0, evaluate: bool = False) -> list[str]:
         if self._directory.lazy:
             return self._directory.draw(size, random.Random())
-        return sample(self._directory.clients, size, self._seed, round, retry, evaluate)
+        return sample(self._directory.clients, size, self.seed, round, retry, evaluate)
 
     def _size(self, fraction: float, fewest: int) -> int:
         connected = len(

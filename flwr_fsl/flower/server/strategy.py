@@ -16,9 +16,9 @@ from flwr.serverapp.strategy import Result, Strategy
 from flwr_fsl.errors import InputError
 from flwr_fsl.federation.run_folder import RunFolder
 from flwr_fsl.flower.hooks import ServerHooks
+from flwr_fsl.flower.server.opening import open_run
 from flwr_fsl.flower.server.options import Options, resolve_parameters
-from flwr_fsl.flower.server.run import open_run
-from flwr_fsl.protocol.parameters import Randomness, Weighting
+from flwr_fsl.protocol.parameters import Privacy, Randomness, Weighting
 from flwr_fsl.protocol.store import Events
 from flwr_fsl.submodels.describe import Structure, inspect
 from flwr_fsl.submodels.fraction_bits import DEFAULT_BITS, FractionBits
@@ -46,6 +46,10 @@ class FSL(Strategy):
     E, delta, A, J, D, N, min_clients, weighting, randomness:
         The protocol's parameters. Those left out come from `federation`, or else follow from
         E=1, delta=0 and A=0.
+    privacy:
+        Differential privacy for each client's data, such as `Privacy(epsilon=8)`.
+    server_lr:
+        Scales the averaged step of each round.
     fraction_bits:
         The precision of weights, which must then stay within ±2^(29 − fraction_bits). A dict sets
         it by array name, module name or glob pattern, with "*" for the rest.
@@ -88,6 +92,8 @@ class FSL(Strategy):
         min_clients: int | None = None,
         weighting: Weighting | None = None,
         randomness: Randomness | None = None,
+        privacy: Privacy | None = None,
+        server_lr: float = 1.0,
         fraction_bits: FractionBits = DEFAULT_BITS,
         transfer: Literal["union", "own_rows"] = "union",
         max_rows: MaxRows | None = None,
@@ -122,11 +128,13 @@ class FSL(Strategy):
                 min_clients=min_clients,
                 weighting=weighting,
                 randomness=randomness,
+                privacy=privacy,
             ),
             structure=Structure() if model is None else inspect(model),
             tables=tables,
             private=private,
             fraction_bits=fraction_bits,
+            server_lr=server_lr,
             transfer=transfer,
             max_rows=max_rows,
             databases=("nodes" if file else "embedded") if databases is None else databases,
@@ -146,6 +154,7 @@ class FSL(Strategy):
         )
         self._hooks = _hooks or ServerHooks()
         self._events, self._costs = Events(), dict[int, dict[str, Any]]()
+        self._privacy: dict[str, Any] | None = None
 
     @property
     def events(self) -> dict[str, Any]:
@@ -156,6 +165,15 @@ class FSL(Strategy):
     def costs(self) -> dict[int, dict[str, Any]]:
         """The seconds and bytes of each round that the last `start` trained."""
         return copy.deepcopy(self._costs)
+
+    @property
+    def privacy(self) -> dict[str, Any] | None:
+        """With privacy, what the run has spent so far.
+
+        It has `epsilon`, `delta`, `noise_multiplier`, `rows_selected`, and in `selected` the ids
+        of those rows by table.
+        """
+        return copy.deepcopy(self._privacy)
 
     def summary(self) -> None:
         place = "as nodes" if self._options.sealed else "embedded"
@@ -187,13 +205,17 @@ class FSL(Strategy):
         self.summary()
         options, result = self._options, Result()
         configs = train_config or ConfigRecord(), evaluate_config or ConfigRecord()
-        with open_run(options, self._hooks, grid, initial_arrays, timeout, *configs) as run:
+        with open_run(
+            options, self._hooks, grid, initial_arrays, num_rounds, timeout, *configs
+        ) as run:
             self._events, self._costs = run.events, run.costs
-            run.begin(num_rounds)
+            run.begin()
+            self._privacy = run.privacy()
             # Start at the last committed round, whose evaluation may be outstanding.
             for round in range(run.committed, num_rounds + 1):
                 if round > run.committed:
                     entry = run.train(another=round < num_rounds)
+                    self._privacy = run.privacy()
                     log.info(
                         "[ROUND %d] %d clients, a union of %d rows, %s",
                         *(round, len(entry.clients), entry.union, entry.train_metrics),

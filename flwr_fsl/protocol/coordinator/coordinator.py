@@ -27,16 +27,14 @@ from flwr_fsl.protocol.coordinator.reading import serve
 from flwr_fsl.protocol.coordinator.retries import RetryError, TooFewClientsError, UnfinishedError
 from flwr_fsl.protocol.coordinator.roster import DatabaseRoster
 from flwr_fsl.protocol.coordinator.scheduler import Flow, Network, Scheduler
-from flwr_fsl.protocol.coordinator.training_round import Sampler, TrainingRound, Written
+from flwr_fsl.protocol.coordinator.training_round import Sampler, Training, TrainingRound, Written
 from flwr_fsl.protocol.messages import (
     OWNER,
-    Bounds,
     Feed,
     Phase,
     Reading,
     Request,
     Setup,
-    Sizes,
     Step,
     Tag,
     Task,
@@ -60,16 +58,15 @@ class Coordinator:
         network: Network,
         journal: Journal,
         random: Source,
-        arrays: Sizes = (),
-        bounds: Bounds = (),
+        training: Training,
     ) -> None:
-        self.setup, self.journal, self._random, self._arrays = setup, journal, random, arrays
+        self.setup, self.journal, self._random, self._training = setup, journal, random, training
         self.events = copy.deepcopy(journal.entries[-1].events) if journal.entries else Events()
         self.roster = DatabaseRoster(setup, journal, self.events)
         self.scheduler = Scheduler(network, self.roster, random.seed()[:12].hex())
         self._next: TrainingRound | None = None
         self._carriers: list[str] = []
-        self._bounds, self._gap_tries = bounds, 0
+        self._gap_tries = 0
 
     def share(self, initial: Callable[[Batch], Symbols], sender: str) -> None:
         """Store the initial model as round 0. `initial` gives a batch's vector."""
@@ -86,11 +83,8 @@ class Coordinator:
 
     def train(self, sample: Sampler, another: bool = False) -> Entry:
         """Run and commit the next round. If `another` follows, its union travels along."""
-        begin = partial(
-            TrainingRound, self.scheduler, sample=sample, arrays=self._arrays, bounds=self._bounds
-        )
-        round = self._next or begin(len(self.journal.entries))
-        following = begin(round.number + 1) if another else None
+        round = self._next or self._round(len(self.journal.entries), sample)
+        following = self._round(round.number + 1, sample) if another else None
         self._next = None
 
         def look_ahead() -> Flow[None]:
@@ -168,6 +162,9 @@ class Coordinator:
         if entry.events != self.events:
             entry.events = copy.deepcopy(self.events)
             self.journal.amend(entry)
+
+    def _round(self, number: int, sample: Sampler) -> TrainingRound:
+        return TrainingRound(self.scheduler, number, sample, self._training)
 
     def _serve(self, tag: Tag, rows: Rows, receivers: Sequence[str]) -> tuple[Reading, Mail]:
         reading, mail = self.scheduler.run(serve(self.scheduler, tag, rows, receivers))

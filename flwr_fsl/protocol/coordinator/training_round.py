@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from flwr_fsl.protocol.coordinator.masked_sum import MaskedSum, Sum
 from flwr_fsl.protocol.coordinator.participants import Participants
 from flwr_fsl.protocol.coordinator.retries import RetryError
 from flwr_fsl.protocol.coordinator.scheduler import Flow, Scheduler
-from flwr_fsl.protocol.messages import Bounds, Commit, Phase, Sizes, Weights
+from flwr_fsl.protocol.messages import Bounds, Commit, Noise, Phase, Sizes, Weights
 from flwr_fsl.protocol.unions.kinds import after_overflow, cells_for, expected_rows
 from flwr_fsl.protocol.weighting import WEIGHTINGS
 
@@ -37,22 +38,38 @@ class Written:
     skipped: bool
 
 
+@dataclass(frozen=True)
+class Training:
+    """What the plans of all rounds have in common."""
+
+    arrays: Sizes = ()
+    bounds: Bounds = ()
+    server_lr: float = 1.0
+    # Only with privacy:
+    noise: Noise | None = None
+    per_round: int = 0
+    seed: int = 0  # of the order in which clients take their turns
+
+
 class TrainingRound:
     """Each flow raises `RetryError` or makes progress, and is run again until it returns."""
 
+    _FIRST_SUM = Phase.UNION
+
     def __init__(
-        self, scheduler: Scheduler, number: int, sample: Sampler, arrays: Sizes, bounds: Bounds
+        self, scheduler: Scheduler, number: int, sample: Sampler, training: Training
     ) -> None:
-        self.number, self._scheduler, self._sample, self._arrays = number, scheduler, sample, arrays
+        self.number, self._scheduler, self._sample = number, scheduler, sample
         self._journal, self._setup = scheduler.roster.journal, scheduler.roster.setup
-        # After a crash, only the clients of the last routed union can be summed again.
-        earlier = self._journal.routed(number, Phase.UNION)
+        # After a crash, only the clients of the last routed attempt can be summed again.
+        earlier = self._journal.routed(number, self._FIRST_SUM)
         self.participants = Participants(list(earlier[-1]) if earlier else sample(number, 0))
         self._attempt: MaskedSum | None = None
         self._rows: Rows | None = None
         self._weights: Weights | None = None  # None until Σn is known
         self._shortages, self._withheld = 0, False
-        self._bounds, self._expected = bounds, 0.0  # rows in the union, by its last attempt
+        self._training, self._bounds = training, training.bounds
+        self._expected = 0.0  # rows in the union, by its last attempt
 
     def find_union(self, before: "TrainingRound | None" = None) -> Flow[None]:
         """`before` is the round whose write this union travels with.
@@ -86,7 +103,8 @@ class TrainingRound:
 
     def write(self) -> Flow[Written]:
         assert self._rows is not None and self._weights
-        written = yield from self._sum(Phase.WRITE, arrays=self._arrays)
+        arrays, server_lr = self._training.arrays, self._training.server_lr
+        written = yield from self._sum(Phase.WRITE, arrays=arrays, server_lr=server_lr)
         if written.tally[tally.UNCOUNTED]:
             self._reweigh(written)
             raise RetryError("a client's number of examples has changed")
@@ -97,18 +115,24 @@ class TrainingRound:
         """Choose how to go on: with the same clients, with others, or not at all."""
         self._shortages += 1
         routed = bool(self._journal.routed(self.number, Phase.WRITE))
-        void = bool(self._weights and self._weights.void)
         hindered = routed or self._withheld or self.participants.withheld
         if hindered and self._shortages >= _SHORTAGES_BEFORE_SKIPPING:
-            if not void:
-                log.warning(
-                    "Round %d is skipped, and leaves the model as it is: %s", self.number, reason
-                )
-            self._invite(self._sample(self.number, self._shortages))
-            self._rows, self._weights = np.zeros(0, np.uint32), Weights(void=True)
+            self._skip(reason)
         elif not routed:  # A routed write can take no other clients, so it waits for its own.
             self._invite(self._sample(self.number, self._shortages))
             self._rows = self._weights = None
+
+    @property
+    def _is_void(self) -> bool:
+        return bool(self._weights and self._weights.void)
+
+    def _skip(self, reason: str) -> None:
+        if not self._is_void:
+            log.warning(
+                "Round %d is skipped, and leaves the model as it is: %s", self.number, reason
+            )
+        self._rows, self._weights = np.zeros(0, np.uint32), Weights(void=True)
+        self._invite(self._sample(self.number, self._shortages))
 
     def _guess(self, before: "TrainingRound | None") -> float:
         """How many rows the union may have."""
@@ -122,8 +146,11 @@ class TrainingRound:
             self._attempt = MaskedSum(
                 self._scheduler, self.number, phase, self.participants, self._rows, **fields
             )
+        return (yield from self._attempt.run(partial(self._may_ask, before)))
+
+    def _may_ask(self, before: "TrainingRound | None") -> bool:
         write = before and before._attempt
-        return (yield from self._attempt.run(lambda: not write or write.answers.asked_all))
+        return not write or write.answers.asked_all
 
     def _reweigh(self, counted: Sum) -> None:
         self.participants.without(set(self.participants.invited) - set(counted.clients))

@@ -31,6 +31,7 @@ from flwr_fsl.protocol.messages import (
     Sizes,
     Step,
 )
+from flwr_fsl.protocol.privacy.accounting import Budget
 from flwr_fsl.protocol.roles import router
 from flwr_fsl.protocol.roles.attempts import Attempts
 from flwr_fsl.protocol.roles.phases import vectors_of
@@ -64,6 +65,9 @@ class Worker(Protocol):
     def declare(self, round: int) -> tuple[Rows, int | None]:
         """The sorted rows that it will train, and its example count if it knows that yet."""
 
+    def own_rows(self) -> Rows:
+        """With privacy: the sorted rows of its own data, for the selection."""
+
     def train(
         self, round: int, rows: Rows, values: list[NDArray[np.int32]], examples: int | None
     ) -> Update:
@@ -72,7 +76,7 @@ class Worker(Protocol):
     def evaluate(self, round: int, rows: Rows, values: list[NDArray[np.int32]]) -> Update: ...
 
 
-class _Done(msgspec.Struct):
+class Done(msgspec.Struct):
     """Finished work, kept so that a repeated phase masks it again and does not redo it."""
 
     key: str
@@ -87,8 +91,9 @@ class _Done(msgspec.Struct):
 class ClientState(msgspec.Struct):
     attempts: Attempts = msgspec.field(default_factory=Attempts)
     declared: dict[str, Declared] = {}
-    done: _Done | None = None
+    done: Done | None = None
     counts: list[int] = []  # of examples, in its last two rounds
+    budget: Budget = msgspec.field(default_factory=Budget)
 
 
 class Client:
@@ -116,7 +121,7 @@ class Client:
                 for committee in plan.dealers:
                     context.send_to_databases(Step.FACTOR, committee, multipliers.draw(self.random))
             case Query(plan):
-                _, rows = self._declared(context)
+                rows = self._wanted(context, plan)
                 retrieval_of(context.setup, plan).query(context, rows, self.random)
             case Answer():
                 self._answer(context, order)
@@ -139,17 +144,29 @@ class Client:
             raise ValueError("the plan's arrays are not the model's")
         masks = self._masks(context, plan, vectors)
         answer = vectors.zeros()
-        if context.tag.phase is Phase.UNION:
-            self._fill_membership(context, plan, answer)
-        elif context.tag.phase is Phase.WRITE:
-            self._fill_write(context, plan, vectors, answer)
-        else:
-            answer.tally[:] = self._work(context, plan).counts[: vectors.tally_length]
+        self._fill(context, plan, vectors, answer)
         for mask in masks:
             vectors.add_to(answer, vectors.expand(mask))
         self.state.attempts.join(context.tag)
         context.send_to_databases(Step.ANSWER, plan.holders[order.group], answer.dump())
         context.send_to_all_databases(Step.PAD, vectors.draw(self.random))
+
+    def _fill(
+        self, context: TaskContext, plan: Plan, vectors: VectorFormat, answer: Vector
+    ) -> None:
+        match context.tag.phase:
+            case Phase.UNION:
+                self._fill_membership(context, plan, answer)
+            case Phase.WRITE:
+                self._fill_write(context, plan, vectors, answer)
+            case Phase.WEIGH | Phase.EVALUATE:
+                answer.tally[:] = self._work(context, plan).counts[: vectors.tally_length]
+            case _:
+                raise ValueError("only a run with privacy selects rows")
+
+    def _wanted(self, context: TaskContext, plan: Plan) -> Rows:
+        """The rows to retrieve."""
+        return self._declared(context)[1]
 
     def _masks(self, context: TaskContext, plan: Plan, vectors: VectorFormat) -> list[Blob]:
         if context.parameters.A == 0:
@@ -170,11 +187,11 @@ class Client:
         factors = [
             context.majority(Step.MULTIPLIER, t, common.parse) for t in plan.dealers if common
         ]
-        key = _key(context)
+        key = round_key(context)
         if key not in self.state.declared:
             rows, examples = self.worker.declare(context.tag.round)
             # The write of the round before may still have to be repeated.
-            before = _key(context, -1)
+            before = round_key(context, -1)
             self.state.declared = {k: v for k, v in self.state.declared.items() if k == before}
             steady = self.state.counts[0] if len(set(self.state.counts)) == 1 else None
             counted = WEIGHTINGS[context.parameters.weighting].counted(examples, steady)
@@ -195,13 +212,13 @@ class Client:
         union.fill(answer.main, rows, multipliers, self.random)
 
     def _declared(self, context: TaskContext) -> tuple[Declared, Rows]:
-        if (declared := self.state.declared.get(_key(context))) is None:
+        if (declared := self.state.declared.get(round_key(context))) is None:
             raise RefusalError(ProblemKind.FAILED, "it has no record of this round's union")
         return declared, unpack_rows(declared.rows, context.setup)
 
-    def _work(self, context: TaskContext, plan: Plan) -> _Done:
+    def _work(self, context: TaskContext, plan: Plan) -> Done:
         evaluating = context.tag.phase is Phase.EVALUATE
-        key = f"{_key(context)}/{evaluating}"
+        key = f"{round_key(context)}/{evaluating}"
         if self.state.done is None or self.state.done.key != key:
             if plan.reading is None:
                 raise ValueError("the plan names no rows")
@@ -214,15 +231,15 @@ class Client:
             except ValueError as error:
                 raise RefusalError(ProblemKind.MISTAKE, str(error)) from None
             increments = b"".join(part.astype("<f4").tobytes() for part in update.increments)
-            self.state.done = _Done(key, join(counts), Blob(increments))
+            self.state.done = Done(key, join(counts), Blob(increments))
         return self.state.done
 
     def _train(self, context: TaskContext, plan: Plan) -> Update:
         declared, rows = self._declared(context)
         transfer = transfer_of(context.setup, plan)
-        values = _values(transfer.union, transfer.read(context, rows))
+        values = values_of(transfer.union, transfer.read(context, rows))
         # Rows declared for the next round are out of date once this one is trained after them.
-        self.state.declared.pop(_key(context, 1), None)
+        self.state.declared.pop(round_key(context, 1), None)
         # If training fails, the old count must not go on taking up a share of Σn.
         last, self.state.counts = self.state.counts[-1:], []
         update = self.worker.train(context.tag.round, rows, values, declared.examples)
@@ -231,7 +248,7 @@ class Client:
 
     def _evaluate(self, context: TaskContext, reading: Reading) -> Update:
         batch, planes = context.read(reading)
-        return self.worker.evaluate(context.tag.round, batch.rows, _values(batch, planes))
+        return self.worker.evaluate(context.tag.round, batch.rows, values_of(batch, planes))
 
     def _fill_write(
         self, context: TaskContext, plan: Plan, vectors: VectorFormat, answer: Vector
@@ -239,7 +256,7 @@ class Client:
         transfer = transfer_of(context.setup, plan)
         if plan.weights.void:
             rows = transfer.union.rows[:0]
-            transfer.write(context, answer.main, rows, _zeros(context, rows), self.random)
+            transfer.write(context, answer.main, rows, zeros_for(context, rows), self.random)
             return
         done, (declared, rows) = self._work(context, plan), self._declared(context)
         answer.tally[: tally.LONG], examples = done.counts, int(done.counts[tally.EXAMPLES])
@@ -251,7 +268,7 @@ class Client:
             answer.tally[:] = vectors.expand(vectors.draw(self.random)).tally
             answer.tally[[tally.EXAMPLES, tally.UNCOUNTED]] = examples, 1
         elif not done.increments.data:
-            rounded = _zeros(context, rows)
+            rounded = zeros_for(context, rows)
         else:
             places = np.searchsorted(transfer.union.rows, rows)
             rounded = precision.weigh(
@@ -265,15 +282,15 @@ class Client:
         transfer.write(context, answer.main, rows, rounded, self.random)
 
 
-def _zeros(context: TaskContext, rows: Rows) -> list[Symbols]:
+def zeros_for(context: TaskContext, rows: Rows) -> list[Symbols]:
     batch = Batch(context.setup, rows)
     return [planes.T for planes in batch.planes(batch.field.zeros(batch.size))]
 
 
-def _key(context: TaskContext, offset: int = 0) -> str:
+def round_key(context: TaskContext, offset: int = 0) -> str:
     return f"{context.tag.session}/{context.tag.round + offset}"
 
 
-def _values(batch: Batch, planes: list[Symbols]) -> list[NDArray[np.int32]]:
+def values_of(batch: Batch, planes: list[Symbols]) -> list[NDArray[np.int32]]:
     numbers = FixedPoint(batch.field)
     return [numbers.clamp(numbers.to_values(part)).T for part in planes]

@@ -38,6 +38,7 @@ from flwr_fsl.protocol.messages import (
     Step,
     database_address,
 )
+from flwr_fsl.protocol.privacy.selection import Selection
 from flwr_fsl.protocol.roles import dealer
 from flwr_fsl.protocol.roles.attempts import Attempts
 from flwr_fsl.protocol.roles.phases import summand_of, vectors_of
@@ -58,8 +59,6 @@ class DatabaseState(msgspec.Struct):
 
 class Database:
     """One database. All that it remembers between requests is in `state` and `store`."""
-
-    noise: dealer.Noise | None = None
 
     def __init__(self, index: int, store: Store, state: DatabaseState, random: Source) -> None:
         self.index, self.store, self.state, self.random = index, store, state, random
@@ -93,7 +92,7 @@ class Database:
         self.state.dealt = {
             phase: dealt
             for phase, dealt in self.state.dealt.items()
-            if dealt.tag.round + (phase is Phase.EVALUATE) > committed
+            if dealt.tag.round + (phase in (Phase.EVALUATE, Phase.SELECT)) > committed
         }
 
     def _do_all(self, request: Request) -> tuple[Outcome, ...]:
@@ -176,7 +175,7 @@ class Database:
         summand = summand_of(context.setup, context.tag.phase, plan)
         pad = _pad(context, summand.routed, clients)
         if dealer.is_dealer(plan, self.index):
-            dealer.close(context, order, dealt, summand, pad, self.noise)
+            dealer.close(context, order, dealt, summand, pad)
         for group in (group for group in order.routers if self.index in plan.holders[group]):
             total = _group_sum(context, summand.vectors, dealt, group, order.groups[group])
             summand.vectors.add_to(total, summand.narrow(pad))
@@ -209,6 +208,9 @@ class Database:
             counts = total.tally
             if context.tag.phase is Phase.UNION:
                 opened = _open_union(context, order.plan, total.main)
+            elif context.tag.phase is Phase.SELECT:
+                rows = Selection(context.setup, order.plan).open(total.main)
+                opened = replace(opened, rows=pack_rows(rows))
         context.opened = replace(opened, tally=join(counts))
 
     def _serve(self, context: TaskContext, reading: Reading, receivers: tuple[str, ...]) -> None:

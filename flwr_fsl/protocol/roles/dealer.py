@@ -1,22 +1,19 @@
 """The dealer: a database that hands out masks and closes them for one set of clients."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import TypeAlias
 
 import msgspec
 
+from flwr_fsl.coding.field import Symbols
 from flwr_fsl.coding.randomness import Source
+from flwr_fsl.protocol.binding import digest
 from flwr_fsl.protocol.messages import Blob, Close, Deal, Phase, Plan, ProblemKind, Step, Tag
+from flwr_fsl.protocol.privacy import mechanism
 from flwr_fsl.protocol.roles.phases import vectors_of
 from flwr_fsl.protocol.task_context import RefusalError, TaskContext
 from flwr_fsl.protocol.transfers.kinds import Summand
 from flwr_fsl.protocol.unions.kinds import union_of
 from flwr_fsl.protocol.vectors import Vector, VectorFormat
-
-# What a dealer adds to a sum beyond its closing. It must be the same for all of a committee, and
-# each time that an attempt is closed.
-Noise: TypeAlias = Callable[[TaskContext, VectorFormat], Vector]
 
 
 class Dealt(msgspec.Struct):
@@ -26,6 +23,7 @@ class Dealt(msgspec.Struct):
     plan: Blob  # its digest
     masks: dict[str, Blob] = {}
     splits: list[Blob] = []
+    noise: Blob | None = None  # its seed, once the attempt has been closed
     routers: dict[str, int] = {}  # the group of each that it has closed for
     # By group, for a group's database: the clients whose answers it has added, and their sum.
     collected: dict[int, tuple[list[str], Blob]] = {}
@@ -61,7 +59,6 @@ def close(
     dealt: Dealt,
     summand: Summand,
     pad: Vector,
-    noise: Noise | None,
 ) -> None:
     """Send the routers masks that add up to minus the masks of the clients that answered."""
     clients, vectors = [client for group in order.groups for client in group], summand.vectors
@@ -84,8 +81,21 @@ def close(
             vectors.subtract_from(remainder, vectors.expand(token))
         remainder = summand.widen(remainder)
         summand.add_share(context, remainder, clients, pad)
-        if noise:
-            summand.routed.add_to(remainder, noise(context, summand.routed))
+        if order.plan.noise:
+            noise = _noise(context, order.plan, dealt, masks, summand.routed)
+            summand.routed.field.add_to(remainder.main, noise)
         closings[last] = remainder.dump()
     for group, router in order.routers.items():
         context.send(Step.CLOSING, [router], closings[group])
+
+
+def _noise(
+    context: TaskContext, plan: Plan, dealt: Dealt, masks: list[Blob], vectors: VectorFormat
+) -> Symbols:
+    """Seeded by all the masks, which a whole committee has and no client has more than one of.
+
+    A second closing gets the first one's noise, whatever masks it is shown. Fresh noise on the
+    same answers could be averaged away.
+    """
+    dealt.noise = dealt.noise or Blob(digest(("noise", context.tag, masks)))
+    return mechanism.draw(context.setup, context.tag.phase, plan, vectors, dealt.noise.data)

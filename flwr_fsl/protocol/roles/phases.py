@@ -3,6 +3,7 @@
 from flwr_fsl.coding.field import Field
 from flwr_fsl.protocol import tally
 from flwr_fsl.protocol.messages import Phase, Plan, Setup
+from flwr_fsl.protocol.privacy.selection import Selection
 from flwr_fsl.protocol.transfers.kinds import Summand, transfer_of
 from flwr_fsl.protocol.transfers.whole_union import AllMasked
 from flwr_fsl.protocol.unions.kinds import union_of
@@ -12,6 +13,8 @@ from flwr_fsl.protocol.vectors import VectorFormat
 def summand_of(setup: Setup, phase: Phase, plan: Plan) -> Summand:
     if phase is Phase.UNION:
         return AllMasked(union_of(setup, plan).vectors)
+    if phase is Phase.SELECT:
+        return AllMasked(Selection(setup, plan).vectors)
     if phase is Phase.WRITE:
         return transfer_of(setup, plan)
     if phase is Phase.STORAGE:

@@ -46,6 +46,9 @@ class Transfer(Summand, Protocol):
     ) -> None:
         """A reading database sends its planes of the union on their way."""
 
+    def check(self, rows: Rows) -> None:
+        """Raises `RowsRefusalError` if a client cannot send these rows of the union."""
+
     def read(self, context: TaskContext, rows: Rows) -> list[Symbols]:
         """A client gets its own rows, as (width, rows)."""
 

@@ -16,8 +16,8 @@ from flwr_fsl.coding.randomness import SEED_BYTES, Keystream, Source
 from flwr_fsl.protocol import tally
 from flwr_fsl.protocol.batch import Rows, join
 from flwr_fsl.protocol.binding import digest
-from flwr_fsl.protocol.messages import Blob, Plan, Setup, Step
-from flwr_fsl.protocol.task_context import TaskContext, label
+from flwr_fsl.protocol.messages import Blob, Plan, ProblemKind, Setup, Step
+from flwr_fsl.protocol.task_context import RowsRefusalError, TaskContext, label
 from flwr_fsl.protocol.transfers.retrieval import Retrieval
 from flwr_fsl.protocol.transfers.tables import Tables, all_dealers, committee_of
 from flwr_fsl.protocol.vectors import Vector, VectorFormat
@@ -38,6 +38,13 @@ class OwnRowsTransfer:
         self.retrieval.serve(context, planes, clients, random)
         # The coordinator passes this on to the router alone.
         context.send(Step.READ, clients, join(label(self._plan.reading), *planes))
+
+    def check(self, rows: Rows) -> None:
+        for bound, own in zip(self._plan.bounds, self.union.split(rows), strict=True):
+            if 0 < bound < len(own):
+                text = f"it declares more than max_rows={bound} rows of a table"
+                raise RowsRefusalError(ProblemKind.REJECTED, text)
+        self._tables.match(rows)
 
     def read(self, context: TaskContext, rows: Rows) -> list[Symbols]:
         return self.retrieval.read(context, rows)

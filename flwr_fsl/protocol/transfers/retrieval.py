@@ -22,7 +22,7 @@ from flwr_fsl.coding.hashing import HASHES
 from flwr_fsl.coding.randomness import SEED_BYTES, Keystream, Source, words_at
 from flwr_fsl.protocol.batch import Rows, join
 from flwr_fsl.protocol.messages import Plan, Step, database_address
-from flwr_fsl.protocol.task_context import TaskContext
+from flwr_fsl.protocol.task_context import RefusalError, RowsRefusalError, TaskContext
 from flwr_fsl.protocol.transfers.tables import Tables, all_dealers, committee_of
 
 _NONCE_BYTES = 8  # ties the two replies to one query
@@ -116,11 +116,14 @@ class Retrieval:
                     else whole[s][:, at]
                     for s, at in enumerate(positions)
                 ]
+        problem = context.no_decision(Step.KEY, self._readers).problem
+        if sum(answer is None for answer in answers) > context.parameters.A:
+            raise RefusalError(problem.kind, problem.text)
         decoders = [code.reader(self._readers) for code, _ in union.parts]
         try:
             return union.decode(decoders, answers)[0]
         except UndecodableError:
-            raise context.no_decision(Step.KEY, self._readers) from None
+            raise RowsRefusalError(problem.kind, problem.text) from None
 
     @cached_property
     def _subset_bytes(self) -> list[int]:

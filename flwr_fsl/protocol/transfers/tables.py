@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from flwr_fsl.coding.bins import Bins, bin_count
 from flwr_fsl.protocol.batch import Batch, Rows
 from flwr_fsl.protocol.messages import Plan, ProblemKind, Setup, database_index
-from flwr_fsl.protocol.task_context import RefusalError
+from flwr_fsl.protocol.task_context import RowsRefusalError
 from flwr_fsl.protocol.vectors import batch_of
 
 
@@ -33,7 +33,7 @@ class Tables:
         positions, matched = self.union.positions(rows), {}
         for segment in self.binned:
             if (found := self.bins(segment).match(positions[segment])) is None:
-                raise RefusalError(
+                raise RowsRefusalError(
                     ProblemKind.FAILED, "by a rare chance its rows do not fit the bins"
                 )
             matched[segment] = found

@@ -43,6 +43,9 @@ class UnionTransfer(AllMasked):
     ) -> None:
         context.send(Step.READ, clients, join(label(self._reading), *planes))
 
+    def check(self, rows: Rows) -> None:
+        """Any rows will do."""
+
     def read(self, context: TaskContext, rows: Rows) -> list[Symbols]:
         _, planes = context.read(self._reading)
         return [part[:, at] for part, at in zip(planes, self.union.positions(rows), strict=True)]

@@ -1,0 +1,77 @@
+"""Opens a run: checks the model, takes the folder, waits for nodes and finds its last commit."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, nullcontext
+
+from flwr.app import ArrayRecord, ConfigRecord
+from flwr.serverapp import Grid
+from msgspec.structs import replace
+
+from flwr_fsl.errors import InputError
+from flwr_fsl.flower.calls import HandlerSettings, RunSettings
+from flwr_fsl.flower.hooks import ServerHooks
+from flwr_fsl.flower.records import view_record
+from flwr_fsl.flower.server.databases import DATABASES
+from flwr_fsl.flower.server.network import FlowerNetwork
+from flwr_fsl.flower.server.nodes import Instructions
+from flwr_fsl.flower.server.options import Options
+from flwr_fsl.flower.server.private_run import PrivateRun
+from flwr_fsl.flower.server.resume import open_journal, recover, stored_layout
+from flwr_fsl.flower.server.run import Run
+from flwr_fsl.progress import Progress
+from flwr_fsl.storage.files import exclusive
+from flwr_fsl.submodels.describe import describe
+
+
+@contextmanager
+def open_run(
+    options: Options,
+    hooks: ServerHooks,
+    grid: Grid,
+    initial: ArrayRecord,
+    num_rounds: int,
+    timeout: float,
+    train_config: ConfigRecord,
+    evaluate_config: ConfigRecord,
+) -> Iterator[Run]:
+    folder, parameters = options.folder, options.parameters
+    layout = describe(
+        view_record(initial),
+        options.structure,
+        options.tables,
+        options.private,
+        options.fraction_bits,
+    )
+    kind = PrivateRun if parameters.privacy else Run
+    kind.check(options, layout)
+    with exclusive(folder.path) if folder else nullcontext():
+        journal = open_journal(folder, options.resume, parameters, layout)
+        instructions = Instructions(
+            RunSettings(parameters, options.sealed, str(folder.path) if folder else None),
+            HandlerSettings(layout, *options.keys, options.evaluate_piece_rows is not None),
+            train_config,
+            evaluate_config,
+            ArrayRecord({name: initial[name] for name in layout.private}),
+            trained={client: e.commit.round for e in journal.entries for client in e.clients},
+            resumed=max(0, len(journal.entries) - 1),
+        )
+        with (
+            closing(DATABASES[options.databases](options, hooks)) as databases,
+            Progress() as progress,
+        ):
+            network = FlowerNetwork(grid, timeout, instructions, databases, progress)
+            network.directory.admits = hooks.admits
+            network.directory.lazy = not options.needs_all_nodes
+            fewest = max(
+                options.min_available_nodes, options.min_train_nodes, parameters.min_clients
+            )
+            network.directory.wait(fewest, parameters, options.connect_timeout)
+            if options.resume and not journal.entries:
+                recover(journal, network, layout)
+            if (done := len(journal.entries) - 1) > num_rounds:
+                raise InputError(
+                    f"The run has already done {done} rounds. Ask for at least as many."
+                )
+            stored = stored_layout(journal.heading.setup.model, layout)
+            instructions.handler_settings = replace(instructions.handler_settings, layout=stored)
+            yield kind(options, hooks, journal, network, initial, num_rounds)
