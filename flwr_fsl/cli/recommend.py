@@ -57,7 +57,8 @@ def recommend(arguments: Namespace) -> None:
     ranked = np.argsort(-scores, kind="stable")
     if settings.parameters.privacy:
         unselected = ~np.isin(ranked, in_all_tables(outputs.selected()))
-        ranked, scores[ranked[unselected]] = ranked[np.argsort(unselected, kind="stable")], -np.inf
+        scores[ranked[unselected]] = -np.inf
+        ranked = ranked[np.argsort(unselected, kind="stable")]
     best = ranked[~np.isin(ranked, seen)][: arguments.top].tolist()
     rows = [[_printable(dataset.item_ids[item]), f"{scores[item]:.3f}"] for item in best]
     lines = (

@@ -34,7 +34,7 @@ def test_large_scales_are_gaussian_down_to_the_last_bit(sigma):
 
 def test_a_stream_gives_the_same_values_on_every_machine():
     values = discrete_gaussian(Keystream(bytes(32)), 1000, 5000)
-    assert hashlib.sha256(values.astype("<i8").tobytes()).hexdigest()[:16] == "PIN"
+    assert hashlib.sha256(values.astype("<i8").tobytes()).hexdigest()[:16] == "87449ea306f88354"
 
 
 @pytest.mark.parametrize("sigma", [0, MAX_SIGMA + 1])

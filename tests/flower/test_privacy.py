@@ -31,6 +31,7 @@ from tests.flower.test_nodes import Site
 pytestmark = pytest.mark.usefixtures("no_pauses")
 
 FAINT = Privacy(1e6, clip=4)  # so little noise that the steps can be checked
+EIGHT = Privacy(8)
 
 
 def train(rounds=2, grid=None, arrays=None, privacy=FAINT, **options):
@@ -144,14 +145,20 @@ def test_nothing_that_leaves_a_client_shows_its_data_or_its_trouble(
 
 
 def test_a_bad_update_counts_as_zeros():
-    handler = lambda m, context: (fails if partition(context) == 0 else add_one)(m, context)
+    def handler(message, context):
+        return (fails if partition(context) == 0 else add_one)(message, context)
+
     _, result = train(2, LocalGrid(client_app(handler), 4))
     assert_close(result.arrays, after_add_one(2, [1, 2, 3], counted=4), 0.04)
 
 
 def test_turns_are_dealt_evenly_and_the_noise_is_set_for_them():
     turns = Counter()
-    handler = lambda m, context: turns.update([partition(context)]) or add_one(m, context)
+
+    def handler(message, context):
+        turns[partition(context)] += 1
+        return add_one(message, context)
+
     strategy, _ = train(
         7, LocalGrid(client_app(handler), 10), privacy=Privacy(8), fraction_train=0.3
     )
@@ -162,7 +169,7 @@ def test_turns_are_dealt_evenly_and_the_noise_is_set_for_them():
 
 
 def test_a_resume_keeps_the_rows_and_the_noise_and_may_not_pass_the_budget(tmp_path):
-    def resume(rounds, privacy=Privacy(8)):
+    def resume(rounds, privacy=EIGHT):
         arrays = record(table=np.ones((300, 3), np.float32), bias=np.float32([1, -1]))
         return train(rounds, None, arrays, privacy, directory=tmp_path, resume=True)[0].privacy
 
