@@ -94,8 +94,8 @@ MASKING = [
     Protection(
         "a count that some client lacks is hidden",
         "protocol/tally.py",
-        "int(random.symbols(FIELD, 1)[0]) if examples is None",
-        "0 if examples is None",
+        "whole, units = random.symbols(FIELD, 2).tolist()",
+        "whole, units = 0, 0",
         GUARDS + "the_union_shows_no_example_count_unless_it_covers_every_client",
     ),
     Protection(

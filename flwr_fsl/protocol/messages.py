@@ -176,7 +176,7 @@ class Reading(Record, frozen=True):
 class Weights(Record, frozen=True, omit_defaults=True):
     """The totals by which the clients of a write weigh their increments."""
 
-    examples: Count = 0  # Σn
+    examples: Count | Annotated[float, Meta(ge=0, le=2**62)] = 0  # Σn
     weighed: bool = False  # whether Σn was summed after training
     products: Blob | None = None  # cₖ·countₖ over the union, for per_row
     void: bool = False  # the round is given up, and every client answers with zeros

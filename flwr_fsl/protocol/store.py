@@ -86,7 +86,7 @@ class Entry(msgspec.Struct):
     commit: Commit
     clients: list[str] = []  # those whose increments are in the sum
     union: int = 0
-    examples: int = 0
+    examples: int | float = 0
     train_metrics: dict[str, float | list[float]] = {}
     evaluate_metrics: dict[str, float | list[float]] | None = None
     events: Events = msgspec.field(default_factory=Events)
@@ -94,6 +94,7 @@ class Entry(msgspec.Struct):
     clipped: dict[int, int] = {}  # increments
     clamped: dict[int, int] = {}  # weights
     coarse: dict[int, Rounding] = {}
+    decayed: bool = False  # whether weight decay on undeclared rows was left out
 
 
 class Calibration(msgspec.Struct, tag=True):

@@ -23,14 +23,19 @@ MAX_EXAMPLES = 2**40
 MAX_VALUES = 256
 MAX_NAME_BYTES = 1500
 
-EXAMPLES, UNCOUNTED, _REPORTERS = range(3)
-SHORT = 2  # the union and the weighing carry only the first two
+# A count has a whole part and a fraction.
+EXAMPLES, UNCOUNTED, _FRACTION, _REPORTERS, _DECAYED = range(5)
+SHORT = 3  # the union and the weighing carry only the first three
 # Five bytes of the names a slot: the largest round adds 16 bits to that.
-_NAMES = slice(3, 3 + MAX_NAME_BYTES // 5)
+_NAMES = slice(5, 5 + MAX_NAME_BYTES // 5)
+# A metric has a coarse part and the rest, so that both 1e6 and 3e-9 keep their digits.
 _VALUES = slice(_NAMES.stop, _NAMES.stop + MAX_VALUES)
-_UNUSABLE = slice(_VALUES.stop, _VALUES.stop + MAX_VALUES)
+_RESTS = slice(_VALUES.stop, _VALUES.stop + MAX_VALUES)
+# Three counters a slot, of the clients that could not encode a metric.
+_UNUSABLE = slice(_RESTS.stop, _RESTS.stop + math.ceil(MAX_VALUES / 3))
+_COUNTER = 2**16
 LONG, FIRST_VALUE = _UNUSABLE.stop, _VALUES.start
-SCALE = 2**20
+SCALE, _FINE = 2**20, 2**40
 # Increments that were clipped, weights that were clamped, and the sums over the clients of their
 # mean squared rounding error and mean squared weighted increment.
 CLIPPED, CLAMPED, ERROR, STEP = range(4)
@@ -38,8 +43,9 @@ _PER_ARRAY = 4
 
 
 class Totals(NamedTuple):
-    examples: int
+    examples: float
     metrics: dict[str, float | list[float]] | None  # None if the clients' names differ
+    decayed: bool  # whether some handler applied weight decay to undeclared rows
 
 
 def write_length(arrays: int) -> int:
@@ -51,13 +57,30 @@ def by_array(tally: Symbols) -> Symbols:
     return tally[LONG:].reshape(-1, _PER_ARRAY)
 
 
-def counts(examples: int | None, random: Source) -> Symbols:
+def exact(examples: float) -> float:
+    """The nearest count that a tally can hold. Only zero becomes zero."""
+    units = max(round(examples * _FINE), examples > 0)
+    return units / _FINE if units % _FINE else units // _FINE
+
+
+def examples_in(tally: Symbols) -> float:
+    """An int if it is whole."""
+    whole, units = int(tally[EXAMPLES]), int(tally[_FRACTION])
+    return whole + (units / _FINE if units % _FINE else units // _FINE)
+
+
+def counted(examples: float, wrongly: bool = False) -> Symbols:
+    whole, units = divmod(round(examples * _FINE), _FINE)
+    return np.array([whole, wrongly, units], FIELD.dtype)
+
+
+def uncounted(random: Source) -> Symbols:
     """A client that has no count yet spoils the sum, which would else cover too few clients."""
-    number = int(random.symbols(FIELD, 1)[0]) if examples is None else examples
-    return np.array([number, examples is None], FIELD.dtype)
+    whole, units = random.symbols(FIELD, 2).tolist()
+    return np.array([whole, 1, units], FIELD.dtype)
 
 
-def measurements(examples: int, metrics: Metrics, clients: int) -> Symbols:
+def measurements(examples: float, metrics: Metrics, clients: int, decayed: bool = False) -> Symbols:
     """One client's tally, with metrics weighted by its examples."""
     tally = FIELD.zeros(LONG)
     if not examples:
@@ -72,25 +95,26 @@ def measurements(examples: int, metrics: Metrics, clients: int) -> Symbols:
             f"a reply may hold {MAX_VALUES} metric values and {MAX_NAME_BYTES} bytes of metric "
             "names; report fewer"
         )
-    tally[EXAMPLES], tally[_REPORTERS] = examples, 1
+    tally[:SHORT], tally[_REPORTERS], tally[_DECAYED] = counted(examples), 1, decayed
     slots = tally[_NAMES].view(np.uint8).reshape(-1, 8)
     slots[:, :5] = np.frombuffer(text.ljust(MAX_NAME_BYTES, b"\0"), np.uint8).reshape(-1, 5)
     for index, value in enumerate(values):
         scaled = value * examples * SCALE
         if abs(scaled) < FIELD.prime // 2 // clients:
             tally[_VALUES][index] = round(scaled) % FIELD.prime
+            tally[_RESTS][index] = round((scaled - round(scaled)) * _FINE) % FIELD.prime
         else:
-            tally[_UNUSABLE][index] = 1
+            tally[_UNUSABLE][index // 3] += _COUNTER ** (index % 3)
     return tally
 
 
 def totals(tally: Symbols) -> Totals:
     """Read a summed tally. A metric that any client could not encode is NaN."""
-    examples = int(tally[EXAMPLES])
-    return Totals(examples, _means(tally, examples))
+    examples = examples_in(tally)
+    return Totals(examples, _means(tally, examples), bool(tally[_DECAYED]))
 
 
-def _means(tally: Symbols, examples: int) -> dict[str, float | list[float]] | None:
+def _means(tally: Symbols, examples: float) -> dict[str, float | list[float]] | None:
     if not (examples and tally[_REPORTERS]):
         return {}
     slots = (tally[_NAMES] // tally[_REPORTERS]).astype(FIELD.dtype)
@@ -98,10 +122,16 @@ def _means(tally: Symbols, examples: int) -> dict[str, float | list[float]] | No
     text = data[4:].rstrip(b"\0")
     if zlib.crc32(text) != int.from_bytes(data[:4], "little"):
         return None
-    half = FIELD.prime // 2
+    half, unusable = FIELD.prime // 2, tally[_UNUSABLE].tolist()
+    values, rests = (
+        [(symbol + half) % FIELD.prime - half for symbol in tally[part].tolist()]
+        for part in (_VALUES, _RESTS)
+    )
     means = (
-        math.nan if unusable else ((value + half) % FIELD.prime - half) / (SCALE * examples)
-        for value, unusable in zip(tally[_VALUES].tolist(), tally[_UNUSABLE].tolist(), strict=True)
+        math.nan
+        if unusable[index // 3] // _COUNTER ** (index % 3) % _COUNTER
+        else (value + rest / _FINE) / (SCALE * examples)
+        for index, (value, rest) in enumerate(zip(values, rests, strict=True))
     )
     return {
         name: next(means) if length is None else [next(means) for _ in range(length)]

@@ -1,5 +1,7 @@
 """The ways to average the clients' increments. Each is one class."""
 
+from typing import Any
+
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
@@ -12,8 +14,8 @@ class Declared(msgspec.Struct):
     """What a client put into a round's union."""
 
     rows: Blob
-    examples: int | None
-    counted: int | None  # its part of Σn
+    examples: int | float | None
+    counted: int | float | None  # its part of Σn
     prime: int = 0
     multipliers: Blob = msgspec.field(default_factory=Blob)
 
@@ -24,19 +26,19 @@ class ByExamples:
     needs_total = True  # Σn must be known before the write
     counts_rows = False  # the union opens cₖ·countₖ for each of its rows
 
-    def counted(self, examples: int | None, steady: int | None) -> int | None:
+    def counted(self, examples: float | None, steady: float | None) -> float | None:
         """A client's part of Σn: its count, or else its last one if that has been steady."""
         return steady if examples is None else examples
 
-    def reported(self, examples: int) -> int:
+    def reported(self, examples: float) -> float:
         """What a client's tally counts, and weighs its metrics by."""
         return examples
 
-    def is_miscounted(self, declared: Declared, examples: int, totals: Weights) -> bool:
+    def is_miscounted(self, declared: Declared, examples: float, totals: Weights) -> bool:
         return not totals.weighed and examples != declared.counted
 
     def weights(
-        self, declared: Declared, examples: int, totals: Weights, places: NDArray[np.intp]
+        self, declared: Declared, examples: float, totals: Weights, places: NDArray[np.intp]
     ) -> NDArray[np.float64]:
         """One for each of the client's rows, which stand at `places` in the union."""
         return _share(examples, np.full(len(places), totals.examples))
@@ -45,13 +47,13 @@ class ByExamples:
 class Uniform(ByExamples):
     """Every client with data counts once, so no example count leaves a client."""
 
-    def counted(self, examples: int | None, steady: int | None) -> int:
+    def counted(self, examples: float | None, steady: float | None) -> int:
         return int(examples != 0)
 
-    def reported(self, examples: int) -> int:
-        return min(examples, 1)
+    def reported(self, examples: float) -> int:
+        return int(examples > 0)
 
-    def is_miscounted(self, declared: Declared, examples: int, totals: Weights) -> bool:
+    def is_miscounted(self, declared: Declared, examples: float, totals: Weights) -> bool:
         return False
 
 
@@ -60,11 +62,11 @@ class PerRow(ByExamples):
 
     needs_total, counts_rows = False, True
 
-    def is_miscounted(self, declared: Declared, examples: int, totals: Weights) -> bool:
+    def is_miscounted(self, declared: Declared, examples: float, totals: Weights) -> bool:
         return False
 
     def weights(
-        self, declared: Declared, examples: int, totals: Weights, places: NDArray[np.intp]
+        self, declared: Declared, examples: float, totals: Weights, places: NDArray[np.intp]
     ) -> NDArray[np.float64]:
         field, data = Field(declared.prime), (totals.products or Blob()).data
         products = field.parse(data, len(data) // field.dtype.itemsize)
@@ -77,7 +79,7 @@ class PerRow(ByExamples):
 WEIGHTINGS = {"examples": ByExamples(), "per_row": PerRow(), "uniform": Uniform()}
 
 
-def _share(part: int, whole: NDArray[np.int64]) -> NDArray[np.float64]:
-    if (whole < max(1, part)).any():
+def _share(part: float, whole: NDArray[Any]) -> NDArray[np.float64]:
+    if ((whole < part) | (whole <= 0)).any():
         raise ValueError("the totals are smaller than one client's part")
     return part / whole

@@ -168,7 +168,7 @@ def test_turns_are_dealt_evenly_and_the_noise_is_set_for_them():
     assert 6.5 < strategy.privacy["epsilon"] < 7
 
 
-def test_a_resume_keeps_the_rows_and_the_noise_and_may_not_pass_the_budget(tmp_path):
+def test_a_resume_keeps_the_rows_and_the_noise_and_may_not_pass_the_budget(tmp_path, warnings):
     def resume(rounds, privacy=EIGHT):
         arrays = record(table=np.ones((300, 3), np.float32), bias=np.float32([1, -1]))
         return train(rounds, None, arrays, privacy, directory=tmp_path, resume=True)[0].privacy
@@ -189,8 +189,10 @@ def test_a_resume_keeps_the_rows_and_the_noise_and_may_not_pass_the_budget(tmp_p
     assert third["epsilon"] == 8
     for later in second, third:
         np.testing.assert_array_equal(first["selected"]["table"], later["selected"]["table"])
-    with pytest.raises(RunStoppedError, match=r"its budget of privacy.epsilon=8"):
-        resume(4)
+    assert not any("skipped" in line for line in warnings)
+    resume(4)
+    assert any("its budget of privacy.epsilon=8" in line for line in warnings)
+    assert "Round 4 is skipped" in warnings[-1]
 
 
 def test_the_federation_file_pins_privacy_and_a_new_run_gets_no_new_budget(tmp_path):
@@ -208,8 +210,9 @@ def test_the_federation_file_pins_privacy_and_a_new_run_gets_no_new_budget(tmp_p
     shutil.rmtree(tmp_path / "run")
     for store in tmp_path.glob("*.sqlite"):
         store.unlink()
-    with pytest.raises(RunStoppedError, match="its budget of"):
-        site.train(2)
+    # Only the first run's spare turn is left.
+    assert_close(site.train(2), after_add_one(1, range(4)), 0.04)
+    assert site.events["skipped_rounds"] == 1
 
 
 def test_a_client_with_nowhere_to_count_its_budget_takes_no_part(tmp_path):

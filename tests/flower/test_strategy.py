@@ -276,7 +276,7 @@ def test_clipping_is_reported_and_nothing_wraps(warnings):
         (client_app(mod=FSLMod(lambda *_: {"table": [1.5]})), "whole numbers"),
         (client_app(mod=FSLMod(lambda *_: [1])), "must return a dict"),
         (client_app(mod=FSLMod(own_rows, examples=lambda *_: 2)), "differs from what its examples"),
-        (client_app(lambda m, c: reply(m, arrays_of(m), -1)), "whole number from 0"),
+        (client_app(lambda m, c: reply(m, arrays_of(m), -1)), "a number from 0"),
         (client_app(lambda m, c: reply(m, None)), "one ArrayRecord"),
         (client_app(lambda m, c: Message(m.content, reply_to=m)), "one MetricRecord"),
         (client_app(lambda m, c: 1 / 0), "Every client failed.*ZeroDivisionError"),

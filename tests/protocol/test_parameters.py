@@ -80,6 +80,15 @@ def test_metrics_are_averaged_by_examples_and_a_client_without_data_adds_nothing
     assert (totals.examples, totals.metrics) == (4, {"é": 4.0, "b": [4.0, 5.0]})
 
 
+@pytest.mark.parametrize("value", [3e-9, -3e-9, 1e-13, 123456.789])
+@pytest.mark.parametrize("examples", [1, 0.25, 1 / 3, 10**4])
+def test_small_metrics_and_fractional_counts_keep_their_digits(value, examples):
+    count = tally.exact(examples)
+    totals = summed((count, {"a": value}), (3 * count, {"a": 5 * value}))
+    assert totals.metrics["a"] == pytest.approx(4 * value, rel=1e-5, abs=0)
+    assert totals.examples == pytest.approx(4 * examples, rel=1e-11)
+
+
 @pytest.mark.parametrize("value", [float("nan"), float("inf"), 1e30])
 def test_a_metric_that_cannot_be_summed_is_nan_and_spares_the_others(value):
     metrics = summed((1, {"a": value, "b": 1}), (1, {"a": 1, "b": 3})).metrics

@@ -92,7 +92,7 @@ def test_a_void_write_is_noise_to_a_database_at_delta_one_half_and_is_never_stag
         if party == "database-0" and is_write(request, Open) and request.tasks[0].tag.round == 2
     ]
     assert [int(t[tally.UNCOUNTED]) for t in tallies] == [1, 0]
-    assert tallies[0][2:].min() > 2**20 > tallies[1][2]
+    assert tallies[0][tally.SHORT :].min() > 2**20 > tallies[1][tally.SHORT]
 
 
 def lose_openings_and_then(rig, gone):

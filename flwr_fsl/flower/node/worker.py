@@ -29,7 +29,7 @@ ROWS_RECORD, SELECTED_RECORD = "rows", "selected"
 
 Handler: TypeAlias = Callable[[Message, Context], Message]
 RowsFunction: TypeAlias = Callable[[Message, Context], Mapping[str, Any]]
-ExamplesFunction: TypeAlias = Callable[[Message, Context], int]
+ExamplesFunction: TypeAlias = Callable[[Message, Context], float]
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class HandlerWorker:
     def tables(self) -> list[str]:
         return [table.name for table in self._layout.tables]
 
-    def declare(self, round: int) -> tuple[Rows, int | None]:
+    def declare(self, round: int) -> tuple[Rows, float | None]:
         self._restore()
         if self._saved and self._saved.newest(round) == round:
             # It trained this round before a restart, and must not take that step twice.
@@ -88,7 +88,7 @@ class HandlerWorker:
         with self._app_context(keep=False) as context:
             return self._ask_rows(0, context)[0]
 
-    def _ask_rows(self, round: int, context: Context) -> tuple[Rows, int | None]:
+    def _ask_rows(self, round: int, context: Context) -> tuple[Rows, float | None]:
         message, options, examples = self._inner(round, {}), self._options, None
         if options.examples:
             examples = _count(options.examples(message, context), "its examples function")
@@ -98,7 +98,7 @@ class HandlerWorker:
         return declared_rows(self._layout, wanted, options.compact), examples
 
     def train(
-        self, round: int, rows: Rows, values: list[NDArray[np.int32]], examples: int | None
+        self, round: int, rows: Rows, values: list[NDArray[np.int32]], examples: float | None
     ) -> Update:
         # The next round's rows are declared early. If this round has to be trained after that,
         # take back what declaring them did to the state; they will be declared again.
@@ -254,10 +254,10 @@ class HandlerWorker:
         kept["session"], kept["model"] = session, self._request.setup.model
 
 
-def _count(value: Any, source: str) -> int:
+def _count(value: Any, source: str) -> float:
     number = isinstance(value, int | float | np.integer | np.floating)
-    if not (number and 0 <= value <= tally.MAX_EXAMPLES and value == int(value)):
+    if not (number and 0 <= value <= tally.MAX_EXAMPLES):
         raise RefusalError(
-            ProblemKind.MISTAKE, f"{source} must give a whole number from 0 to {tally.MAX_EXAMPLES}"
+            ProblemKind.MISTAKE, f"{source} must give a number from 0 to {tally.MAX_EXAMPLES}"
         )
-    return int(value)
+    return tally.exact(float(value))

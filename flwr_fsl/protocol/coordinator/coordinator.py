@@ -81,11 +81,16 @@ class Coordinator:
         self.roster.check_journal()
         self._heal(urgent=True)
 
-    def train(self, sample: Sampler, another: bool = False) -> Entry:
-        """Run and commit the next round. If `another` follows, its union travels along."""
+    def train(self, sample: Sampler, another: bool = False, idle: bool = False) -> Entry:
+        """Run and commit the next round. If `another` follows, its union travels along.
+
+        An `idle` round trains nothing.
+        """
         round = self._next or self._round(len(self.journal.entries), sample)
         following = self._round(round.number + 1, sample) if another else None
         self._next = None
+        if idle:
+            round.idle()
 
         def look_ahead() -> Flow[None]:
             with suppress(RetryError):  # That round will go on with its union itself.
@@ -177,10 +182,11 @@ class Coordinator:
         totals = _totals(written.sum)
         entry = Entry(
             written.commit,
-            clients=[] if written.skipped else sorted(written.sum.clients),
+            clients=[] if written.void else sorted(written.sum.clients),
             union=len(written.rows),
             examples=totals.examples,
             train_metrics=totals.metrics or {},
+            decayed=totals.decayed,
         )
         precision.record(entry, written.sum.tally)
         self.events.clipped += sum(entry.clipped.values()) + sum(entry.clamped.values())

@@ -46,8 +46,8 @@ class PrivateCoordinator(Coordinator):
             self.journal.add_privacy(Selected(pack_rows(rows).data))
         return rows
 
-    def train(self, sample: Sampler, another: bool = False) -> Entry:
-        return super().train(sample)
+    def train(self, sample: Sampler, another: bool = False, idle: bool = False) -> Entry:
+        return super().train(sample, idle=idle)
 
     def _round(self, number: int, sample: Sampler) -> TrainingRound:
         return _PrivateRound(self.scheduler, number, sample, self._training, self.spending)

@@ -35,7 +35,8 @@ class Written:
     commit: Commit
     rows: Rows
     sum: Sum
-    skipped: bool
+    void: bool
+    skipped: bool  # void, though it was meant to train
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class TrainingRound:
         self._attempt: MaskedSum | None = None
         self._rows: Rows | None = None
         self._weights: Weights | None = None  # None until Σn is known
-        self._shortages, self._withheld = 0, False
+        self._shortages, self._withheld, self._idle = 0, False, False
         self._training, self._bounds = training, training.bounds
         self._expected = 0.0  # rows in the union, by its last attempt
 
@@ -94,7 +95,7 @@ class TrainingRound:
         if not weighting.needs_total:
             self._weights = Weights(products=found.opened.products)
         elif not found.tally[tally.UNCOUNTED]:
-            self._weights = Weights(int(found.tally[tally.EXAMPLES]))
+            self._weights = Weights(tally.examples_in(found.tally))
 
     def weigh(self) -> Flow[None]:
         """Sum the example counts, where some client learns its own only by training."""
@@ -109,14 +110,22 @@ class TrainingRound:
             self._reweigh(written)
             raise RetryError("a client's number of examples has changed")
         assert written.opened.staged
-        return Written(written.opened.staged, self._rows, written, self._weights.void)
+        void = self._weights.void
+        return Written(written.opened.staged, self._rows, written, void, void and not self._idle)
+
+    def idle(self) -> None:
+        """Train nothing. The round is still committed, so that later ones keep their numbers."""
+        self._rows, self._weights, self._idle = np.zeros(0, np.uint32), Weights(void=True), True
+        self._invite(self._sample(self.number, self._shortages))
 
     def lacked_clients(self, reason: str) -> None:
         """Choose how to go on: with the same clients, with others, or not at all."""
         self._shortages += 1
         routed = bool(self._journal.routed(self.number, Phase.WRITE))
         hindered = routed or self._withheld or self.participants.withheld
-        if hindered and self._shortages >= _SHORTAGES_BEFORE_SKIPPING:
+        if self._idle:
+            self.idle()
+        elif hindered and self._shortages >= _SHORTAGES_BEFORE_SKIPPING:
             self._skip(reason)
         elif not routed:  # A routed write can take no other clients, so it waits for its own.
             self._invite(self._sample(self.number, self._shortages))
@@ -154,7 +163,7 @@ class TrainingRound:
 
     def _reweigh(self, counted: Sum) -> None:
         self.participants.without(set(self.participants.invited) - set(counted.clients))
-        self._weights = Weights(int(counted.tally[tally.EXAMPLES]), weighed=True)
+        self._weights = Weights(tally.examples_in(counted.tally), weighed=True)
 
     def _invite(self, clients: list[str]) -> None:
         self._withheld |= self.participants.withheld

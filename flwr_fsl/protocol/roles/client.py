@@ -44,9 +44,10 @@ from flwr_fsl.protocol.weighting import WEIGHTINGS, Declared
 
 @dataclass(repr=False)
 class Update:
-    examples: int
+    examples: float
     metrics: tally.Metrics
     increments: Sequence[NDArray[np.float32]] = ()  # shaped like the values; none means zeros
+    decayed: bool = False  # whether weight decay on undeclared rows was left out of it
 
 
 class Worker(Protocol):
@@ -62,14 +63,14 @@ class Worker(Protocol):
     def tables(self) -> Sequence[str]:
         """The names of the first segments, for messages."""
 
-    def declare(self, round: int) -> tuple[Rows, int | None]:
+    def declare(self, round: int) -> tuple[Rows, float | None]:
         """The sorted rows that it will train, and its example count if it knows that yet."""
 
     def own_rows(self) -> Rows:
         """With privacy: the sorted rows of its own data, for the selection."""
 
     def train(
-        self, round: int, rows: Rows, values: list[NDArray[np.int32]], examples: int | None
+        self, round: int, rows: Rows, values: list[NDArray[np.int32]], examples: float | None
     ) -> Update:
         """Train the declared rows, on as many examples as were declared."""
 
@@ -92,7 +93,7 @@ class ClientState(msgspec.Struct):
     attempts: Attempts = msgspec.field(default_factory=Attempts)
     declared: dict[str, Declared] = {}
     done: Done | None = None
-    counts: list[int] = []  # of examples, in its last two rounds
+    counts: list[float] = []  # of examples, in its last two rounds
     budget: Budget = msgspec.field(default_factory=Budget)
 
 
@@ -208,7 +209,8 @@ class Client:
         if common:
             multipliers = common.at(factors, rows)
             declared.prime, declared.multipliers = common.field.prime, join(multipliers)
-        answer.tally[:] = tally.counts(declared.counted, self.random)
+        known = declared.counted
+        answer.tally[:] = tally.uncounted(self.random) if known is None else tally.counted(known)
         union.fill(answer.main, rows, multipliers, self.random)
 
     def _declared(self, context: TaskContext) -> tuple[Declared, Rows]:
@@ -227,7 +229,7 @@ class Client:
             )
             examples = WEIGHTINGS[context.parameters.weighting].reported(update.examples)
             try:
-                counts = tally.measurements(examples, update.metrics, plan.clients)
+                counts = tally.measurements(examples, update.metrics, plan.clients, update.decayed)
             except ValueError as error:
                 raise RefusalError(ProblemKind.MISTAKE, str(error)) from None
             increments = b"".join(part.astype("<f4").tobytes() for part in update.increments)
@@ -259,14 +261,14 @@ class Client:
             transfer.write(context, answer.main, rows, zeros_for(context, rows), self.random)
             return
         done, (declared, rows) = self._work(context, plan), self._declared(context)
-        answer.tally[: tally.LONG], examples = done.counts, int(done.counts[tally.EXAMPLES])
+        answer.tally[: tally.LONG], examples = done.counts, tally.examples_in(done.counts)
         weighting = WEIGHTINGS[context.parameters.weighting]
         if weighting.is_miscounted(declared, examples, plan.weights):
             # Σn is wrong, so this write will be done again. The others have answered in earnest,
             # and the two sums would differ by this client alone. Noise makes the first useless.
             rounded = None
             answer.tally[:] = vectors.expand(vectors.draw(self.random)).tally
-            answer.tally[[tally.EXAMPLES, tally.UNCOUNTED]] = examples, 1
+            answer.tally[: tally.SHORT] = tally.counted(examples, wrongly=True)
         elif not done.increments.data:
             rounded = zeros_for(context, rows)
         else:
