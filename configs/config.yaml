@@ -13,7 +13,7 @@ defaults:
 
 strategies: [fsl, fedavg] # also secaggplus
 runtime: flower # or local: the same apps in one process
-databases: embedded # or nodes: each database is a SuperNode
+databases: embedded # or servers: each is an HTTP server; or nodes: each is a SuperNode
 rounds: 40
 clients: 20
 clients_per_round: null # all
@@ -37,3 +37,5 @@ data:
 deployment:
   superlink: null # a connection in your Flower configuration; null starts a simulation
   federation: null # the federation file, on the SuperLink's machine
+  coordinator_key: null # for its database servers; also on that machine
+  root_certificates: null # whom TLS trusts for them; null for the system's authorities

@@ -10,16 +10,30 @@ from flwr_fsl.errors import FSLError, InputError, RunStoppedError
 
 if TYPE_CHECKING:
     from flwr_fsl.federation.sealed_model import open_sealed
+    from flwr_fsl.flower.grids import LocalGrid
     from flwr_fsl.flower.node.mod import FSLMod
+    from flwr_fsl.flower.server.round_report import RoundReport
     from flwr_fsl.flower.server.strategy import FSL
     from flwr_fsl.protocol.parameters import Privacy
 
-__all__ = ["FSL", "FSLError", "FSLMod", "InputError", "Privacy", "RunStoppedError", "open_sealed"]
+__all__ = [
+    "FSL",
+    "FSLError",
+    "FSLMod",
+    "InputError",
+    "LocalGrid",
+    "Privacy",
+    "RoundReport",
+    "RunStoppedError",
+    "open_sealed",
+]
 
 # Loaded on first use, so that the command line starts without Flower.
 _MODULES = {
     "FSL": "flower.server.strategy",
     "FSLMod": "flower.node.mod",
+    "LocalGrid": "flower.grids",
+    "RoundReport": "flower.server.round_report",
     "Privacy": "protocol.parameters",
     "open_sealed": "federation.sealed_model",
 }

@@ -18,7 +18,7 @@ LAYERS = [
     ["experiment/results"],
     ["experiment/config"],
     ["audit", "recsys/reader", "flower/server", "flower/node"],
-    ["recsys", "flower"],
+    ["recsys", "flower", "servers"],
     ["federation"],
     ["submodels", "storage"],
     ["protocol/coordinator"],
@@ -70,7 +70,9 @@ def test_the_recommender_knows_nothing_of_the_protocol():
 
 def test_the_protocol_has_no_flower_torch_or_io_and_nothing_has_pickle():
     assert not libraries("protocol") & {"flwr", "torch", "os", "pathlib", "sqlite3", "time"}
-    assert "flwr" not in libraries("federation", "submodels", "storage", "coding", "audit")
+    assert "flwr" not in libraries(
+        "servers", "federation", "submodels", "storage", "coding", "audit"
+    )
     assert "pickle" not in libraries(".")
 
 

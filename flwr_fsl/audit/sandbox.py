@@ -56,7 +56,7 @@ class ScriptedWorker:
         return self.script[min(self.script)][0]
 
     def train(
-        self, round: int, rows: Rows, values: list[NDArray[np.int32]], examples: int | None
+        self, round: int, rows: Rows, values: list[NDArray[np.int32]], examples: float | None
     ) -> Update:
         if examples == 0:
             return Update(0, {})

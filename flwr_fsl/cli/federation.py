@@ -2,6 +2,9 @@
 
 import sys
 from argparse import Namespace
+from typing import Any
+
+import msgspec
 
 from flwr_fsl.cli.overrides import settings_from
 from flwr_fsl.errors import InputError
@@ -20,10 +23,12 @@ def create(arguments: Namespace) -> None:
             f"A sum needs protocol.min_clients={fewest}. List at least as many clients."
         )
     databases = tuple(map(keys.load_public, arguments.database))
-    Federation(keys.load_public(arguments.owner), databases, settings.parameters, clients).save(
-        arguments.output
-    )
-    print(f"Wrote {arguments.output}. Give every node and the coordinator a copy.")
+    owner, parameters = keys.load_public(arguments.owner), settings.parameters
+    pinned = Federation(owner, databases, parameters, clients)
+    if arguments.coordinator or arguments.address:
+        pinned = _with_servers(pinned, arguments)
+    pinned.save(arguments.output)
+    print(f"Wrote {arguments.output}. Give every party a copy.")
     if clients is None:
         print("It lists no clients, so anyone who can join the SuperLink can read the model.")
         print(
@@ -34,17 +39,40 @@ def create(arguments: Namespace) -> None:
         )
 
 
+def servers(arguments: Namespace) -> None:
+    _with_servers(Federation.load(arguments.file), arguments).save(arguments.file)
+    print(
+        f"{arguments.file} now has the servers. Give every party a copy. Stop any database "
+        "SuperNodes, then run `flwr-fsl serve` with the same keys and stores."
+    )
+
+
 def replace(arguments: Namespace) -> None:
     old, index = Federation.load(arguments.file), arguments.database
     if not 0 <= index < len(old.databases):
         raise InputError(f"There is no database {index}. Use 0 to {len(old.databases) - 1}.")
-    databases = (
-        *old.databases[:index],
-        keys.load_public(arguments.key),
-        *old.databases[index + 1 :],
+    if arguments.address and not old.addresses:
+        raise InputError(f"The databases of {arguments.file} are nodes. Leave out --address.")
+    databases, addresses = list(old.databases), list(old.addresses or ())
+    databases[index] = keys.load_public(arguments.key)
+    if arguments.address:
+        addresses[index] = arguments.address
+    _changed(old, databases=tuple(databases), addresses=tuple(addresses) or None).save(
+        arguments.file
     )
-    Federation(old.owner, databases, old.protocol, old.clients).save(arguments.file)
     print(
-        f"Database {index} has its new key in {arguments.file}. Give every node and the "
-        "coordinator a copy, then start the new node. Training rebuilds its shares."
+        f"Database {index} has its new key in {arguments.file}. Give every party a copy, then "
+        "start the new database. Training rebuilds its shares."
     )
+
+
+def _with_servers(pinned: Federation, arguments: Namespace) -> Federation:
+    if not (arguments.coordinator and arguments.address):
+        raise InputError("Database servers need --coordinator, and an --address for each.")
+    coordinator = keys.load_public(arguments.coordinator)
+    return _changed(pinned, coordinator=coordinator, addresses=tuple(arguments.address))
+
+
+def _changed(old: Federation, **fields: Any) -> Federation:
+    """A new one, so that it is checked."""
+    return Federation(**msgspec.structs.asdict(old) | fields)

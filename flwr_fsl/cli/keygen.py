@@ -1,4 +1,4 @@
-"""`flwr-fsl keygen`: key pairs for databases, clients and the owner."""
+"""`flwr-fsl keygen`: key pairs for the parties of a federation."""
 
 from argparse import Namespace
 
@@ -8,4 +8,4 @@ from flwr_fsl.federation import keys
 def keygen(arguments: Namespace) -> None:
     for path in arguments.paths:
         keys.generate(path)
-        print(f"Wrote {path}, which must stay on its node, and {path.with_suffix('.pub')}.")
+        print(f"Wrote {path}, which must stay on its machine, and {path.with_suffix('.pub')}.")

@@ -38,6 +38,8 @@ def make_strategy(settings: Settings, rows: int, recorder: Recorder, roll: Roll)
         max_rows=settings.train.max_rows,
         databases=settings.databases,
         federation=settings.deployment.federation,
+        coordinator_key=settings.deployment.coordinator_key,
+        root_certificates=settings.deployment.root_certificates,
         directory=folder_of(settings).path,
         resume=settings.resume,
         seed=settings.seed,
@@ -62,6 +64,14 @@ class _Hooks(ServerHooks):
 
     def database(self, database: Database) -> Party:
         return misbehave(database, self._settings)
+
+    def server(self) -> list[str]:
+        if not self._settings.faults.liars:
+            return super().server()
+        return [
+            "flwr_fsl.experiment.faults.lying_server",
+            msgspec.json.encode(self._settings).decode(),
+        ]
 
     def network(self, network: Network, partition: Callable[[str], int | None]) -> Network:
         settings = self._settings

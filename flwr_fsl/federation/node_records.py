@@ -45,7 +45,7 @@ class RecordFile(Generic[T]):
         except OSError as error:
             raise InputError(
                 f"This node cannot write {path} ({error.strerror}). Check the free space, or set "
-                "fsl-state (fsl-store on a database) to a place that it can write."
+                "fsl-state (the store, on a database) to a place that it can write."
             ) from None
 
     def _load(self, path: Path) -> T:
@@ -56,6 +56,11 @@ class RecordFile(Generic[T]):
             return checked.load(data[len(self.heading) :], self.kind)
         except checked.ChecksumError as error:
             raise InputError(f"{path} is unreadable ({error}). {self.remedy}") from None
+
+
+def attempts_beside(store: Path) -> Path:
+    """A server and a SuperNode use the same file, so a store can move between them."""
+    return store.with_name(f"{store.name}.attempts")
 
 
 ATTEMPTS = RecordFile(Attempts, b"FSLa\x01", "Delete it while no run is under way.")

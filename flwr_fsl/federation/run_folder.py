@@ -33,7 +33,7 @@ class RunFolder:
     def client(self, partition: int) -> Path:
         return self.path / "clients" / str(partition)
 
-    def simulate_federation(self, parameters: Parameters) -> Path:
+    def simulate_federation(self, parameters: Parameters, servers: bool = False) -> Path:
         """Make keys and a federation file, unless the run has them. Any client may join."""
 
         def public(name: str) -> str:
@@ -43,5 +43,6 @@ class RunFolder:
             )
 
         databases = tuple(public(f"database-{index}") for index in range(parameters.N))
-        Federation(public("owner"), databases, parameters).save(self.federation)
+        coordinator = public("coordinator") if servers else None
+        Federation(public("owner"), databases, parameters, None, coordinator).save(self.federation)
         return self.federation

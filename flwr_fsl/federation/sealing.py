@@ -51,10 +51,11 @@ def address_of(kind: str, key: X25519PrivateKey) -> str:
 
 def proof(key: X25519PrivateKey, peer: str, node: int) -> bytes:
     """Shows the holder of `peer` that this node has `key`. Only those two can make it."""
-    return _derive(key, peer, f"greeting of node {node} ")
+    return derive(key, peer, f"greeting of node {node} ")
 
 
-def _derive(key: X25519PrivateKey, peer: str, purpose: str = "") -> bytes:
+def derive(key: X25519PrivateKey, peer: str, purpose: str = "") -> bytes:
+    """A secret that only the holders of `key` and of `peer` can work out."""
     context = purpose + "".join(sorted([peer, keys.public_text(key)]))
     shared = key.exchange(keys.parse_public(peer))
     return HKDF(SHA256(), _KEY_BYTES, None, DOMAIN + context.encode()).derive(shared)
@@ -133,7 +134,7 @@ class Channel:
             return None
         if text not in self._ciphers:
             try:
-                self._ciphers[text] = AESGCM(_derive(self._key, text))
+                self._ciphers[text] = AESGCM(derive(self._key, text))
             except ValueError:
                 return None
         return self._ciphers[text]

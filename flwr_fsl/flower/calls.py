@@ -13,7 +13,11 @@ from flwr_fsl.submodels.layout import Layout
 RECORD = "flwr-fsl"
 PRIVATE_RECORD = "flwr-fsl-private"
 CONFIG_RECORD = "flwr-fsl-config"
-AFRESH_RECORD = "flwr-fsl-afresh"  # in the reply of a client that has lost its state
+APP_RECORDS = "flwr-fsl-app/"  # before the names of further records for the handler
+# In a client's reply, about its private parameters:
+AFRESH_RECORD = "flwr-fsl-afresh"  # it has lost them
+KEPT_RECORD = "flwr-fsl-kept"  # it goes on from those of an earlier start()
+RESET_RECORD = "flwr-fsl-reset"  # it has dropped those of an earlier start()
 
 # Error codes that Flower does not use.
 REFUSED = 1000
@@ -28,6 +32,7 @@ class RunSettings(msgspec.Struct, frozen=True):
     parameters: Parameters
     sealed: bool
     directory: str | None  # the run's; simulated nodes keep their files in it
+    database_nodes: bool = False
 
 
 class HandlerSettings(msgspec.Struct, frozen=True):
@@ -38,6 +43,7 @@ class HandlerSettings(msgspec.Struct, frozen=True):
     config_key: str
     weight_key: str
     in_pieces: bool
+    origin: tuple[int, int] = (0, 0)  # checksums of the initial shared and private arrays
 
 
 class Call(msgspec.Struct, frozen=True):
@@ -60,6 +66,7 @@ class Greeting(msgspec.Struct, frozen=True):
     key: Address | None = None
     status: Status | None = None
     proof: bytes = b""
+    declares_rows: bool = False
 
 
 def pack(message: object) -> RecordDict:

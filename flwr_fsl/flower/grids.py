@@ -15,6 +15,7 @@ from flwr_fsl.flower.polling import collect
 
 log = logging.getLogger("flwr.fsl")
 
+Config = Mapping[str, int | float | str | bool]
 _APP_RAISED = 2  # Flower's code for an exception in a ClientApp
 
 
@@ -66,24 +67,39 @@ class WrappedGrid(PollingGrid):
 
 
 class LocalGrid(PollingGrid):
-    """Simulated SuperNodes without Ray. Each message is handled as it is pushed."""
+    """Simulated SuperNodes in this process, without Ray, for any strategy.
+
+    Parameters
+    ----------
+    app:
+        The ClientApp. It handles each message as that is pushed.
+    nodes:
+        How many, each with `partition-id` and `num-partitions`. Or a node config for each.
+    run_config:
+        What every `context.run_config` holds.
+
+    `server_app(grid, grid.context)` runs a ServerApp. `contexts` has each node's, by node id.
+    """
 
     def __init__(
-        self, app: ClientApp, nodes: int | Sequence[Mapping[str, int | float | str | bool]]
+        self, app: ClientApp, nodes: int | Sequence[Config], run_config: Config | None = None
     ) -> None:
         super().__init__(internals.Run.create_empty(secrets.randbits(63)))
         internals.act_as_server(self.run.run_id)
         if isinstance(nodes, int):
             nodes = [{"partition-id": index, "num-partitions": nodes} for index in range(nodes)]
-        self._app = app
+        self._app, self._run_config = app, dict(run_config or {})
+        self.context = Context(self.run.run_id, 1, {}, RecordDict(), dict(self._run_config))
         self._replies: dict[str, Message] = {}
         self.contexts: dict[int, Context] = {}
         for config in nodes:
             self.connect(config)
 
-    def connect(self, config: Mapping[str, int | float | str | bool]) -> int:
+    def connect(self, config: Config) -> int:
         node = secrets.randbits(64)
-        self.contexts[node] = Context(self.run.run_id, node, dict(config), RecordDict(), {})
+        self.contexts[node] = Context(
+            self.run.run_id, node, dict(config), RecordDict(), dict(self._run_config)
+        )
         return node
 
     def get_node_ids(self) -> list[int]:

@@ -23,6 +23,10 @@ class ServerHooks:
         """What answers for an embedded database."""
         return database
 
+    def server(self) -> list[str]:
+        """The module that runs a simulation's database server, and its first arguments."""
+        return ["flwr_fsl.servers.simulated"]
+
     def network(self, network: Network, partition: Callable[[str], int | None]) -> Network:
         """What the coordinator talks through. `partition` finds a client's by its address."""
         return network

@@ -82,4 +82,4 @@ WEIGHTINGS = {"examples": ByExamples(), "per_row": PerRow(), "uniform": Uniform(
 def _share(part: float, whole: NDArray[Any]) -> NDArray[np.float64]:
     if ((whole < part) | (whole <= 0)).any():
         raise ValueError("the totals are smaller than one client's part")
-    return part / whole
+    return np.asarray(part / whole, np.float64)

@@ -14,7 +14,7 @@ from filelock import FileLock, Timeout
 from flwr_fsl.errors import InputError
 
 # Long enough for a killed run's processes to go.
-_LOCK_WAIT = 3.0
+LOCK_WAIT = 3.0
 # These mean that a write was lost. Other errors from a folder mean that it cannot be synced.
 _DISK_FAILURES = {errno.EIO, errno.ENOSPC, errno.EDQUOT}
 
@@ -83,7 +83,7 @@ def exclusive(directory: Path) -> Iterator[None]:
     try:
         make_folder(directory)
         lock = FileLock(directory / ".lock")
-        lock.acquire(timeout=_LOCK_WAIT)
+        lock.acquire(timeout=LOCK_WAIT)
     except Timeout:
         raise InputError(
             f"{directory} is in use by another run. Wait for that to end, or use another directory."

@@ -1,6 +1,9 @@
 """A client's view of the model: the arrays that its handler gets, and what it changed in them."""
 
+import copy
+import logging
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,8 +15,7 @@ from flwr_fsl.protocol.task_context import RefusalError
 from flwr_fsl.submodels.describe import resolve, unknown
 from flwr_fsl.submodels.layout import Arrays, Layout
 
-# Stands in the rows that a client did not declare. Weight decay would leave a zero unchanged,
-# and so go unnoticed.
+# Stands in the rows that a client did not declare. It is not zero, so that weight decay shows.
 _FILLER = 1 / 64
 
 
@@ -26,6 +28,8 @@ def declared_rows(layout: Layout, wanted: Mapping[str, Any], compact: bool) -> R
         if (found := resolve(name, layout.order)) is None:
             raise _mistake(f"its rows function names a table, but {unknown(name, layout.order)}")
         by_name[found] = ids
+        if layout.tables and not any(found in table.names for table in layout.tables):
+            _warn_of_no_table(found)
     chosen = []
     for table in layout.tables:
         parts = [_ids(n, by_name[n], table.shape[0]) for n in table.names if n in by_name]
@@ -34,6 +38,15 @@ def declared_rows(layout: Layout, wanted: Mapping[str, Any], compact: bool) -> R
             parts.append(np.array([table.padding]))
         chosen.append(np.unique(np.concatenate(parts)))
     return layout.rows(chosen)
+
+
+@cache
+def _warn_of_no_table(name: str) -> None:
+    logging.getLogger("flwr.fsl").warning(
+        "The rows function names %s, which is dense or private, so its ids have no effect. If it "
+        "is a table, add it to FSL's tables",
+        name,
+    )
 
 
 def _ids(name: str, given: Any, count: int) -> NDArray[Any]:
@@ -57,10 +70,25 @@ class LocalModel:
         self.ids = {t.name: ids for t, ids in zip(layout.tables, layout.ids(rows), strict=True)}
         self._own = layout.to_arrays(values)
         self.arrays = layout.merge(self._own)
+        self.filled: list[str] = []  # the tables that have undeclared rows
+        self.decayed = False
         for table in layout.tables:
             if not compact and len(self.ids[table.name]) < table.shape[0]:
+                self.filled.append(table.name)
                 self.arrays[table.name] = np.full(table.shape, _FILLER, table.dtype)
                 self.arrays[table.name][self.ids[table.name]] = self._own[table.name]
+
+    def spoilt(self, table: str) -> "LocalModel":
+        """The same, with NaN for this table's filler."""
+        other, real = copy.copy(self), self.arrays[table]
+        spoilt = np.full_like(real, np.nan if real.dtype.kind == "f" else 1)
+        spoilt[self.ids[table]] = real[self.ids[table]]
+        other.arrays = self.arrays | {table: spoilt}
+        return other
+
+    def declared_part(self, trained: Arrays) -> list[NDArray[Any]]:
+        ids = self._layout.named({name: self.ids[name] for name in self.filled})
+        return [array[ids[name]] if name in ids else array for name, array in trained.items()]
 
     def increments(self, trained: Arrays) -> list[NDArray[np.float32]]:
         """What training added to the given rows, in fixed-point units."""
@@ -99,12 +127,24 @@ class LocalModel:
         changed = (after != self.arrays[name]).reshape(len(after), -1).any(axis=1)
         changed[self.ids[name]] = False
         if changed.any():
-            raise _mistake(
-                f"its handler changed rows of {name} that its rows function did not declare. "
-                "Declare every row that training touches, negatives included, and keep weight "
-                "decay and momentum from earlier rounds off the table"
-            )
+            if not _is_decay(np.delete(after, self.ids[name], axis=0)):
+                raise _mistake(
+                    f"its handler changed rows of {name} that its rows function did not declare. "
+                    "Declare every row that training touches, negatives included, and keep "
+                    "momentum from earlier rounds off the table"
+                )
+            self.decayed = True
         return after[self.ids[name]]
+
+
+def _is_decay(fillers: NDArray[Any]) -> bool:
+    """Weight decay pulls every filler down alike. A gradient tells rows or columns apart."""
+    if fillers.dtype.kind != "f":
+        return False
+    least, most = float(fillers.min()), float(fillers.max())
+    # Vectorised and scalar code may round differently, step after step.
+    slack = min(16 * float(np.finfo(fillers.dtype).eps), 1e-3) * max(_FILLER, abs(least))
+    return most < _FILLER and most - least <= slack
 
 
 def _mistake(text: str) -> RefusalError:

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from flwr_fsl.protocol.precision import TOLERATED
+from flwr_fsl.protocol.roles.client import DECAY_NOTE
 from flwr_fsl.protocol.roles.owner import Owner
 from flwr_fsl.protocol.store import Entry
 from flwr_fsl.submodels import fraction_bits, statistics
@@ -23,6 +24,7 @@ class NumericWarnings:
 
     def __init__(self, layout: Layout, initial: Arrays) -> None:
         self._layout, self._warned = layout, set[int]()
+        self._told_of_decay = False
         self._largest = {
             name: max(abs(float(array.min())), abs(float(array.max())))
             for name in (shared.name for shared in layout.shared)
@@ -31,6 +33,9 @@ class NumericWarnings:
 
     def after_round(self, entry: Entry) -> None:
         round = entry.commit.round
+        if entry.decayed and not self._told_of_decay:
+            self._told_of_decay = True
+            log.warning(DECAY_NOTE)
         _out_of_range(self._layout, entry.clipped, f"Round {round} clipped", "increments")
         _out_of_range(self._layout, entry.clamped, f"Round {round} clamped", "weights")
         coarse = {

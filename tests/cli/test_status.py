@@ -5,7 +5,7 @@ from flwr.app import Array, ArrayRecord, Error, Message, RecordDict
 from flwr.common.constant import ErrorCode
 
 from flwr_fsl import RunStoppedError
-from flwr_fsl.cli import status
+from flwr_fsl.cli import node_status as status
 from flwr_fsl.experiment.config import configuration
 from flwr_fsl.federation import keys
 from flwr_fsl.federation.federation_file import Federation

@@ -28,7 +28,7 @@ builtins.__import__ = watch
 """
 LIBRARY = """
 from flwr_fsl import FSL, FSLMod, open_sealed
-from flwr_fsl.cli import status
+from flwr_fsl.cli import node_status
 from flwr_fsl.experiment import client_app, server_app
 from flwr_fsl.flower.grids import LocalGrid
 from tests import apps

@@ -227,7 +227,7 @@ def test_a_refused_start_does_not_use_up_the_directory(tmp_path):
 
 
 def test_a_directory_in_use_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(files, "_LOCK_WAIT", 0)
+    monkeypatch.setattr(files, "LOCK_WAIT", 0)
     with files.exclusive(tmp_path), pytest.raises(InputError, match="in use by another run"):
         run(tmp_path, 1)
 

@@ -24,7 +24,13 @@ from flwr_fsl.experiment.config.settings import Settings
 # A wheel has the configurations inside the package, and a checkout has them beside it.
 _PACKAGE = Path(__file__).resolve().parents[2]
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
-_PATH_KEYS = ("output_dir", "data.path", "deployment.federation")
+_PATH_KEYS = (
+    "output_dir",
+    "data.path",
+    "deployment.federation",
+    "deployment.coordinator_key",
+    "deployment.root_certificates",
+)
 
 
 def load(overrides: Sequence[str], config_dirs: Sequence[str] = ()) -> Settings:

@@ -86,12 +86,14 @@ class PrivacySettings(Group, frozen=True):
 class Deployment(Group, frozen=True):
     superlink: str | None
     federation: str | None
+    coordinator_key: str | None = None
+    root_certificates: str | None = None
 
 
 class Settings(Group, frozen=True):
     strategies: Annotated[tuple[StrategyName, ...], Meta(min_length=1)]
     runtime: Literal["flower", "local"]
-    databases: Literal["embedded", "nodes"]
+    databases: Literal["embedded", "servers", "nodes"]
     rounds: Positive
     clients: Positive
     clients_per_round: Annotated[int, Meta(ge=1, le=MAX_CLIENTS)] | None
@@ -151,6 +153,7 @@ class Settings(Group, frozen=True):
             p.min_clients * ("fsl" in self.strategies), 3 * ("secaggplus" in self.strategies)
         )
         bits, arrays = self.protocol.fraction_bits, self.architecture.shapes(1)
+        own_servers = self.databases == "servers" and deployment.federation
         rules = [
             *(
                 (
@@ -196,14 +199,30 @@ class Settings(Group, frozen=True):
                 "deployment.superlink needs runtime=flower.",
             ),
             (
-                not (deployment.superlink and self.databases == "nodes") or deployment.federation,
-                "Deployed database nodes need deployment.federation=<file>.",
+                not deployment.superlink or self.databases == "embedded" or deployment.federation,
+                f"Deployed database {self.databases} need deployment.federation=<file>.",
             ),
             (
                 not deployment.federation
-                or (self.databases, self.strategies, self.runtime) == ("nodes", ("fsl",), "flower"),
-                "Nodes with a federation file answer only FSL with database nodes; use "
-                "databases=nodes strategies=[fsl] runtime=flower.",
+                or (
+                    self.databases != "embedded"
+                    and (self.strategies, self.runtime) == (("fsl",), "flower")
+                ),
+                "Nodes with a federation file answer only FSL, with databases=servers or "
+                "databases=nodes; use one of those, and strategies=[fsl] runtime=flower.",
+            ),
+            (
+                deployment.coordinator_key or not own_servers,
+                "A federation's database servers need deployment.coordinator_key=<file>.",
+            ),
+            (
+                own_servers or not (deployment.coordinator_key or deployment.root_certificates),
+                "deployment.coordinator_key and deployment.root_certificates need "
+                "databases=servers and deployment.federation=<file>.",
+            ),
+            (
+                not (own_servers and faults.liars),
+                "faults.liars cannot reach a deployed server, which runs only its own code.",
             ),
             (
                 not (deployment.federation and faults.destroy_database_at),

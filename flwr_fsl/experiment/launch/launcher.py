@@ -15,10 +15,7 @@ from flwr_fsl.experiment.launch import flower_cli
 from flwr_fsl.experiment.results.outputs import CONFIG, Outputs
 from flwr_fsl.progress import Progress
 from flwr_fsl.storage.files import exclusive
-
-
-def say(text: str) -> None:
-    print(text, flush=True)
+from flwr_fsl.terminal import say
 
 
 def launch(settings: Settings) -> None:

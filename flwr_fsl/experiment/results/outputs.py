@@ -81,6 +81,8 @@ class Outputs:
         with suppress(msgspec.ValidationError):  # This fills in the keys that it did not have yet.
             stored = _plain(msgspec.convert(stored, Settings))
         before, now = dict(flatten(stored)), dict(flatten(_plain(settings)))
+        if {before.get("databases"), now["databases"]} == {"nodes", "servers"}:
+            before["databases"] = now["databases"]  # They have the same keys and stores.
         changed = [
             f"{key} was {before.get(key)} and is now {now.get(key)}"
             for key in sorted(before.keys() | now.keys())

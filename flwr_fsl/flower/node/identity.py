@@ -11,6 +11,7 @@ from flwr.app import ConfigRecord, Context
 from flwr_fsl.errors import InputError
 from flwr_fsl.federation import keys
 from flwr_fsl.federation.federation_file import Federation
+from flwr_fsl.federation.node_records import attempts_beside
 from flwr_fsl.federation.run_folder import RunFolder
 from flwr_fsl.federation.sealing import CLIENT, Channel, address_of
 from flwr_fsl.flower.calls import RECORD, RunSettings
@@ -86,7 +87,9 @@ def identify(context: Context, run_settings: RunSettings | None) -> Node:
                 )
                 | paths
             )
-            databases = run_settings.parameters.N if FEDERATION in paths else 0
+            databases = run_settings.parameters.N * (
+                FEDERATION in paths and run_settings.database_nodes
+            )
 
     if FEDERATION not in paths:
         if run_settings and run_settings.sealed:
@@ -98,7 +101,10 @@ def identify(context: Context, run_settings: RunSettings | None) -> Node:
 
     federation = Federation.load(paths[FEDERATION])
     if run_settings and not run_settings.sealed:
-        raise InputError("This node's federation file demands database nodes. Use databases=nodes.")
+        raise InputError(
+            "This node's federation file keeps the databases out of the ServerApp. Give the "
+            "strategy that file, and use databases=servers or databases=nodes."
+        )
     if run_settings:
         federation.check(run_settings.parameters)
     if KEY not in paths and STATE in paths and federation.clients is None:
@@ -113,7 +119,7 @@ def identify(context: Context, run_settings: RunSettings | None) -> Node:
             )
         index = federation.databases.index(public)
         node = Node(database_address(index), partition, index, paths[STORE], public)
-        node.attempts = paths[STORE].with_name(f"{paths[STORE].name}.attempts")
+        node.attempts = attempts_beside(paths[STORE])
     elif federation.admits(public):
         node = Node(address_of(CLIENT, key), partition, None, paths.get(STATE), public)
         if KEY in paths:
@@ -136,12 +142,9 @@ def _simulated(
         return {}
     paths = {STATE: folder.client(partition)}
     if run_settings.sealed and folder.federation.exists():
-        # The last N partitions are the databases.
-        index = (
-            partition
-            - int(context.node_config.get("num-partitions", 0))
-            + run_settings.parameters.N
-        )
+        # Database nodes are the last N partitions.
+        first = int(context.node_config.get("num-partitions", 0)) - run_settings.parameters.N
+        index = partition - first if run_settings.database_nodes else -1
         name = f"database-{index}" if index >= 0 else f"{CLIENT}-{partition}"
         if index >= 0:
             paths[STORE] = folder.store(index)

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import TypeVar
 
 from flwr.app import ConfigRecord, Context, Error, Message, MessageType, RecordDict
+from msgspec.structs import replace
 
 from flwr_fsl.coding.randomness import SystemSource
 from flwr_fsl.errors import FSLError, InputError
@@ -13,7 +14,7 @@ from flwr_fsl.federation.sealing import Sealed
 from flwr_fsl.flower import calls
 from flwr_fsl.flower.calls import REFUSED, RESTARTED, Call, Greeting
 from flwr_fsl.flower.hooks import NodeHooks
-from flwr_fsl.flower.node.identity import Node, identify, memory
+from flwr_fsl.flower.node.identity import FEDERATION, Node, identify, memory
 from flwr_fsl.flower.node.worker import (
     ExamplesFunction,
     Handler,
@@ -35,7 +36,8 @@ class FSLMod:
     """Lets a ClientApp work with the `FSL` strategy. Its handlers stay as they are.
 
     Put it first in `ClientApp(mods=[...])`. It refuses plain train and evaluate messages, whose
-    replies would reach the server in the clear.
+    replies would reach the server in the clear. Those of an app's own type, such as
+    `train.finetune`, pass, unless the node has a federation file.
 
     Parameters
     ----------
@@ -50,6 +52,9 @@ class FSLMod:
         Give the handlers only the declared rows of each table, in rising order, with their ids
         in `message.content["rows"]`. Otherwise a table keeps its shape, and the rows that were
         not declared hold a filler.
+    check_reads:
+        Refuse a train handler that reads rows which were not declared. It runs the handler
+        several times for each message, so use it while you convert an app.
     """
 
     def __init__(
@@ -58,18 +63,28 @@ class FSLMod:
         *,
         examples: ExamplesFunction | None = None,
         compact: bool = False,
+        check_reads: bool = False,
         _hooks: NodeHooks | None = None,
     ) -> None:
         if not all(function is None or callable(function) for function in (rows, examples)):
             raise InputError("rows and examples must be functions of (message, context).")
-        self._options = ModOptions(rows, examples, compact)
+        self._options = ModOptions(rows, examples, compact, check_reads)
         self._hooks = _hooks or NodeHooks()
 
     def __call__(self, message: Message, context: Context, call_next: Handler) -> Message:
-        category = message.metadata.message_type.partition(".")[0]
+        category, _, action = message.metadata.message_type.partition(".")
         if category not in (MessageType.TRAIN, MessageType.EVALUATE):
             return call_next(message, context)
+        apps_own = calls.RECORD not in message.content and action not in ("", "default")
+        if apps_own and FEDERATION not in context.node_config:
+            return call_next(message, context)
         try:
+            if apps_own:
+                raise InputError(
+                    f"With a federation file, FSLMod lets no {category} handler reply in the "
+                    f"clear. Use the type query.{action}, or give FSLMod only to FSL's handlers, "
+                    "as in @app.train(mods=[...])."
+                )
             if calls.RECORD not in message.content:
                 raise InputError(
                     "This node answers only the FSL strategy. Use that, or remove FSLMod."
@@ -81,7 +96,9 @@ class FSLMod:
                 raise InputError("The request's parameters are not those of its run.")
             node = identify(context, call.run_settings)
             if not call.request:
-                content = calls.pack(_greet(node, call, context))
+                content = calls.pack(
+                    replace(_greet(node, call, context), declares_rows=bool(self._options.rows))
+                )
             elif call.address not in (None, node.address):
                 return Message(Error(RESTARTED, "it has restarted"), reply_to=message)
             else:
@@ -112,8 +129,7 @@ class FSLMod:
         ):
             kind = client_class(request.setup.parameters)
             content = serve(kind(node.address, node.number, worker, state, SystemSource()))
-        if worker.starts_afresh:
-            content[calls.AFRESH_RECORD] = ConfigRecord()
+        content.update({notice: ConfigRecord() for notice in worker.state.notices})
         return content
 
 

@@ -1,9 +1,7 @@
 """Calls an app's ordinary handlers on the protocol's behalf."""
 
 import copy
-import logging
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -12,9 +10,13 @@ from flwr.app import ArrayRecord, ConfigRecord, Context, Message, RecordDict
 from numpy.typing import NDArray
 
 from flwr_fsl.errors import InputError
-from flwr_fsl.flower.calls import CONFIG_RECORD, PRIVATE_RECORD, RECORD, Call
+from flwr_fsl.flower import internals
+from flwr_fsl.flower.calls import AFRESH_RECORD, APP_RECORDS, CONFIG_RECORD, PRIVATE_RECORD, Call
+from flwr_fsl.flower.node import other_mods
+from flwr_fsl.flower.node.app_state import AppState
 from flwr_fsl.flower.node.identity import Node, memory
-from flwr_fsl.flower.node.private_state import PrivateState, dump_state, load_state
+from flwr_fsl.flower.node.private_state import dump_state, load_state
+from flwr_fsl.flower.node.read_check import RandomStates, Trained, check_reads
 from flwr_fsl.flower.records import from_record, to_record
 from flwr_fsl.protocol import tally
 from flwr_fsl.protocol.batch import Rows, unpack_rows
@@ -22,8 +24,6 @@ from flwr_fsl.protocol.messages import Blob, ProblemKind, Sizes
 from flwr_fsl.protocol.roles.client import Update
 from flwr_fsl.protocol.task_context import RefusalError
 from flwr_fsl.submodels.local_model import LocalModel, declared_rows
-
-log = logging.getLogger("flwr.fsl")
 
 ROWS_RECORD, SELECTED_RECORD = "rows", "selected"
 
@@ -39,6 +39,7 @@ class ModOptions:
     rows: RowsFunction | None
     examples: ExamplesFunction | None
     compact: bool
+    check_reads: bool = False
 
 
 class HandlerWorker:
@@ -58,9 +59,8 @@ class HandlerWorker:
         self._options, self._message, self._handler = options, message, handler
         self._call, self._request, self._handlers = call, call.request, call.handler_settings
         self._layout, self._context = call.handler_settings.layout, context
-        self._saved = PrivateState(node.files, call.request.setup.model) if node.files else None
-        self._other_partitions = node.other_partitions
-        self.starts_afresh = False  # it has trained before, and has nothing left of that
+        self.state = AppState(node, call, context)
+        self._saved = self.state.saved
 
     @property
     def arrays(self) -> Sizes:
@@ -71,13 +71,13 @@ class HandlerWorker:
         return [table.name for table in self._layout.tables]
 
     def declare(self, round: int) -> tuple[Rows, float | None]:
-        self._restore()
+        self.state.restore()
         if self._saved and self._saved.newest(round) == round:
             # It trained this round before a restart, and must not take that step twice.
             earlier = self._saved.newest(round - 1)
-            self._adopt(self._saved.load(earlier) if earlier else RecordDict())
-        before = self._app_state()
-        with self._app_context() as context:
+            self.state.adopt(self._saved.load(earlier) if earlier else RecordDict())
+        before = self.state.records()
+        with self.state.lent() as context:
             rows, examples = self._ask_rows(round, context)
         kept = memory(self._context)
         kept["declared"] = round
@@ -85,7 +85,7 @@ class HandlerWorker:
         return rows, examples
 
     def own_rows(self) -> Rows:
-        with self._app_context(keep=False) as context:
+        with self.state.lent(keep=False) as context:
             return self._ask_rows(0, context)[0]
 
     def _ask_rows(self, round: int, context: Context) -> tuple[Rows, float | None]:
@@ -105,8 +105,8 @@ class HandlerWorker:
         kept = memory(self._context)
         undo = kept.pop("undo", None) if kept.get("declared") == round + 1 else None
         if undo and isinstance(undo, bytes):
-            self._adopt(load_state(undo))
-        with self._app_context() as context:
+            self.state.adopt(load_state(undo))
+        with self.state.lent() as context:
             self._private(context)
             update = Update(0, {}) if examples == 0 else self._step(round, rows, values, context)
             if examples not in (None, update.examples):
@@ -127,7 +127,11 @@ class HandlerWorker:
         self, round: int, rows: Rows, values: list[NDArray[np.int32]], context: Context
     ) -> Update:
         model = LocalModel(self._layout, rows, values, self._options.compact)
-        content = self._run(round, model, context, self._options.compact)
+        message = self._message_for(round, model, context, self._options.compact)
+        mods = internals.mods_in(self._handler)
+        other_mods.check(mods, len(message.content.array_records), bool(model.filled))
+        before = (copy.deepcopy(context), RandomStates()) if self._options.check_reads else None
+        content = self._reply_to(message, context)
         update = self._measure(content)
         if update.examples:
             if len(content.array_records) != 1:
@@ -136,21 +140,48 @@ class HandlerWorker:
                 )
             (record,) = content.array_records.values()
             update.increments = model.increments(from_record(record))
+            update.decayed = model.decayed
+            if before:
+                self._check_reads(round, model, content, *before)
             self._keep_private(record, context)
         return update
 
+    def _check_reads(
+        self,
+        round: int,
+        model: LocalModel,
+        real: RecordDict,
+        context: Context,
+        states: RandomStates,
+    ) -> None:
+        def trained(content: RecordDict) -> Trained:
+            (record,), (metrics,) = content.array_records.values(), content.metric_records.values()
+            return model.declared_part(from_record(record)), list(map(np.asarray, metrics.values()))
+
+        def again(table: str | None) -> Trained:
+            scratch, given = copy.deepcopy(context), model.spoilt(table) if table else model
+            return trained(self._reply_to(self._message_for(round, given, scratch, False), scratch))
+
+        check_reads(trained(real), model.filled, again, states)
+
     def evaluate(self, round: int, rows: Rows, values: list[NDArray[np.int32]]) -> Update:
         model = LocalModel(self._layout, rows, values, compact=True)
-        with self._app_context() as context:
+        with self.state.lent() as context:
             with_rows = self._options.compact or self._handlers.in_pieces
-            return self._measure(self._run(round, model, context, with_rows))
+            message = self._message_for(round, model, context, with_rows)
+            return self._measure(self._reply_to(message, context))
 
-    def _run(self, round: int, model: LocalModel, context: Context, with_rows: bool) -> RecordDict:
+    def _message_for(
+        self, round: int, model: LocalModel, context: Context, with_rows: bool
+    ) -> Message:
         arrays = model.arrays | from_record(self._private(context))
         records = {self._handlers.arrays_key: to_record(self._layout.named(arrays))}
         if with_rows:
             records[ROWS_RECORD] = to_record(self._layout.named(model.ids))
-        reply = self._handler(self._inner(round, records), context)
+        return self._inner(round, records)
+
+    def _reply_to(self, message: Message, context: Context) -> RecordDict:
+        reply = self._handler(message, context)
         if reply.has_error():
             raise RefusalError(ProblemKind.REJECTED, f"its handler failed: {reply.error.reason}")
         return reply.content
@@ -160,7 +191,12 @@ class HandlerWorker:
         sent = self._message.content.config_records.get(CONFIG_RECORD, ConfigRecord())
         config = ConfigRecord({**sent, "server-round": round})
         inner = copy.copy(self._message)
-        inner.content = RecordDict({**records, self._handlers.config_key: config})
+        further = {
+            name.removeprefix(APP_RECORDS): copy.deepcopy(record)
+            for name, record in self._message.content.items()
+            if name.startswith(APP_RECORDS)
+        }
+        inner.content = RecordDict({**records, self._handlers.config_key: config, **further})
         if round and self._request.setup.parameters.privacy:
             inner.content[SELECTED_RECORD] = self._selected()
         return inner
@@ -184,7 +220,7 @@ class HandlerWorker:
         records = context.state.array_records
         if self._layout.private and PRIVATE_RECORD not in records:
             if PRIVATE_RECORD not in self._message.content:
-                self.starts_afresh = True
+                self.state.notices.add(AFRESH_RECORD)
                 raise RefusalError(ProblemKind.FAILED, "its private parameters are gone")
             records[PRIVATE_RECORD] = copy.deepcopy(
                 self._message.content.array_records[PRIVATE_RECORD]
@@ -195,63 +231,6 @@ class HandlerWorker:
         for name in self._layout.private:
             if name in trained:
                 context.state.array_records[PRIVATE_RECORD][name] = trained[name]
-
-    @contextmanager
-    def _app_context(self, keep: bool = True) -> Iterator[Context]:
-        """Lend the app a copy of its state, without the mod's, and keep it only on success."""
-        self._restore()
-        context = copy.copy(self._context)
-        context.state = copy.deepcopy(self._app_state())
-        if self._other_partitions:
-            clients = int(context.node_config["num-partitions"]) - self._other_partitions
-            context.node_config = {**context.node_config, "num-partitions": clients}
-        try:
-            yield context
-        except RefusalError:
-            raise
-        except Exception as error:
-            log.exception("The ClientApp raised an error")
-            # The error's text may quote private data, so it stays in this node's log.
-            raise RefusalError(
-                ProblemKind.REJECTED, f"its app raised {type(error).__name__}; see that node's log"
-            ) from None
-        if keep:
-            self._adopt(context.state)
-
-    def _app_state(self) -> RecordDict:
-        return RecordDict({name: r for name, r in self._context.state.items() if name != RECORD})
-
-    def _adopt(self, state: RecordDict) -> None:
-        own = memory(self._context)
-        self._context.state.clear()
-        self._context.state.update({**state, RECORD: own})
-
-    def _restore(self) -> None:
-        """At a session's first call, go back to the state of the last committed round.
-
-        A node that restarts within a session goes on from its newest state.
-        """
-        session, kept = self._request.tasks[0].tag.session, memory(self._context)
-        if kept.get("session") == session:
-            return
-        trained, has_state = self._call.trained, kept.get("model") == self._request.setup.model
-        committed = self._request.head.round if self._request.head else 0
-        if not has_state:
-            self._context.state.pop(PRIVATE_RECORD, None)
-        # A resume waits for a lost folder to be restored. A run that is under way cannot.
-        if not self._saved or (trained > self._call.resumed and not self._saved.newest(committed)):
-            self.starts_afresh, trained = bool(trained) and not has_state, 0
-        if self._saved:
-            try:
-                state = self._saved.resume(session, committed, trained)
-            except InputError as error:
-                raise RefusalError(ProblemKind.MISTAKE, str(error)) from None
-            except OSError as error:
-                text = f"it cannot use its state folder ({error.strerror})"
-                raise RefusalError(ProblemKind.REJECTED, text) from None
-            if state is not None:
-                self._adopt(state)
-        kept["session"], kept["model"] = session, self._request.setup.model
 
 
 def _count(value: Any, source: str) -> float:

@@ -9,6 +9,8 @@ from flwr_fsl.flower.server.embedded_databases import EmbeddedDatabases
 from flwr_fsl.flower.server.node_databases import NodeDatabases
 from flwr_fsl.flower.server.nodes import Nodes
 from flwr_fsl.flower.server.options import Options
+from flwr_fsl.flower.server.server_databases import ServerDatabases
+from flwr_fsl.progress import Progress
 from flwr_fsl.protocol.coordinator.scheduler import Exchange
 from flwr_fsl.protocol.messages import Request
 
@@ -22,6 +24,9 @@ class Databases(Protocol):
     def sender(self) -> str:
         """The coordinator's address in the first sharing."""
 
+    def wait(self, patience: float, progress: Progress) -> None:
+        """Until enough of them can be reached. Nodes are waited for along with the clients."""
+
     def exchange(self, requests: Mapping[str, Request], nodes: Nodes) -> Exchange: ...
 
     def close(self) -> None: ...
@@ -30,4 +35,5 @@ class Databases(Protocol):
 DATABASES: dict[str, Callable[[Options, ServerHooks], Databases]] = {
     "embedded": EmbeddedDatabases,
     "nodes": NodeDatabases,
+    "servers": ServerDatabases,
 }

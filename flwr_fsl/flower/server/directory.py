@@ -17,8 +17,10 @@ from flwr_fsl.federation import keys
 from flwr_fsl.federation.federation_file import Federation
 from flwr_fsl.federation.sealing import CLIENT, proof
 from flwr_fsl.flower import calls
-from flwr_fsl.flower.calls import REFUSED, Call, Greeting, RunSettings
+from flwr_fsl.flower.calls import REFUSED, Call, Greeting
+from flwr_fsl.flower.server import no_greeting
 from flwr_fsl.flower.server.exchange import GridExchange
+from flwr_fsl.flower.server.instructions import Instructions
 from flwr_fsl.progress import Progress
 from flwr_fsl.protocol.messages import database_address
 from flwr_fsl.protocol.parameters import Parameters
@@ -44,16 +46,21 @@ class NodeDirectory:
         self,
         grid: Grid,
         exchange: GridExchange,
-        run_settings: RunSettings,
+        instructions: Instructions,
         federation: Path | None,
         progress: Progress,
     ) -> None:
         self._grid, self._exchange, self._federation = grid, exchange, federation
         self._key, self._progress = X25519PrivateKey.generate(), progress
-        self._hello = Call(run_settings, challenger=keys.public_text(self._key))
+        self._hello = Call(instructions.run_settings, challenger=keys.public_text(self._key))
+        self._instructions, self._warned = instructions, False
         self._greetings: dict[int, Greeting] = {}
         self._refusals: dict[int, tuple[str, float]] = {}
         self.lazy = False
+        # Of the messages that call no handler. The app must have one for it all the same.
+        self.message_type: str = MessageType.TRAIN
+        # Asked once, with a node, if the app has none.
+        self.other_type: Callable[[int], str | None] | None = None
         self.admits: Callable[[int | None], bool] = lambda partition: True
         self.connected: set[int] = set()
         self.nodes: dict[str, int] = {}  # by address; only those connected
@@ -76,9 +83,7 @@ class NodeDirectory:
         federation = Federation.load(self._federation) if strangers and self._federation else None
         for start in range(0, len(strangers), _PIECE):
             self._progress.doing = f"Greeting nodes: {start:,} of {len(strangers):,} are done"
-            piece = strangers[start : start + _PIECE]
-            hellos = [Message(calls.pack(self._hello), node, MessageType.TRAIN) for node in piece]
-            for node, reply in self._exchange.exchange(hellos).items():
+            for node, reply in self._ask(strangers[start : start + _PIECE]).items():
                 try:
                     self._greetings[node] = self._read(reply, federation)
                 except (ValueError, MalformedError) as error:
@@ -89,6 +94,17 @@ class NodeDirectory:
                     )
         if strangers:
             self._index()
+
+    def _ask(self, nodes: list[int]) -> dict[int, Message]:
+        hellos = [Message(calls.pack(self._hello), node, self.message_type) for node in nodes]
+        replies = self._exchange.exchange(hellos)
+        lacking = [node for node, reply in replies.items() if no_greeting.lacks_handler(reply)]
+        if lacking and (find := self.other_type):
+            self.other_type = None
+            if (other := find(lacking[0])) not in (None, self.message_type):
+                self.message_type = str(other)
+                replies |= self._ask(lacking)
+        return replies
 
     def draw(self, count: int, rng: random.Random) -> list[str]:
         """So many clients. It greets only the nodes drawn, and others for any that refuse."""
@@ -106,16 +122,20 @@ class NodeDirectory:
         if self._greetings.pop(node, None):
             self._index()
 
+    def clients_at(self, nodes: Iterable[int]) -> list[str]:
+        self.greet(wanted := self.connected.intersection(nodes))
+        return [client for client in self.clients if self.nodes[client] in wanted]
+
     def partition(self, address: str) -> int | None:
         return self._greetings[self.nodes[address]].partition if address in self.nodes else None
 
     def wait(self, clients: int, parameters: Parameters, patience: float) -> None:
         """Wait for these many clients and every database, while new nodes keep coming."""
-        wanted = parameters.N if self._federation else 0
+        wanted = parameters.N if self._instructions.run_settings.database_nodes else 0
         seen, deadline = -1, 0.0
         while True:
             self.refresh()
-            databases = len(self.nodes) - len(self.clients)
+            databases = min(wanted, len(self.nodes) - len(self.clients))
             found = len(self.connected if self.lazy else self.clients)
             known = found if self.lazy else len(self._greetings) + len(self._refusals)
             if found >= clients and databases >= wanted:
@@ -163,12 +183,17 @@ class NodeDirectory:
     def _read(self, reply: Message, federation: Federation | None) -> Greeting:
         if reply.has_error() and reply.error.code == REFUSED:
             raise InputError(reply.error.reason)
+        handlers = self._instructions.handler_settings
         if reply.has_error() or calls.RECORD not in reply.content:
-            cause = (
-                (reply.error.reason or "").strip()[-200:] if reply.has_error() else "a plain reply"
-            )
-            raise InputError(f"It gave no greeting ({cause}). Add FSLMod to its ClientApp's mods.")
+            usual = handlers.arrays_key, handlers.config_key
+            raise InputError(no_greeting.explain(reply, self.message_type, usual))
         greeting = calls.unpack(reply.content, Greeting)
+        if greeting.declares_rows and not (handlers.layout.tables or self._warned):
+            self._warned = True
+            log.warning(
+                "FSLMod has a rows function, but the strategy knows no table, so every client "
+                "sends the whole model. Give FSL model=<the torch module>, or tables=[<names>]"
+            )
         if federation:
             self._check_key(greeting, reply.metadata.src_node_id, federation)
         elif not greeting.address.startswith(f"{CLIENT}-") or greeting.database is not None:

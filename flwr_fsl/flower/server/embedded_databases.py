@@ -8,6 +8,7 @@ from flwr_fsl.coding.randomness import SystemSource
 from flwr_fsl.flower.hooks import ServerHooks
 from flwr_fsl.flower.server.nodes import Nodes
 from flwr_fsl.flower.server.options import Options
+from flwr_fsl.progress import Progress
 from flwr_fsl.protocol.coordinator.scheduler import Exchange
 from flwr_fsl.protocol.messages import (
     COORDINATOR,
@@ -34,6 +35,9 @@ class EmbeddedDatabases:
         }
         self._threads = ThreadPoolExecutor(2 * len(indices))
         self._clients_done = threading.Event()
+
+    def wait(self, patience: float, progress: Progress) -> None:
+        """They are here."""
 
     def exchange(self, requests: Mapping[str, Request], nodes: Nodes) -> Exchange:
         self._clients_done.set()

@@ -3,13 +3,14 @@
 import time
 from collections.abc import Mapping
 
-from flwr.app import MessageType, RecordDict
+from flwr.app import RecordDict
 from flwr.serverapp import Grid
 
 from flwr_fsl.flower import calls
 from flwr_fsl.flower.calls import Call
 from flwr_fsl.flower.server.databases import Databases
-from flwr_fsl.flower.server.nodes import Instructions, Nodes
+from flwr_fsl.flower.server.instructions import Instructions
+from flwr_fsl.flower.server.nodes import Nodes
 from flwr_fsl.flower.traffic import MeteredGrid
 from flwr_fsl.progress import Progress
 from flwr_fsl.protocol.batch import unpack_rows
@@ -64,7 +65,12 @@ class FlowerNetwork:
         trained = given.trained.get(client, 0)
         # With privacy there is no union, so a client declares its rows when it is to query them.
         calls_app = Answer | Feed | Query if given.selected else Answer | Feed
-        phases = {t.tag.phase for t in request.tasks if isinstance(t.order, calls_app)}
+        phases = {
+            task.tag.phase
+            for task in request.tasks
+            if isinstance(task.order, calls_app)
+            and not (isinstance(task.order, Answer) and task.order.plan.weights.void)
+        }
         evaluating = Phase.EVALUATE in phases
         call = Call(
             given.run_settings,
@@ -76,13 +82,15 @@ class FlowerNetwork:
             selected=given.selected if evaluating else None,
         )
         content = calls.pack(call)
-        if phases:
-            content[calls.CONFIG_RECORD] = (
-                given.evaluate_config if evaluating else given.train_config
-            )
+        if not phases:
+            return content, self.directory.message_type
+        messages = given.evaluate if evaluating else given.train
+        own = messages.by_node.get(self.directory.nodes[client], messages.usual)
+        content[calls.CONFIG_RECORD] = own.config
+        content.update({calls.APP_RECORDS + name: r for name, r in own.records.items()})
         if phases - {Phase.UNION, Phase.SELECT} and given.private and not trained:
             content[calls.PRIVATE_RECORD] = given.private
-        return content, MessageType.EVALUATE if evaluating else MessageType.TRAIN
+        return content, own.message_type
 
 
 def _describe(request: Request, parties: int) -> str:

@@ -2,36 +2,34 @@
 
 import logging
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 
-from flwr.app import ArrayRecord, ConfigRecord, Message, RecordDict
+from flwr.app import Message, RecordDict
 from flwr.serverapp import Grid
 
 from flwr_fsl.flower import calls
-from flwr_fsl.flower.calls import HandlerSettings, RunSettings
 from flwr_fsl.flower.server.directory import NodeDirectory
 from flwr_fsl.flower.server.exchange import GridExchange
+from flwr_fsl.flower.server.instructions import Instructions
 from flwr_fsl.progress import Progress
 from flwr_fsl.protocol.coordinator.scheduler import Exchange
-from flwr_fsl.protocol.messages import Blob, Problem, ProblemKind, Reply, Request
+from flwr_fsl.protocol.messages import Problem, ProblemKind, Reply, Request
 from flwr_fsl.protocol.wire import MalformedError
 
 log = logging.getLogger("flwr.fsl")
 
 
-@dataclass
-class Instructions:
-    """What goes to the nodes beside the protocol's requests."""
-
-    run_settings: RunSettings
-    handler_settings: HandlerSettings
-    train_config: ConfigRecord
-    evaluate_config: ConfigRecord
-    private: ArrayRecord  # the initial values of the private parameters
-    trained: dict[str, int]  # the last committed round of each client
-    resumed: int  # the last round that was committed before this session
-    selected: Blob | None = None  # with privacy, the run's rows
+_NOTICES = {
+    calls.KEPT_RECORD: (
+        logging.INFO,
+        "Clients go on from the private parameters that they trained in an earlier start()",
+    ),
+    calls.RESET_RECORD: (
+        logging.WARNING,
+        "Clients drop the private parameters that they trained in an earlier start(), and begin "
+        "from those in initial_arrays. To keep them, start from the earlier Result.arrays",
+    ),
+}
 
 
 class Nodes:
@@ -43,11 +41,10 @@ class Nodes:
         federation: Path | None,
         progress: Progress,
     ) -> None:
-        self.run_id, self.instructions = grid.run.run_id, instructions
+        self.run_id, self.instructions, self.timeout = grid.run.run_id, instructions, timeout
+        self._untold = dict(_NOTICES)
         self._exchange = GridExchange(grid, timeout)
-        self.directory = NodeDirectory(
-            grid, self._exchange, instructions.run_settings, federation, progress
-        )
+        self.directory = NodeDirectory(grid, self._exchange, instructions, federation, progress)
 
     def exchange(
         self,
@@ -90,4 +87,6 @@ class Nodes:
                 "fsl-state in its node config to keep them through a restart",
                 party,
             )
+        for notice in self._untold.keys() & reply.content.keys():
+            log.log(*self._untold.pop(notice))
         return calls.unpack(reply.content, Reply)

@@ -1,9 +1,11 @@
 """Opens a run: checks the model, takes the folder, waits for nodes and finds its last commit."""
 
+import zlib
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, nullcontext
+from functools import partial
 
-from flwr.app import ArrayRecord, ConfigRecord
+from flwr.app import ArrayRecord, MessageType
 from flwr.serverapp import Grid
 from msgspec.structs import replace
 
@@ -11,16 +13,19 @@ from flwr_fsl.errors import InputError
 from flwr_fsl.flower.calls import HandlerSettings, RunSettings
 from flwr_fsl.flower.hooks import ServerHooks
 from flwr_fsl.flower.records import view_record
+from flwr_fsl.flower.server import logs
 from flwr_fsl.flower.server.databases import DATABASES
+from flwr_fsl.flower.server.instructions import Instructions
 from flwr_fsl.flower.server.network import FlowerNetwork
-from flwr_fsl.flower.server.nodes import Instructions
 from flwr_fsl.flower.server.options import Options
+from flwr_fsl.flower.server.overrides import Overrides
 from flwr_fsl.flower.server.private_run import PrivateRun
 from flwr_fsl.flower.server.resume import open_journal, recover, stored_layout
 from flwr_fsl.flower.server.run import Run
 from flwr_fsl.progress import Progress
 from flwr_fsl.storage.files import exclusive
 from flwr_fsl.submodels.describe import describe
+from flwr_fsl.submodels.layout import Layout
 
 
 @contextmanager
@@ -31,8 +36,7 @@ def open_run(
     initial: ArrayRecord,
     num_rounds: int,
     timeout: float,
-    train_config: ConfigRecord,
-    evaluate_config: ConfigRecord,
+    overrides: Overrides,
 ) -> Iterator[Run]:
     folder, parameters = options.folder, options.parameters
     layout = describe(
@@ -44,13 +48,24 @@ def open_run(
     )
     kind = PrivateRun if parameters.privacy else Run
     kind.check(options, layout)
+    logs.arrays(layout)
     with exclusive(folder.path) if folder else nullcontext():
         journal = open_journal(folder, options.resume, parameters, layout)
         instructions = Instructions(
-            RunSettings(parameters, options.sealed, str(folder.path) if folder else None),
-            HandlerSettings(layout, *options.keys, options.evaluate_piece_rows is not None),
-            train_config,
-            evaluate_config,
+            RunSettings(
+                parameters,
+                options.sealed,
+                str(folder.path) if folder else None,
+                database_nodes=options.databases == "nodes",
+            ),
+            HandlerSettings(
+                layout,
+                *options.keys,
+                in_pieces=options.evaluate_piece_rows is not None,
+                origin=_origin(initial, layout),
+            ),
+            overrides.plain(MessageType.TRAIN),
+            overrides.plain(MessageType.EVALUATE),
             ArrayRecord({name: initial[name] for name in layout.private}),
             trained={client: e.commit.round for e in journal.entries for client in e.clients},
             resumed=max(0, len(journal.entries) - 1),
@@ -59,9 +74,15 @@ def open_run(
             closing(DATABASES[options.databases](options, hooks)) as databases,
             Progress() as progress,
         ):
+            databases.wait(options.connect_timeout, progress)
             network = FlowerNetwork(grid, timeout, instructions, databases, progress)
             network.directory.admits = hooks.admits
             network.directory.lazy = not options.needs_all_nodes
+            only_evaluates = options.fraction_evaluate and not options.fraction_train
+            network.directory.message_type = first = (
+                MessageType.EVALUATE if only_evaluates else MessageType.TRAIN
+            )
+            network.directory.other_type = partial(overrides.message_type, first, grid)
             fewest = max(
                 options.min_available_nodes, options.min_train_nodes, parameters.min_clients
             )
@@ -75,3 +96,12 @@ def open_run(
             stored = stored_layout(journal.heading.setup.model, layout)
             instructions.handler_settings = replace(instructions.handler_settings, layout=stored)
             yield kind(options, hooks, journal, network, initial, num_rounds)
+
+
+def _origin(initial: ArrayRecord, layout: Layout) -> tuple[int, int]:
+    """Lets a client tell whether this run goes on from an earlier one's result."""
+    sums = [0, 0]
+    for name in layout.order if layout.private else ():
+        private = name in layout.private
+        sums[private] = zlib.crc32(initial[name].data, sums[private])
+    return sums[0], sums[1]

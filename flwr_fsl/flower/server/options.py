@@ -33,6 +33,8 @@ class Options:
     max_rows: MaxRows | None
     databases: str
     federation: Path | None
+    coordinator_key: Path | None
+    root_certificates: Path | None
     folder: RunFolder | None
     resume: bool
     seed: int | None
@@ -48,14 +50,29 @@ class Options:
 
     def __post_init__(self) -> None:
         fraction_bits.check(self.fraction_bits)
+        deployed_servers = self.databases == "servers" and self.federation
         rules = [
-            (self.databases in ("embedded", "nodes"), "databases must be 'embedded' or 'nodes'"),
-            (self.sealed or not self.federation, "a federation needs databases='nodes'"),
+            (
+                self.databases in ("embedded", "servers", "nodes"),
+                "databases must be 'embedded', 'servers' or 'nodes'",
+            ),
+            (
+                self.sealed or not self.federation,
+                "a federation needs databases='servers' or databases='nodes'",
+            ),
+            (
+                self.coordinator_key or not deployed_servers,
+                "a federation's database servers need coordinator_key",
+            ),
+            (
+                deployed_servers or not (self.coordinator_key or self.root_certificates),
+                "coordinator_key and root_certificates are for a federation with database servers",
+            ),
             (
                 self.folder or not (self.resume or self.sealed),
-                "resume and database nodes need a directory",
+                "resume, database servers and database nodes need a directory",
             ),
-            (0 < self.fraction_train <= 1, "fraction_train must be above 0 and at most 1"),
+            (0 <= self.fraction_train <= 1, "fraction_train must be from 0 to 1"),
             (0 <= self.fraction_evaluate <= 1, "fraction_evaluate must be from 0 to 1"),
             (
                 isinstance(self.server_lr, int | float) and 0 < self.server_lr <= MAX_SERVER_LR,
@@ -110,3 +127,9 @@ def resolve_parameters(federation: Path | None, **named: Any) -> Parameters:
     parameters = Parameters.resolve(**msgspec.structs.asdict(pinned.protocol) | given)
     pinned.check(parameters)
     return parameters
+
+
+def usual_databases(federation: Path | None) -> str:
+    if not federation:
+        return "embedded"
+    return "servers" if Federation.load(federation).addresses else "nodes"

@@ -32,22 +32,22 @@ class PrivateRun(Run):
 
     def _coordinate(self, network: Network, training: Training) -> PrivateCoordinator:
         stored = [record for record in self._journal.privacy if isinstance(record, Calibration)]
-        tables, clients = len(self._layout.tables), len(self._directory.clients)
+        tables, clients = len(self.layout.tables), len(self.directory.clients)
         self._calibration = calibration = (
             stored[0]
             if stored
-            else calibrate(self._setup, tables, clients, self._sampling.training_size, self._rounds)
+            else calibrate(self._setup, tables, clients, self.sampling.training_size, self._rounds)
         )
         self._noise = noise_scales.noise_of(
-            self._layout, self._setup.parameters, calibration, training.server_lr
+            self.layout, self._setup.parameters, calibration, training.server_lr
         )
         training = dataclasses.replace(
-            training, noise=self._noise, per_round=calibration.per_round, seed=self._sampling.seed
+            training, noise=self._noise, per_round=calibration.per_round, seed=self.sampling.seed
         )
         return PrivateCoordinator(self._setup, network, self._journal, SystemSource(), training)
 
-    def _sample(self, round: int, retry: int) -> list[str]:
-        return self._directory.clients
+    def sample(self, round: int, retry: int) -> list[str]:
+        return self.directory.clients
 
     def begin(self) -> None:
         if self._calibration in self._journal.privacy:
@@ -57,34 +57,34 @@ class PrivateRun(Run):
             return
         if self._calibration not in self._journal.privacy:
             self._journal.add_privacy(self._calibration)
-        tables, multiplier = self._layout.tables, self._calibration.selection_multiplier
+        tables, multiplier = self.layout.tables, self._calibration.selection_multiplier
         noise = selection_noise(self._setup, len(tables), multiplier) if multiplier else None
         # A padding row must stay as it is.
         firsts = starts(self._setup)
         frozen = [
             a + t.padding for a, t in zip(firsts, tables, strict=False) if t.padding is not None
         ]
-        rows = self._coordinator.select(lambda: self._directory.clients, noise, frozen)
+        rows = self._coordinator.select(lambda: self.directory.clients, noise, frozen)
         self._network.instructions.selected = pack_rows(rows)
         self._report_selection(rows)
 
     def privacy(self) -> dict[str, Any]:
         rows, spending = selected_rows(self._journal, self._setup), self._coordinator.spending
-        ids = self._layout.ids(np.zeros(0, np.uint32) if rows is None else rows)
+        ids = self.layout.ids(np.zeros(0, np.uint32) if rows is None else rows)
         return {
             "epsilon": spending.epsilon,
             "delta": spending.privacy.delta,
             "noise_multiplier": self._calibration.multiplier,
             "rows_selected": sum(map(len, ids)),
             "selected": {
-                table.name: own for table, own in zip(self._layout.tables, ids, strict=True)
+                table.name: own for table, own in zip(self.layout.tables, ids, strict=True)
             },
         }
 
     def _check_budget(self) -> None:
         spending, wanted = self._coordinator.spending, self._rounds - self.committed
         left = spending.rounds_left(
-            self._directory.clients, self._calibration.per_round, self._noise.cost, wanted
+            self.directory.clients, self._calibration.per_round, self._noise.cost, wanted
         )
         if left < wanted:
             raise InputError(
@@ -94,7 +94,7 @@ class PrivateRun(Run):
             )
 
     def _report_selection(self, rows: Rows) -> None:
-        for table, own in zip(self._layout.tables, self._layout.ids(rows), strict=True):
+        for table, own in zip(self.layout.tables, self.layout.ids(rows), strict=True):
             log.info(
                 "\t└──> Privacy selects %d of %d rows of %s", len(own), table.shape[0], table.name
             )

@@ -1,6 +1,7 @@
 """One call of `start`: its files, its network and its coordinator, from first sharing to export."""
 
 import logging
+from collections.abc import Sequence
 from typing import Any
 
 from flwr.app import ArrayRecord, MetricRecord
@@ -16,7 +17,8 @@ from flwr_fsl.flower.server.options import Options
 from flwr_fsl.flower.server.sampling import Sampling
 from flwr_fsl.protocol.coordinator.coordinator import Coordinator
 from flwr_fsl.protocol.coordinator.scheduler import Network
-from flwr_fsl.protocol.coordinator.training_round import Training
+from flwr_fsl.protocol.coordinator.training_round import Sampler, Training
+from flwr_fsl.protocol.messages import Phase
 from flwr_fsl.protocol.roles.owner import Owner
 from flwr_fsl.protocol.store import Entry
 from flwr_fsl.protocol.tally import Metrics
@@ -39,13 +41,14 @@ class Run:
     ) -> None:
         self._options, self._hooks, self._rounds = options, hooks, num_rounds
         self._journal, self._entries, self._setup = journal, journal.entries, journal.heading.setup
-        self._network, self._directory, self._initial = network, network.directory, initial
-        self._layout = network.instructions.handler_settings.layout
-        self._sampling, self._meter = Sampling(options, network.directory), Meter(network)
-        self._numbers = numeric_warnings.NumericWarnings(self._layout, view_record(initial))
+        self._network, self.directory, self._initial = network, network.directory, initial
+        self.instructions = network.instructions
+        self.layout = network.instructions.handler_settings.layout
+        self.sampling, self._meter = Sampling(options, network.directory), Meter(network)
+        self._numbers = numeric_warnings.NumericWarnings(self.layout, view_record(initial))
         self._coordinator = self._coordinate(
             hooks.network(self._meter, network.directory.partition),
-            Training(self._layout.sizes, options.bounds(self._layout), float(options.server_lr)),
+            Training(self.layout.sizes, options.bounds(self.layout), float(options.server_lr)),
         )
         self.events, self.costs = self._coordinator.events, dict[int, dict[str, Any]]()
 
@@ -57,8 +60,13 @@ class Run:
     def _coordinate(self, network: Network, training: Training) -> Coordinator:
         return Coordinator(self._setup, network, self._journal, SystemSource(), training)
 
-    def _sample(self, round: int, retry: int) -> list[str]:
-        return self._sampling.for_training(round, retry)
+    def sample(self, round: int, retry: int) -> list[str]:
+        return self.sampling.for_training(round, retry)
+
+    def first_sample(self, round: int) -> list[str]:
+        """After a crash, a round goes on with the clients that it had."""
+        earlier = self._journal.routed(round, Phase.UNION)
+        return list(earlier[-1]) if earlier else self.sample(round, 0)
 
     def privacy(self) -> dict[str, Any] | None:
         return None
@@ -70,59 +78,58 @@ class Run:
     def begin(self) -> None:
         """Share the initial model, or else bring the databases up to the last commit."""
         if not self._entries:
-            model = InitialModel(self._layout, view_record(self._initial))
+            model = InitialModel(self.layout, view_record(self._initial))
             self._coordinator.share(model, self._network.databases.sender)
             return
-        if self._network.instructions.trained.keys() - self._directory.nodes.keys():
+        if self._network.instructions.trained.keys() - self.directory.nodes.keys():
             log.warning(
                 "Some of the run's clients are not back. One that returns under a new identity, "
                 "without fsl-state, starts its private parameters afresh"
             )
-        self._coordinator.settle(self._directory.clients, scan=True)
+        self._coordinator.settle(self.directory.clients, scan=True)
 
-    def train(self, another: bool) -> Entry:
-        self._directory.refresh()
+    def train(self, sample: Sampler | None, another: bool, sampled: int = 0) -> Entry:
+        """Without `sample` it trains nothing. `sampled` is its size, if FSL did not choose."""
         self._meter.start()
-        entry = self._coordinator.train(self._sample, another)
+        entry = self._coordinator.train(sample or self.sampling.fewest, another, idle=not sample)
         round = entry.commit.round
-        self.costs[round] = self._meter.stop(entry.clients, self._sampling.training_size)
+        self.costs[round] = self._meter.stop(entry.clients, sampled or self.sampling.training_size)
         self._network.instructions.trained |= dict.fromkeys(entry.clients, round)
         self._numbers.after_round(entry)
         self._hooks.after_round(entry, self.costs[round])
         self._network.progress.reached()
         return entry
 
-    def evaluate(self) -> Metrics | None:
-        """The clients' metrics for the last round, unless none are due."""
+    def evaluate(self, clients: Sequence[str]) -> Metrics | None:
+        """The clients' metrics for the last round, unless there are none or it has them already."""
         entry, options = self._entries[-1], self._options
-        if not (self.committed and options.fraction_evaluate) or entry.evaluate_metrics is not None:
+        if not clients or entry.evaluate_metrics is not None:
             return None
-        clients = self._sampling.for_evaluation(self.committed)
         metrics = self._coordinator.evaluate(
-            clients, self._layout.slices(options.evaluate_piece_rows)
+            clients, self.layout.slices(options.evaluate_piece_rows)
         )
         self._hooks.after_evaluation(entry)
         return metrics
 
     def read_model(self, owner: Owner | None = None) -> ArrayRecord:
         """Only with embedded databases. Private parameters have their initial values."""
-        layout, owner = self._layout, owner or Owner()
+        layout, owner = self.layout, owner or Owner()
         shared = to_record(assemble(layout, map(owner.read, self._coordinator.export())))
         self._coordinator.roster.name_liars(owner.liars)
         return ArrayRecord({n: (shared if n in shared else self._initial)[n] for n in layout.order})
 
     def finish(self, result: Result) -> None:
         """Hand over the model, and put all rounds' metrics into `result`."""
-        self._coordinator.settle(self._directory.clients)
-        owner, folder = Owner(self._layout.sizes), self._options.folder
+        self._coordinator.settle(self.directory.clients)
+        owner, folder = Owner(self.layout.sizes), self._options.folder
         if self._options.sealed and folder:
             pieces = self._coordinator.export()
-            write_sealed(folder.sealed_model, self._network.grid.run.run_id, self._layout, pieces)
+            write_sealed(folder.sealed_model, self._network.grid.run.run_id, self.layout, pieces)
         else:
             result.arrays = self.read_model(owner)
         self._coordinator.save_events()
         # These are not saved, since a resumed run meets the same weights again.
-        numeric_warnings.after_export(self._layout, owner)
+        numeric_warnings.after_export(self.layout, owner)
         self.events.clipped += owner.clamped.total()
         for round, entry in enumerate(self._entries):
             if entry.clients:
@@ -131,6 +138,6 @@ class Run:
                 result.evaluate_metrics_clientapp[round] = MetricRecord(
                     dict(entry.evaluate_metrics)
                 )
-        nodes = self._directory.nodes
-        places = {self._directory.partition(c): nodes[c] for c in self._directory.clients}
+        nodes = self.directory.nodes
+        places = {self.directory.partition(c): nodes[c] for c in self.directory.clients}
         self._hooks.after_run(self._entries, places)

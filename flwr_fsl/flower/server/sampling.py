@@ -14,18 +14,22 @@ class Sampling:
     """Samples a run's connected clients, as FedAvg's arguments say."""
 
     def __init__(self, options: Options, directory: NodeDirectory) -> None:
-        self._options, self._directory = options, directory
+        self.options, self._directory = options, directory
         self.seed = secrets.randbits(63) if options.seed is None else options.seed
 
     @property
     def training_size(self) -> int:
-        return self._size(self._options.fraction_train, self._options.min_train_nodes)
+        return self._size(self.options.fraction_train, self.options.min_train_nodes)
 
     def for_training(self, round: int, retry: int) -> list[str]:
         return self._sample(self.training_size, round, retry)
 
+    def fewest(self, round: int, retry: int) -> list[str]:
+        """Enough to commit a round that trains nothing."""
+        return self._sample(self.options.parameters.min_clients, round, retry)
+
     def for_evaluation(self, round: int) -> list[str]:
-        size = self._size(self._options.fraction_evaluate, self._options.min_evaluate_nodes)
+        size = self._size(self.options.fraction_evaluate, self.options.min_evaluate_nodes)
         return self._sample(size, round, evaluate=True)
 
     def _sample(self, size: int, round: int, retry: int = 0, evaluate: bool = False) -> list[str]:
@@ -37,7 +41,7 @@ class Sampling:
         connected = len(
             self._directory.connected if self._directory.lazy else self._directory.clients
         )
-        size = max(int(connected * fraction), fewest, self._options.parameters.min_clients)
+        size = max(int(connected * fraction), fewest, self.options.parameters.min_clients)
         if size > MAX_CLIENTS:
             raise InputError(f"A round takes at most {MAX_CLIENTS} clients. Sample fewer.")
         return size

@@ -116,6 +116,7 @@ class TrainingRound:
     def idle(self) -> None:
         """Train nothing. The round is still committed, so that later ones keep their numbers."""
         self._rows, self._weights, self._idle = np.zeros(0, np.uint32), Weights(void=True), True
+        self._attempt = None
         self._invite(self._sample(self.number, self._shortages))
 
     def lacked_clients(self, reason: str) -> None:

@@ -41,6 +41,11 @@ from flwr_fsl.protocol.unions.kinds import union_of
 from flwr_fsl.protocol.vectors import Vector, VectorFormat
 from flwr_fsl.protocol.weighting import WEIGHTINGS, Declared
 
+DECAY_NOTE = (
+    "The train handler applies weight decay to whole tables. It takes effect only on the rows "
+    "that each client declared, as in a sparse optimiser"
+)
+
 
 @dataclass(repr=False)
 class Update:
@@ -95,6 +100,7 @@ class ClientState(msgspec.Struct):
     done: Done | None = None
     counts: list[float] = []  # of examples, in its last two rounds
     budget: Budget = msgspec.field(default_factory=Budget)
+    told_of_decay: bool = False
 
 
 class Client:

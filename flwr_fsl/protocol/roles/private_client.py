@@ -14,7 +14,7 @@ from flwr_fsl.protocol.messages import Blob, Phase, Plan, ProblemKind
 from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.protocol.privacy import mechanism
 from flwr_fsl.protocol.privacy.selection import Selection
-from flwr_fsl.protocol.roles.client import Client, Done, round_key, values_of, zeros_for
+from flwr_fsl.protocol.roles.client import DECAY_NOTE, Client, Done, round_key, values_of, zeros_for
 from flwr_fsl.protocol.task_context import RefusalError, RowsRefusalError, TaskContext
 from flwr_fsl.protocol.transfers.kinds import transfer_of
 from flwr_fsl.protocol.vectors import Vector, VectorFormat
@@ -121,6 +121,9 @@ class PrivateClient(Client):
             self._note(context, refusal)
             # This calls no handler. If it fails too, the cause is the node and not the data.
             update = self.worker.train(round, all_rows, values, 0)
+        if update.decayed and not self.state.told_of_decay:
+            self.state.told_of_decay = True
+            log.info("%s: %s", self.address, DECAY_NOTE)
         return b"".join(part.T.astype("<f4").tobytes() for part in update.increments)
 
     def _note(self, context: TaskContext, refusal: RefusalError) -> None:
