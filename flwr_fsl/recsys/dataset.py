@@ -45,6 +45,21 @@ class Dataset:
     def items(self) -> int:
         return len(self.item_ids)
 
+    @property
+    def used(self) -> dict[str, int]:
+        """The counts of `read` for what is trained on or held out, after filters and repeats.
+
+        Items count only if an interaction is left for them. The model has a row for all `items`.
+        """
+        held_out = self.held_out[self.held_out >= 0]
+        seen = np.zeros(self.items, bool)
+        seen[self.history] = seen[held_out] = True
+        return {
+            "users": len(self.user_ids),
+            "items": int(seen.sum()),
+            "interactions": len(self.history) + len(held_out),
+        }
+
     def digest(self) -> str:
         parts = (self.offsets, self.history, self.held_out, np.int64(self.items))
         return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()[:16]
@@ -69,11 +84,25 @@ def split(
     """Hold out each user's last item, with ties in file order. The catalogue is never filtered."""
     notes, items = list(data.notes), len(data.item_ids)
     order = np.arange(len(data.users))
+    if data.labels is not None:
+        order = order[data.labels]
+        if not len(order):
+            raise InputError("No row has the label 1. Set data.label_column=none to use all rows.")
+        notes.append(
+            f"Kept the {len(order):,} rows with label 1, and dropped "
+            f"{len(data.users) - len(order):,} non-clicks. data.label_column=none keeps all."
+        )
     if min_rating is not None:
         if data.ratings is None:
             raise InputError("data.min_rating is set, but the data has no ratings. Leave it out.")
-        order = order[data.ratings >= np.float32(min_rating)]
-        notes.append(f"Dropped {len(data.users) - len(order):,} rows rated below {min_rating:g}.")
+        high = data.ratings[order] >= np.float32(min_rating)
+        order = order[high]
+        notes.append(f"Dropped {len(high) - len(order):,} rows rated below {min_rating:g}.")
+    elif data.labels is None and data.ratings is not None and _is_binary(data.ratings):
+        notes.append(
+            "The ratings look like click labels, and every row counts as positive. "
+            "Set data.min_rating=1 to drop the non-clicks."
+        )
     present = np.flatnonzero(np.bincount(data.users[order]))
     if max_users is not None and max_users < len(present):
         notes.append(f"Kept a fixed sample of {max_users:,} of {len(present):,} users.")
@@ -114,3 +143,7 @@ def split(
         read={"users": len(data.user_ids), "items": items, "interactions": len(data.users)},
         notes=tuple(notes),
     )
+
+
+def _is_binary(ratings: NDArray[np.float32]) -> bool:
+    return bool(ratings.min() < ratings.max() == 1 and np.isin(ratings, (-1, 0, 1)).all())

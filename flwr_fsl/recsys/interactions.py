@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 @dataclass(frozen=True)
 class Interactions:
-    """One entry per row of a file, in file order, with duplicates and low ratings kept.
+    """One entry per row of a file, in file order, with repeats, low ratings and non-clicks kept.
 
     Attributes:
         users, items: Codes that count up from 0 in order of first appearance.
@@ -17,6 +17,7 @@ class Interactions:
         times: Numbers that order the rows (dates as seconds since 1970), or None.
         user_ids, item_ids: The original ids as text, by code.
         notes: Sentences that tell the user how the file was read and what was skipped.
+        labels: Whether each row is a click, or None if the file has no click labels.
     """
 
     users: NDArray[np.int32]
@@ -26,3 +27,4 @@ class Interactions:
     user_ids: Sequence[str]
     item_ids: Sequence[str]
     notes: tuple[str, ...]
+    labels: NDArray[np.bool_] | None = None

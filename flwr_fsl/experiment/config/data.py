@@ -1,5 +1,6 @@
 """Loads the data that the settings name, once for each process."""
 
+from dataclasses import fields
 from functools import lru_cache
 from pathlib import Path
 
@@ -45,19 +46,9 @@ def _shard(dataset: Dataset, client: int, clients: int) -> Shard:
 
 
 def _read(data: Data) -> Interactions:
-    from flwr_fsl.recsys.reader import read_interactions
+    from flwr_fsl.recsys.reader import Options, read_interactions
 
     if data.name == "ml100k":
         return read_interactions(movielens.fetch_ml100k())
-    return read_interactions(
-        Path(data.path or ""),
-        user_column=data.user_column,
-        item_column=data.item_column,
-        rating_column=data.rating_column,
-        time_column=data.time_column,
-        delimiter=data.delimiter,
-        encoding=data.encoding,
-        header=data.header,
-        date_format=data.date_format,
-        layout=data.layout,
-    )
+    keys = {field.name: getattr(data, field.name) for field in fields(Options)}
+    return read_interactions(Path(data.path or ""), **keys)

@@ -52,11 +52,15 @@ class Data(Group, frozen=True, omit_defaults=True):
     item_column: Column = None
     rating_column: Column = None
     time_column: Column = None
+    label_column: Column = None
     delimiter: str | None = None
+    item_separator: str | None = None
     encoding: str | None = None
     header: bool | None = None
     date_format: str | None = None
     layout: Literal["table", "lists"] | None = None
+    skip_bad_lines: bool = False
+    skip_missing_ids: bool = False
     items: Annotated[int, Meta(ge=0, le=MAX_SYNTHETIC_ITEMS)] = 0
     rows_per_client: Natural = 0
 

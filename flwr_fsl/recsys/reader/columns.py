@@ -5,22 +5,32 @@ import unicodedata
 from collections.abc import Mapping
 
 from flwr_fsl.errors import InputError
-from flwr_fsl.recsys.reader.table import LISTS_HINT, Table, show
+from flwr_fsl.recsys.reader.report import show
+from flwr_fsl.recsys.reader.table import LISTS_HINT, Table
 
 Choices = Mapping[str, str | int | None]  # The data.<role>_column settings, by role.
 
 # For each role, names in falling order of rank: "movieId" beats "title" if a file has both.
 _THINGS = "item|movie|product|book|song|track|artist|business|article|video|game|anime|recipe|news"
 _PEOPLE = "user|customer|reviewer|visitor|member|client"
+_PLURAL = f"({_THINGS})(s|ids|(id)?(list|seq|sequence))|history|sequence|basket"
 _NAMES = {
     "user": ("user(id|idx)?|uid", f"({_PEOPLE})id", f"({_PEOPLE})(name)?"),
-    "item": ("item(id|idx)?|iid", f"({_THINGS})id|asin|isbn|sku", _THINGS, "parentasin|title"),
+    "item": (
+        "item(id|idx)?|iid",
+        f"({_THINGS})id|asin|isbn|sku",
+        _THINGS,
+        "parentasin|title",
+        _PLURAL,
+    ),
     "rating": ("ratings?", f"({_THINGS}|user)rating|score|stars|starrating|overall"),
     "time": (
         "time|timestamp|datetime|ts|unixtime|unixtimestamp|unixreviewtime|date",
         "(event|rating|review)(time|timestamp|date)|(created|rated)at|timestamp(ms|utc)",
     ),
+    "label": ("labels?", "(is|has|was)?click(ed)?|clk"),
 }
+_MATRIX = "A matrix with a column for each item must first become one row for each interaction."
 _NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,' \xa0\u202f]*(e[+-]?\d+)?", re.IGNORECASE)
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
@@ -37,6 +47,15 @@ def is_value(cell: str) -> bool:
 
 def is_column_name(cell: str) -> bool:
     return any(_by_name(role, [cell]) for role in _NAMES)
+
+
+def is_plural(name: str) -> bool:
+    return bool(re.fullmatch(_PLURAL, _key(name)))
+
+
+def has_names(header: list[str]) -> bool:
+    """Whether a header holds more than column numbers or the sizes of a matrix."""
+    return not "".join(header).isdecimal()
 
 
 def is_header(row: list[str], choices: Choices) -> bool:
@@ -58,7 +77,7 @@ def choose_columns(table: Table, choices: Choices, notes: list[str]) -> dict[str
     """Return the position of each role that the file has, with the user and the item first."""
     found: dict[str, int] = {}
     for role, choice in choices.items():
-        if choice is None or (role in ("rating", "time") and str(choice).lower() == "none"):
+        if choice is None or (role not in ("user", "item") and str(choice).lower() == "none"):
             continue
         position = _chosen(table, role, choice)
         for other in found:
@@ -66,17 +85,23 @@ def choose_columns(table: Table, choices: Choices, notes: list[str]) -> dict[str
                 raise InputError(f"data.{other}_column and data.{role}_column are the same column.")
         found[role] = position
     open_roles = [role for role, choice in choices.items() if choice is None]
-    if table.names is None:
+    if table.names is None or (_is_numbered(table.names) and any(table.sample) and not found):
         _detect_by_position(table, open_roles, found)
     else:
         _detect_by_name(table, table.names, open_roles, found)
     found = {role: found[role] for role in _NAMES if role in found}
     taken = ", ".join(f"{role} = {_label(table, i)}" for role, i in found.items())
-    absent = "".join(f", no {role}" for role in _NAMES if role not in found)
+    absent = "".join(f", no {role}" for role in ("rating", "time") if role not in found)
     notes.append(f"Columns: {taken}{absent}.")
     if unused := [i for i in range(len(table.sample)) if i not in found.values()]:
         notes.append(f"Ignored: {_labels(table, unused)}.")
     return found
+
+
+def _is_numbered(names: list[str]) -> bool:
+    numbers = [name for name in names if name]
+    counted = numbers == [str(i) for i in range(len(numbers))]
+    return counted or (not has_names(names) and len(numbers) == len(names) == 3)
 
 
 def _chosen(table: Table, role: str, choice: str | int) -> int:
@@ -107,12 +132,15 @@ def _detect_by_name(
                 f"{table.where_names} names no {role} column among "
                 f"{_labels(table, list(range(len(names))))}. "
                 f"Set data.{role}_column to a name, or to a position from 0."
+                + f" {_MATRIX}"
+                * (role == "item" and len(names) > 3 or not has_names(names))
             )
 
 
 def _detect_by_position(table: Table, roles: list[str], found: dict[str, int]) -> None:
     """Follow the MovieLens order (user, item, rating, time) unless the values contradict it."""
     free = [i for i, cells in enumerate(table.sample) if any(cells) and i not in found.values()]
+    free = [i for i in free if not table.names or table.names[i]]  # Not a data frame's index.
     wide = len(free) + len(found) > 4
     for role in ("user", "item"):
         if role in roles:
@@ -120,7 +148,8 @@ def _detect_by_position(table: Table, roles: list[str], found: dict[str, int]) -
                 raise InputError(
                     f"{table.where_names} is no header, and the columns do not look like user, "
                     "item, rating, time. Set data.user_column and data.item_column (and "
-                    f"data.rating_column and data.time_column) to positions from 0. {LISTS_HINT}"
+                    f"data.rating_column and data.time_column) to positions from 0. {LISTS_HINT} "
+                    + _MATRIX
                 )
             found[role] = free.pop(0)
     if wide:

@@ -9,41 +9,49 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from flwr_fsl.recsys.reader.numbers import bad_value
-from flwr_fsl.recsys.reader.table import BadValueError, show
+from flwr_fsl.recsys.reader.table import Column
 
-_PLAIN = ("%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%Y%m%d")
-_ORDERS = {
-    "day first": ("%d %m %Y", "%d %m %y"),
-    "month first": ("%m %d %Y", "%m %d %y"),
-    "year first": ("%y %m %d",),
+# The shape of a date picks its format, as strptime is slow to try many in turn.
+_PLAIN = {
+    r"\d{4} \d+ \d+": "%Y %m %d",
+    r"\d+ [a-z]{3} \d{4}": "%d %b %Y",
+    r"\d+ [a-z]+ \d{4}": "%d %B %Y",
+    r"[a-z]{3} \d+ \d+": "%b %d %Y",
+    r"[a-z]+ \d+ \d+": "%B %d %Y",
+    r"\d+ [a-z]{3} \d\d": "%d %b %y",
+    r"\d{8}": "%Y%m%d",
 }
+_LONG, _SHORT = r"\d+ \d+ \d{4}", r"\d+ \d+ \d\d"
+_ORDERS = {
+    "day first": _PLAIN | {_LONG: "%d %m %Y", _SHORT: "%d %m %y"},
+    "month first": _PLAIN | {_LONG: "%m %d %Y", _SHORT: "%m %d %y"},
+    "year first": _PLAIN | {_SHORT: "%y %m %d"},
+}
+_SHAPES = list(_ORDERS["day first"])
+_SHAPE = re.compile("|".join(f"({shape})" for shape in _SHAPES), re.IGNORECASE)
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*[,. ]+", re.IGNORECASE)
 _CLOCK = re.compile(
-    r"(\d\d?):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?|60))?\s*(?:([ap])\.?m\.?)?\s*"
-    r"(z|utc|gmt)?\s*(?:([+-])([01]\d):?([0-5]\d)?)?",
+    r"(\d\d?):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?|60))?\s*+(?:([ap])\.?m\.?)?\s*+"
+    r"(z|utc|gmt)?\s*+(?:([+-])([01]\d):?([0-5]\d)?)?",
     re.IGNORECASE,
 )
 _CLOCK_FORMAT = re.compile(r"[ T,]+%[HI]:%M(:%S)?([.,]%f)?( ?%p)?( ?%z|Z)?$")
+_REMEDY = "data.date_format takes one such as '%d/%m/%Y' or '%m/%d/%Y'"
 
 
-def to_seconds(
-    values: pa.ChunkedArray, date_format: str | None, notes: list[str]
-) -> NDArray[np.float64]:
-    if values.null_count:
-        raise bad_value(values, pc.index(values.is_null(), True).as_py(), "time", "is empty")
-    if pa.types.is_temporal(values.type):
-        return _stamps(values.cast(pa.timestamp("us"), safe=False))
-    values = values.cast(pa.string())
+def to_seconds(column: Column, date_format: str | None) -> NDArray[np.float64]:
+    if pa.types.is_temporal(column.values.type):
+        column.reject(np.array(column.values.is_null()), "is empty")
+        return _stamps(column.values.cast(pa.timestamp("us"), safe=False))
+    values = column.values.cast(pa.string()).fill_null("")
     if date_format is None:
-        for zone in (None, "UTC"):
-            for unit in ("us", "ns"):
-                with suppress(pa.ArrowInvalid):
-                    values[:1].cast(pa.timestamp(unit, zone))  # Arrow is slow to fail on many.
-                    return _stamps(values.cast(pa.timestamp(unit, zone)))
+        for kind in (pa.timestamp(unit, zone) for zone in (None, "UTC") for unit in ("us", "ns")):
+            with suppress(pa.ArrowInvalid):
+                values[:1].cast(kind)  # Arrow is slow to fail on many.
+                return _stamps(values.cast(kind))
     day_format = date_format and _CLOCK_FORMAT.sub("", date_format)
     if day_format and re.search("%[HIXc]", day_format):
-        return _days(values, date_format, notes)
+        return _days(column.distinct(values), date_format)
     # Days and clock times each repeat often, so Python parses few of them even in a large file.
     days, clocks = [], []
     for chunk in values.chunks:
@@ -53,90 +61,72 @@ def to_seconds(
         parts = pc.split_pattern(pc.binary_join_element_wise(marked, "", "\x1f"), "\x1f")
         days.append(pc.list_element(parts, 0))
         clocks.append(pc.list_element(parts, 1))
-    seconds = _days(pa.chunked_array(days), day_format, notes)
-    seconds += _clocks(pa.chunked_array(clocks))
+    seconds = _days(column.distinct(pa.chunked_array(days)), day_format)
+    seconds += _clocks(column.distinct(pa.chunked_array(clocks)))
     return seconds
 
 
 def _stamps(values: pa.ChunkedArray) -> NDArray[np.float64]:
-    ticks: NDArray[np.int64] = values.cast(pa.int64()).to_numpy()
+    ticks: NDArray[np.int64] = values.cast(pa.int64()).fill_null(0).to_numpy()
     return ticks / (1e6 if values.type.unit == "us" else 1e9)
 
 
-def _distinct(values: pa.ChunkedArray) -> tuple[NDArray[np.int32], list[str]]:
-    coded = values.dictionary_encode().combine_chunks()
-    return coded.indices.to_numpy(), coded.dictionary.to_pylist()
-
-
-def _days(
-    values: pa.ChunkedArray, date_format: str | None, notes: list[str]
-) -> NDArray[np.float64]:
-    codes, texts = _distinct(values)
+def _days(column: Column, date_format: str | None) -> NDArray[np.float64]:
+    texts: list[str] = column.values.to_pylist()
     if date_format:
-        readings = {f"as {date_format}": _parse(texts, (date_format,))}
-    else:
-        bare = [re.sub(r"[-/.,\s]+", " ", _WEEKDAY.sub("", text)).strip() for text in texts]
-        # Only the day-first countries write dates with points.
-        dotted = all(re.fullmatch(r"\d\d?\. ?\d\d?\. ?\d+", text) for text in texts)
-        orders = ["day first"] if dotted else list(_ORDERS)
-        readings = {order: _parse(bare, _PLAIN + _ORDERS[order]) for order in orders}
-    furthest = max(map(len, readings.values()))
-    if furthest < len(texts):
-        cause = (
-            f"does not match data.date_format ({date_format})"
-            if date_format
-            else "is no number, or no date in a known form that fits the rows above "
-            "(data.date_format takes one such as '%d/%m/%Y')"
+        seconds = np.array([_parse(text, date_format) for text in texts])
+        column.reject(np.isnan(seconds), f"does not match data.date_format ({date_format})")
+        return column.per_row(seconds)
+    bare = [re.sub(r"[-/.,\s]+", " ", _WEEKDAY.sub("", text)).strip() for text in texts]
+    shapes = [m and _SHAPES[(m.lastindex or 0) - 1] for m in map(_SHAPE.fullmatch, bare)]
+    # Only the day-first countries write dates with points.
+    dotted = column.matches(r"^\d\d?\. ?\d\d?\. ?\d+$")[np.array(shapes, bool)].all()
+    readings = {
+        order: np.array(
+            [_parse(t, formats.get(s or "")) for t, s in zip(bare, shapes, strict=True)]
         )
-        raise bad_value(values, int(np.argmax(codes == furthest)), "time", cause)
-    (order, seconds), *others = ((o, s) for o, s in readings.items() if len(s) == len(texts))
-    for other, rival in others:
-        if rival != seconds:
-            code = int(np.argmax(np.not_equal(rival, seconds)))
-            raise BadValueError(
-                int(np.argmax(codes == code)),
-                f"the date {show(texts[code])} may be {order} or {other}, and no row settles it. "
-                "Set data.date_format, for example to '%d/%m/%Y' or '%m/%d/%Y'.",
-            )
-    if not others:
-        notes.append(f"Dates were read {order}.")
-    return np.array(seconds)[codes]
+        for order, formats in list(_ORDERS.items())[: 1 if dotted else None]
+    }
+    dates = ~np.isnan(list(readings.values())).all(axis=0)
+    column.reject(~dates, f"is no number, and no date in a known form ({_REMEDY})")
+    fits = [order for order, seconds in readings.items() if not np.isnan(seconds[dates]).any()]
+    if not fits:
+        unfit = max((np.isnan(s) & dates for s in readings.values()), key=np.ndarray.argmax)
+        raise column.refusal(unfit, f"is in another order than the dates above it ({_REMEDY})")
+    seconds = readings[fits[0]]
+    for other in fits[1:]:
+        if (unclear := dates & (readings[other] != seconds)).any():
+            cause = f"may be {fits[0]} or {other}, and no row settles it ({_REMEDY})"
+            raise column.refusal(unclear, cause)
+    if len(fits) == 1:
+        column.report.notes.append(f"Dates were read {fits[0]}.")
+    return column.per_row(seconds)
 
 
-def _parse(texts: list[str], formats: tuple[str, ...]) -> list[float]:
-    """Parse texts up to the first that fits none of the formats."""
-    seconds: list[float] = []
-    last = formats[0]
-    for text in texts:
-        for form in (last, *formats):
-            with suppress(ValueError, re.error):
-                date = datetime.strptime(text, form)
-                seconds.append(date.replace(tzinfo=date.tzinfo or UTC).timestamp())
-                last = form
-                break
-        else:
-            break
-    return seconds
+def _parse(text: str, form: str | None) -> float:
+    if form:
+        with suppress(ValueError, re.error):
+            date = datetime.strptime(text, form)
+            return date.replace(tzinfo=date.tzinfo or UTC).timestamp()
+    return np.nan
 
 
-def _clocks(values: pa.ChunkedArray) -> NDArray[np.float64]:
-    codes, texts = _distinct(values)
-    seconds = np.zeros(len(texts))
-    zoned: set[bool] = set()
-    for code, text in enumerate(texts):
-        if not text:
-            continue
-        match = _CLOCK.fullmatch(text)
+def _clocks(column: Column) -> NDArray[np.float64]:
+    seconds, zoned = np.zeros(len(column.values)), np.zeros(len(column.values), bool)
+    for code, text in enumerate(column.values.to_pylist()):
+        match = _CLOCK.fullmatch(text or "0:00")
         if not match or int(match[1]) > (12 if match[4] else 23):
-            cause = "is not a time of day with an optional offset such as +01:00"
-            raise bad_value(values, int(np.argmax(codes == code)), "time", cause)
+            seconds[code] = np.nan
+            continue
         hour, minute, second, half, utc, sign, zone_hour, zone_minute = match.groups("")
-        zoned.add(bool(utc or sign))
-        if len(zoned) > 1:
-            cause = "and those above it cannot be ordered, as only some have a time zone"
-            raise bad_value(values, int(np.argmax(codes == code)), "time", cause)
+        zoned[code] = bool(utc or sign)
         hours = int(hour) % 12 + 12 * (half in "pP") if half else int(hour)
         offset = (60 * int(zone_hour or 0) + int(zone_minute or 0)) * (-1 if sign == "-" else 1)
         minutes = 60 * hours + int(minute) - offset
         seconds[code] = 60 * minutes + float(second.replace(",", ".") or 0)
-    return seconds[codes]
+    column.reject(np.isnan(seconds), "is not a time of day with an optional offset such as +01:00")
+    local = ~zoned & ~np.isnan(seconds) & column.matches(".")
+    if zoned.any() and local.any():
+        cause = "and those above it cannot be ordered, as only some have a time zone"
+        raise column.refusal(max(zoned, local, key=np.ndarray.argmax), cause)
+    return column.per_row(seconds)

@@ -1,7 +1,6 @@
 """Reads delimited text block by block, keeping the line that each row came from."""
 
-from array import array as compact
-from collections.abc import Iterator, MutableSequence, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -9,85 +8,52 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
-from flwr_fsl.errors import InputError
-from flwr_fsl.recsys.reader.columns import Choices
-from flwr_fsl.recsys.reader.layout import Layout, delimiter_name, find_layout
-from flwr_fsl.recsys.reader.records import Records, long_fields, single
-from flwr_fsl.recsys.reader.source import GUESSED, Source
-from flwr_fsl.recsys.reader.table import LISTS_HINT, Batch, Table, show, show_lines
+from flwr_fsl.recsys.reader.columns import has_names
+from flwr_fsl.recsys.reader.layout import Layout, find_layout
+from flwr_fsl.recsys.reader.options import Options
+from flwr_fsl.recsys.reader.records import Record, Records, transposed
+from flwr_fsl.recsys.reader.report import EMPTY, REPEATED_HEADER, Report, show
+from flwr_fsl.recsys.reader.source import Source
+from flwr_fsl.recsys.reader.table import LISTS_HINT, Batch, Table
 
 
-def open_delimited(
-    source: Source,
-    choices: Choices,
-    delimiter: str | None,
-    encoding: str,
-    guessed: bool,
-    header: bool | None,
-    notes: list[str],
-) -> Table:
-    with long_fields():
-        layout = find_layout(next(source.blocks(encoding), ""), delimiter, header, choices)
-    name = delimiter_name(layout.delimiter)
-    top = f"a header on line {layout.header[0]}" if layout.header else "no header"
-    notes.append(f"The file is {encoding} text with the delimiter {name!r} and {top}.")
-    if guessed:
-        notes.append(GUESSED.format(encoding))
-    if layout.titles:
-        first = show(layout.delimiter.join(filter(None, layout.titles[0][1])))
-        notes.append(f"Skipped the title {first}: {show_lines([n for n, _ in layout.titles])}.")
+def open_delimited(source: Source, options: Options, report: Report) -> Table:
+    layout = find_layout(source.top, options, report.notes)
+    report.notes += layout.notes(source.encoding)
     return Table(
         names=layout.header[1][: layout.width] if layout.header else None,
-        sample=[[r[i] for _, r in layout.rows if i < len(r)] for i in range(layout.width)],
-        batches=partial(_batches, source, encoding, layout, notes),
+        sample=transposed(layout.rows, layout.width),
+        batches=partial(_batches, source, layout, report),
         where_names=f"line {(layout.header or layout.rows[0])[0]}",
         delimiter=layout.delimiter,
-        guessed_encoding=encoding if guessed else None,
     )
 
 
 def _batches(
-    source: Source, encoding: str, layout: Layout, notes: list[str], columns: Sequence[int]
+    source: Source, layout: Layout, report: Report, columns: Sequence[int]
 ) -> Iterator[Batch]:
-    char = single("", layout.delimiter)[1]
-    blocks = (single(block, layout.delimiter)[0] for block in source.blocks(encoding))
-    line = layout.rows[0][0]
-    empty = compact("q")  # Double-spaced files have millions.
-    repeats: list[int] = []
-    spanning: list[int] = []
-    for index, block in enumerate(blocks):
-        if index == 0:
-            block = block.split("\n", line - 1)[-1]
+    records = Records(source, layout.delimiter, layout.rows[0][0], report)
+    for block in records.blocks:
         data = block.encode()
         ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
         filled = np.diff(ends, prepend=-1) > 1
-        arrays = _regular(data, char, layout.width, columns)
+        arrays = _regular(data, records.char, layout.width, columns)
         # With a row for each filled line, no quote ran on and the line numbers are known.
         if arrays is not None and len(arrays[0]) == filled.sum():
-            lines = line + np.flatnonzero(filled)
-            empty.extend((line + np.flatnonzero(~filled)).tolist())
-            line += len(filled)
+            lines = records.line + np.flatnonzero(filled)
+            report.mark(EMPTY, (records.line + np.flatnonzero(~filled)).tolist())
+            records.line += len(filled)
         else:
-            records = Records(block, blocks, char, line)
-            with long_fields():
-                lines, arrays = _irregular(records, layout, columns, empty)
-            line = records.line
-            spanning += records.spanning
+            lines, arrays = _irregular(records.split(block), layout, columns, report)
         arrays = [pc.ascii_trim_whitespace(array) for array in arrays]
-        if layout.header:
+        # A row that equals a header of numbers is data.
+        if layout.header and has_names(layout.header[1]):
             user, item = (pc.equal(arrays[i], layout.header[1][columns[i]]) for i in (0, 1))
             again = pc.and_(user, item).to_numpy(zero_copy_only=False)
             if again.any():
-                repeats += lines[again].tolist()
+                report.mark(REPEATED_HEADER, lines[again].tolist())
                 lines, arrays = lines[~again], [array.filter(~again) for array in arrays]
         yield lines, arrays
-    for found, what in (
-        (empty, "Skipped empty rows"),
-        (repeats, "Skipped repeats of the header"),
-        (spanning, "Read quoted fields that run over several lines, from"),
-    ):
-        if found:
-            notes.append(f"{what}: {show_lines(found)}.")
 
 
 def _regular(data: bytes, char: str, width: int, columns: Sequence[int]) -> list[pa.Array] | None:
@@ -122,7 +88,7 @@ def _regular(data: bytes, char: str, width: int, columns: Sequence[int]) -> list
 
 
 def _irregular(
-    records: Records, layout: Layout, columns: Sequence[int], empty: MutableSequence[int]
+    records: Iterator[Record], layout: Layout, columns: Sequence[int], report: Report
 ) -> Batch:
     """Go through a block row by row, as Arrow does not say on which line a row started."""
     lines: list[int] = []
@@ -130,17 +96,18 @@ def _irregular(
     width = layout.width
     for line, fields in records:
         if not "".join(fields).strip():
-            empty.append(line)
+            report.mark(EMPTY, [line])
         elif len(fields) == width or (len(fields) > width and not "".join(fields[width:]).strip()):
             lines.append(line)
             cells += fields[:width]
         else:
-            raise InputError(
-                f"line {line} ({show(layout.delimiter.join(fields))}) has {len(fields)} "
+            report.reject(
+                [line],
+                f" ({show(layout.delimiter.join(fields))}) has {len(fields)} "
                 f"field{'s' * (len(fields) > 1)} where the table has {width}. Repair or remove "
                 "the line, quote values that hold the delimiter, or set data.delimiter."
                 # A header that names more than a user and an item rules lists out.
                 + f" {LISTS_HINT}"
-                * (layout.header is None or width <= 2)
+                * (layout.header is None or width <= 2),
             )
     return np.array(lines, np.int64), [pa.array(cells[i::width], pa.string()) for i in columns]

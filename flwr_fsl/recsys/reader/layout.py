@@ -6,11 +6,14 @@ from dataclasses import dataclass
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.recsys.reader.columns import Choices, is_column_name, is_header, is_value
-from flwr_fsl.recsys.reader.records import Record, sample_records
-from flwr_fsl.recsys.reader.table import LISTS_HINT, show
+from flwr_fsl.recsys.reader.foreign import BLOCKS
+from flwr_fsl.recsys.reader.options import DELIMITERS, Options, delimiter_name, delimiter_text
+from flwr_fsl.recsys.reader.records import BLANKS, Record, sample_records, transposed
+from flwr_fsl.recsys.reader.report import show, show_lines
+from flwr_fsl.recsys.reader.table import LISTS_HINT, SAMPLE, Table
 
-DELIMITERS = {"::": "::", "tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
-_SAMPLE = 500
+# What R, Spark, Polars and others call columns that have no names.
+_UNNAMED = re.compile(r"(V|X|Var|_c|col|column|field)[_ ]?\d", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -21,10 +24,21 @@ class Layout:
     rows: list[Record]  # The first rows of data.
     width: int  # Without the empty columns that spreadsheets leave on the right.
 
+    def notes(self, encoding: str) -> list[str]:
+        delimiter = self.delimiter.replace(BLANKS, " ")
+        name = delimiter_name(delimiter)
+        top = f"a header on line {self.header[0]}" if self.header else "no header"
+        notes = [f"The file is {encoding} text with the delimiter {name!r} and {top}."]
+        if self.titles:
+            first = show(delimiter.join(filter(None, self.titles[0][1])))
+            notes.append(f"Skipped the title {first}: {show_lines([n for n, _ in self.titles])}.")
+        return notes
 
-def find_layout(text: str, delimiter: str | None, header: bool | None, choices: Choices) -> Layout:
-    delimiter = stated_delimiter(text, delimiter) or _delimiter(text, choices)
-    records = sample_records(text, delimiter, _SAMPLE)
+
+def find_layout(text: str, options: Options, notes: list[str]) -> Layout:
+    header, choices = options.header, options.columns
+    delimiter = stated_delimiter(text, options.delimiter) or _delimiter(text, choices)
+    records = sample_records(text, delimiter, SAMPLE)
     if not records:
         raise InputError("the file has only empty rows.")
     usual = _usual_width(records)[0]
@@ -33,6 +47,18 @@ def find_layout(text: str, delimiter: str | None, header: bool | None, choices: 
             f"line {records[0][0]} ({show(delimiter.join(records[0][1]))}) does not split into "
             "a user and an item. Set data.delimiter."
         )
+
+    # Skipping such headings as broken lines would lose their ids.
+    lone = [re.sub(r"\d+", "0", row[0]) if _filled(row) == 1 else "" for _, row in records]
+    if "0" in lone[0] and lone[0] in lone[2:] and not lone[1] and not lone[0].startswith("#"):
+        raise InputError(f"the file is {BLOCKS}. {LISTS_HINT}")
+    if text.startswith("%%MatrixMarket"):
+        start = next((i for i, (_, row) in enumerate(records) if row[0][:1] != "%"), 0)
+        if records[start + 1 :]:
+            notes.append(
+                "The file is Matrix Market, with a row for each user. Its sizes are the header."
+            )
+            return Layout(delimiter, records[:start], records[start], records[start + 1 :], 3)
 
     named = next((i for i, (_, row) in enumerate(records) if is_header(row, choices)), None)
     if named is not None and header is not False:
@@ -45,7 +71,7 @@ def find_layout(text: str, delimiter: str | None, header: bool | None, choices: 
     else:
         start = next((i for i, (_, row) in enumerate(records) if not _is_title(row, usual)), 0)
         if header is None:
-            header = _has_header(records[start:])
+            header = _has_header(records[start:], notes)
     rows = records[start + header :]
     if not rows:
         raise InputError(f"line {records[start][0]} is a header with no rows below it.")
@@ -57,26 +83,27 @@ def find_layout(text: str, delimiter: str | None, header: bool | None, choices: 
 
 
 def stated_delimiter(text: str, delimiter: str | None) -> str | None:
-    """The delimiter that the setting or the file states. Refuses text that none can split."""
+    """The delimiter that the key or the file states. Refuses text that holds nothing else."""
     if not text.strip(' \t\n,;|"'):
         raise InputError("the file has only empty rows." if text.strip() else "the file is empty.")
-    if re.match(r'\s*(\[\s*)?\{\s*"|\s*<(\?xml|!doctype|html)', text, re.IGNORECASE):
-        raise InputError("line 1 starts JSON, XML or HTML. Convert the file to CSV or Parquet.")
-    if delimiter is not None:
-        delimiter = DELIMITERS.get(delimiter.lower(), delimiter.replace("\\t", "\t"))
-        if not delimiter or set(delimiter) & set('"\r\n'):
-            raise InputError("data.delimiter cannot be empty or hold a quote or a line end.")
-    elif declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
-        delimiter = declared[1]
-    return delimiter
+    declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
+    return delimiter_text(delimiter) if delimiter else declared[1] if declared else None
 
 
-def delimiter_name(delimiter: str) -> str:
-    return next((name for name, d in DELIMITERS.items() if d == delimiter), delimiter)
+def refuse_size_line(table: Table, rows: int) -> None:
+    """Sparse matrices start with the numbers of users, items and entries."""
+    tops = [column[0] for column in table.sample if column]
+    if len(tops) == 3 and tops[2] == str(rows - 1) and rows > 6 and "".join(tops).isdecimal():
+        sizes = [[float(cell) for cell in column if cell.isdecimal()] for column in table.sample]
+        if all(c and c[0] == max(c) for c in sizes) and tops[2] not in table.sample[2][1:]:
+            raise InputError(
+                f"{table.where_names} ({show(' '.join(tops))}) could be the size line of a sparse "
+                "matrix, as in Matrix Market. Set data.header to true to skip it, or to false."
+            )
 
 
 def _delimiter(text: str, choices: Choices) -> str:
-    samples = {d: sample_records(text, d, _SAMPLE) for d in DELIMITERS.values()}
+    samples = {d: sample_records(text, d, SAMPLE) for d in DELIMITERS.values()}
     votes = {d: _usual_width(records)[1] for d, records in samples.items()}
     for delimiter, records in samples.items():
         if delimiter != " " and any(is_header(row, choices) for _, row in records[:50]):
@@ -123,15 +150,30 @@ def _is_title(row: list[str], usual: int) -> bool:
     )
 
 
-def _has_header(records: list[Record]) -> bool:
+def _has_header(records: list[Record], notes: list[str]) -> bool:
     """Decide on a first row that does not name a user and an item column."""
-    (line, first), rest = records[0], [row for _, row in records[1:]]
-    if len(first) > 3 and first == [str(i) for i in range(len(first))]:
-        pass  # Either data, or the column numbers that a data frame writes.
+    line, first = records[0]
+    first = first[: _filled(first)]
+    below = transposed(records[1:], len(first))
+    if len(first) > 1 and first == [str(i) for i in range(len(first))]:
+        # Either data, or the column numbers that a data frame writes.
+        fits = [r"0", r"\d+", r"\d"]
+        if len(first) < 4 and all(
+            any(re.fullmatch(fit, cell) for cell in column)
+            for fit, column in zip(fits, below, strict=False)
+        ):
+            notes.append(
+                f"Line {line} was read as data. If it numbers columns, set data.header=true."
+            )
+            return False
+    elif not first[0] and all(first[1:]) and all(below[0]) and any(map(is_value, first)):
+        pass  # A data frame leaves the cell above its index empty.
     elif any(map(is_value, first)):
-        return False
+        # A matrix has the ids of its items beside the name of its first column.
+        return is_column_name(first[0]) and all(map(is_value, below[0] or [""]))
+    elif all(map(_UNNAMED.fullmatch, first)) and first[0] not in below[0]:
+        return True
     else:
-        below = [[row[i] for row in rest if i < len(row)] for i in range(len(first))]
         if any(cell and cell in column for cell, column in zip(first, below, strict=True)):
             return False
         if any(map(is_column_name, first)) or any(c and all(map(is_value, c)) for c in below):

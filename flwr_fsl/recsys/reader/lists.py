@@ -1,64 +1,65 @@
 """Reads text in which each line is a user and then that user's items."""
 
 import re
-from array import array as compact
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import cached_property
 from itertools import takewhile
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
-from numpy.typing import NDArray
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.recsys.reader.columns import is_column_name
-from flwr_fsl.recsys.reader.layout import DELIMITERS, delimiter_name, stated_delimiter
-from flwr_fsl.recsys.reader.records import Record, Records, long_fields, sample_records, single
-from flwr_fsl.recsys.reader.source import GUESSED, Source
-from flwr_fsl.recsys.reader.table import LISTS_HINT, Batch, Table, show, show_lines
+from flwr_fsl.recsys.reader.layout import Layout, stated_delimiter
+from flwr_fsl.recsys.reader.options import DELIMITERS, Options
+from flwr_fsl.recsys.reader.records import BLANKS, Records, sample_records, transposed
+from flwr_fsl.recsys.reader.report import EMPTY, NO_ITEMS, REPEATED_HEADER, Report
+from flwr_fsl.recsys.reader.source import Source
+from flwr_fsl.recsys.reader.table import LISTS_HINT, Batch, Column, Table
 
 _SAMPLE = 5000
 _MOST_TITLES = 5
 _DIGIT = re.compile(r"\d")
 _WHOLE = r"[0-9]+"
 _CODE = r"[A-Za-z][A-Za-z_-]*[0-9][A-Za-z0-9_-]*"  # u17, item_5, B00004
-_PART = r"[^\s,;|:\d]*\d[^\s,;|:]*"  # It matches in one way only, so `re` does not backtrack far.
+_PART = r"[^\s,;|:\d]*\d[^\s,;|:]*"
 _SEVERAL = rf"{_PART}([\s,;|:]+{_PART})+"  # 7 8 9, or 7:4.5
 
 
 class Lists:
     """A text file seen as lists. Its top decides the delimiter and what is skipped."""
 
-    def __init__(
-        self, source: Source, encoding: str, delimiter: str | None, header: bool | None
-    ) -> None:
-        self._source, self._encoding = source, encoding
-        text = next(source.blocks(encoding), "")
-        self._stated = stated_delimiter(text, delimiter)
-        self._delimiter = self._stated or _delimiter(text)
-        with long_fields():
-            records = sample_records(*self._single(text), _SAMPLE)
-        records = [(line, _trimmed(row)) for line, row in records]
+    def __init__(self, source: Source, options: Options, report: Report) -> None:
+        self._source, self._options, self._report = source, options, report
+        self._stated = stated_delimiter(source.top, options.delimiter)
+
+    @cached_property
+    def _layout(self) -> Layout:
+        text, header = self._source.top, self._options.header
+        delimiter = self._stated or _delimiter(text)
+        delimiter = BLANKS if delimiter == " " else delimiter
+        records = [(line, _trimmed(row)) for line, row in sample_records(text, delimiter, _SAMPLE)]
         start = _titles([row for _, row in records])
         # A header among the titles counts, or data.header=true would skip a user as well.
         top = enumerate(records[: start + 1])
         named = next((i for i, (_, row) in top if is_column_name(row[0])), None)
         if header and named is None and records:
             named = start - 1 if start and not _is_comment(records[start - 1][1]) else start
-        self._header: Record | None = None
+        names = None
         if header is not False and named is not None and named < len(records):
-            self._header, start = records[named], max(start, named + 1)
-        self._titles = [record for record in records[:start] if record is not self._header]
-        self._rows = records[start:]
+            names, start = records[named], max(start, named + 1)
+        titles = [record for record in records[:start] if record is not names]
+        return Layout(delimiter, titles, names, records[start:], 2)
 
     def are_clear(self) -> bool:
         """Whether the top of the file could not as well be a table with broken lines."""
-        rows = [row for _, row in self._rows if len(row) > 1]
+        if not self._options.may_be_lists:
+            return False
+        rows = [row for _, row in self._layout.rows if len(row) > 1]
         lengths = Counter(map(len, rows))
         return (
-            self._header is None
+            self._layout.header is None
             and len(lengths) >= 3
             and 2 * max(lengths.values()) <= len(rows)
             # Up to four fields may be a table in which ratings and times are optional.
@@ -67,43 +68,27 @@ class Lists:
             and max(Counter(row[0] for row in rows).values()) <= 3
             # Some sets, such as CiteULike, start each line with a count and name no user.
             and not all(row[0] == str(len(row) - 1) for row in rows)
-            and all(self._forms())
-            and not _has_ratings_or_times([[r[i] for r in rows if i < len(r)] for i in (1, 2, 3)])
+            and all(self._forms)
+            and not _has_ratings_or_times(transposed(self._layout.rows, 4)[1:])
         )
 
-    def open(self, detected: bool, guessed: bool, notes: list[str]) -> Table:
-        if not self._rows:
+    def open(self) -> Table:
+        if not self._layout.rows:
             raise InputError("the file has no rows.")
-        top = f"a header on line {self._header[0]}" if self._header else "no header"
-        name = delimiter_name(self._delimiter)
-        notes.append(f"The file is {self._encoding} text with the delimiter {name!r} and {top}.")
-        if guessed:
-            notes.append(GUESSED.format(self._encoding))
-        why = "as the lines differ in length (data.layout)" if detected else "as data.layout says"
-        notes.append(
+        stated = self._options.layout
+        why = "as data.layout says" if stated else "as the lines differ in length (data.layout)"
+        self._report.notes += self._layout.notes(self._source.encoding)
+        self._report.notes.append(
             f"Each line was read as a user and then that user's items, {why}. "
             "Each item makes one row, in file order, with no rating or time."
         )
-        if self._titles:
-            first = show(self._delimiter.join(filter(None, self._titles[0][1])))
-            notes.append(f"Skipped the title {first}: {show_lines([n for n, _ in self._titles])}.")
-        return Table(
-            names=None,
-            sample=[],
-            batches=partial(self._batches, detected, notes),
-            where_names=f"line {self._rows[0][0]}",
-            guessed_encoding=self._encoding if guessed else None,
-        )
+        return Table(None, [], self._batches, f"line {self._layout.rows[0][0]}")
 
-    def _single(self, text: str) -> tuple[str, str]:
-        if self._delimiter == " ":
-            text = text.replace("\t", " ").replace("\xa0", " ")
-        return single(text, self._delimiter)
-
+    @cached_property
     def _forms(self) -> list[str | None]:
         """The pattern that the sample's users all fit, and the one that its items all fit."""
-        users = {row[0] for _, row in self._rows}
-        items = {item for _, row in self._rows for item in row[1:]}
+        users = {row[0] for _, row in self._layout.rows}
+        items = {item for _, row in self._layout.rows for item in row[1:]}
         return [
             next(
                 (form for form in (_WHOLE, _CODE) if all(map(re.compile(form).fullmatch, ids))),
@@ -112,78 +97,64 @@ class Lists:
             for ids in (users, items)
         ]
 
-    def _batches(self, detected: bool, notes: list[str], _: Sequence[int]) -> Iterator[Batch]:
-        forms = self._forms() if detected else [None, None]
-        blocks = (self._single(block)[0] for block in self._source.blocks(self._encoding))
-        line, header = self._rows[0][0], self._header and self._header[1]
-        empty, alone, repeats = compact("q"), compact("q"), compact("q")
-        for index, block in enumerate(blocks):
-            if index == 0:
-                block = block.split("\n", line - 1)[-1]
-            records = Records(block, blocks, self._single("")[1], line)
+    def _batches(self, _: Sequence[int]) -> Iterator[Batch]:
+        layout, report = self._layout, self._report
+        header = layout.header and layout.header[1]
+        records = Records(self._source, layout.delimiter, layout.rows[0][0], report)
+        for block in records.blocks:
             lines: list[int] = []
             counts: list[int] = []
             users: list[str] = []
             items: list[str] = []
-            with long_fields():
-                for number, fields in records:
-                    row = _trimmed(fields)
-                    if len(row) < 2 or row == header:
-                        (repeats if row == header else alone if row else empty).append(number)
-                    if row and row != header:
-                        lines.append(number)
-                        counts.append(len(row) - 1)
-                        users.append(row[0])
-                        items += row[1:]
-            line = records.line
+            for line, fields in records.split(block):
+                row = _trimmed(fields)
+                if len(row) < 2 or row == header:
+                    what = REPEATED_HEADER if row == header else NO_ITEMS if row else EMPTY
+                    report.mark(what, [line])
+                if row and row != header:
+                    lines.append(line)
+                    counts.append(len(row) - 1)
+                    users.append(row[0])
+                    items += row[1:]
             owners = np.repeat(np.arange(len(lines)), counts)
-            numbers = np.array(lines, np.int64)
+            numbers = np.array(lines, np.int32)
             user_ids, item_ids = pa.array(users, pa.string()), pa.array(items, pa.string())
-            self._check("user", user_ids, numbers, forms[0])
-            self._check("item", item_ids, numbers[owners], forms[1])
-            yield numbers[owners], [user_ids.take(owners), item_ids]
-        for found, what in (
-            (empty, "Skipped empty rows"),
-            (repeats, "Skipped repeats of the header"),
-            (alone, "Skipped lines with a user and no items"),
-        ):
-            if found:
-                notes.append(f"{what}: {show_lines(found)}.")
+            self._check(Column("user", user_ids, numbers, report))
+            self._check(Column("item", item_ids, numbers[owners], report))
+            yield numbers[owners].astype(np.int64), [user_ids.take(owners), item_ids]
 
-    def _check(self, role: str, ids: pa.Array, lines: NDArray[np.int64], form: str | None) -> None:
+    def _check(self, ids: Column) -> None:
         """With no width to hold a line to, only its ids can show that it is broken."""
-        if form:
-            bad = pc.invert(pc.match_substring_regex(ids, f"^{form}$"))
-            cause = f"is unlike those above it. Correct the line. {LISTS_HINT}"
+        if self._options.layout is None:
+            cause = f"is unlike those above it. Correct the line. {LISTS_HINT[:-1]}"
+            ids.reject(~ids.matches(f"^{self._forms[ids.role == 'item']}$"), cause)
         elif not self._stated:
-            bad = pc.match_substring_regex(ids, f"^{_SEVERAL}$")
             cause = (
                 "looks like several values. Use one delimiter and list only ids, "
-                "or set data.delimiter to say what separates them."
+                "or set data.delimiter to say what separates them"
             )
-        else:
-            return
-        if (at := pc.index(bad, True).as_py()) >= 0:
-            raise InputError(f"line {lines[at]}: the {role} id {show(ids[at].as_py())} {cause}")
+            ids.reject(ids.matches(f"^{_SEVERAL}$"), cause)
 
 
-def note_if_like_lists(table: Table, notes: list[str]) -> None:
-    """Lists of one length, or held in one field, pass for a table. Say so where that may be."""
-    if table.delimiter is None or len(table.sample) < 2:
+def refuse_if_like_lists(table: Table, most_lines_of_a_user: int) -> None:
+    """Lists that all have two or three items split as a table with no header does."""
+    columns = [cells for cells in table.sample[1:] if any(cells)]
+    if len(columns) < 2 or len(columns[0]) < 2 or most_lines_of_a_user > 3:
         return
-    users, *others = table.sample
-    if len(users) < 2 or len(users) > 3 * len(set(users)):
-        return
-    if len(others) == 1:
-        like = 2 * sum(bool(re.fullmatch(_SEVERAL, cell)) for cell in others[0]) > len(users)
+    first, later = set(columns[0]), {cell for cells in columns[1:] for cell in cells if cell}
+    if all(re.fullmatch(_WHOLE, cell) for cell in first | later):
+        top_rating = 5 if most_lines_of_a_user == 1 else 10
+        like = max(map(float, filter(None, columns[1]))) > top_rating
+        like = like and not _has_ratings_or_times(columns)
     else:
-        like = table.names is None and not _has_ratings_or_times(others)
-        like = like and any(
-            all(re.fullmatch(form, cell) for column in others for cell in column)
-            for form in (_WHOLE, _CODE)
+        stems = {cell.rstrip("0123456789") for cell in first | later}
+        like = all(re.fullmatch(_CODE, cell) for cell in first | later)
+        like = like and (len(stems) == 1 or bool(first & later))
+    if like and (most_lines_of_a_user == 1 or first & later):
+        raise InputError(
+            "the file has no header, few lines for each user, and columns that all look like "
+            f"items. {LISTS_HINT} If each line has one item, set data.layout=table."
         )
-    if like:
-        notes.append(f"The file was read as a table, with one item in each line. {LISTS_HINT}")
 
 
 def _delimiter(text: str) -> str:

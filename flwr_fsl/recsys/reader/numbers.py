@@ -1,11 +1,14 @@
 """Converts a column to numbers. The whole column decides what a comma or a point means."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from flwr_fsl.recsys.reader.table import BadValueError, show
+from flwr_fsl.recsys.reader.report import show
+from flwr_fsl.recsys.reader.table import SAMPLE, Column
 
 _SPACES = " '’\xa0\u202f"
 
@@ -18,65 +21,52 @@ def _pattern(decimal: str, group: str) -> str:
 _POINT, _COMMA = _pattern(".", ","), _pattern(",", ".")
 
 
-def starts_with_number(values: pa.ChunkedArray) -> bool:
-    return bool(pc.match_substring_regex(_tidy(values[:1]), f"{_POINT}|{_COMMA}")[0].as_py())
+def holds_numbers(column: Column) -> bool:
+    """Whether most of the first values are numbers, as the very first may be broken."""
+    if not pa.types.is_string(column.values.type):
+        return bool(pa.types.is_floating(column.values.type))
+    top = replace(column, values=_tidy(column.values[:SAMPLE]))
+    return bool(2 * top.matches(f"{_POINT}|{_COMMA}").sum() >= top.matches(".").sum())
 
 
-def to_numbers(
-    values: pa.ChunkedArray, role: str, delimiter: str | None, notes: list[str]
-) -> NDArray[np.float64]:
-    if pa.types.is_temporal(values.type):
-        raise bad_value(values, 0, role, "is not a number")
+def to_numbers(column: Column, delimiter: str | None) -> NDArray[np.float64]:
+    if pa.types.is_temporal(column.values.type):
+        raise column.refusal(np.ones(1, bool), "is not a number")
     try:
-        values[:1000].cast(pa.float64())  # Arrow is slow to fail on many.
-        numbers = values.cast(pa.float64())
+        # Chunk by chunk and the top first, since Arrow is slow to fail on many.
+        column.values[:1000].cast(pa.float64())
+        numbers = pa.chunked_array([chunk.cast(pa.float64()) for chunk in column.values.chunks])
     except pa.ArrowInvalid:
         # Ratings have few distinct values, so only those go the slow way.
-        coded = values.fill_null("").dictionary_encode().combine_chunks()
-        try:
-            distinct = _local(_tidy(pa.chunked_array([coded.dictionary])), role, delimiter, notes)
-        except BadValueError as error:
-            error.index = pc.index(coded.indices, error.index).as_py()
-            raise
-        numbers = distinct.take(coded.indices)
-    result: NDArray[np.float64] = np.require(numbers.to_numpy(), requirements="W")
-    usable = np.abs(result) <= np.finfo(np.float32 if role == "rating" else np.float64).max
-    if not usable.all():
-        raise bad_value(values, int(usable.argmin()), role, "is not a finite number")
-    return result
+        column = column.distinct(column.values.fill_null(""))
+        numbers = _local(replace(column, values=_tidy(column.values)), delimiter)
+    result = np.require(numbers.to_numpy(zero_copy_only=False), requirements="W")
+    usable = np.abs(result) <= np.finfo(np.float32 if column.role == "rating" else np.float64).max
+    column.reject(~usable, "is not a finite number")
+    result[~usable] = 0
+    return column.per_row(result)
 
 
-def bad_value(values: pa.ChunkedArray, index: int, role: str, cause: str) -> BadValueError:
-    value = values[index].as_py()
-    what = "is empty" if value in (None, "") else f"{show(value)} {cause}"
-    return BadValueError(
-        index, f"the {role} {what}. Correct it, or set data.{role}_column=none to ignore {role}s."
-    )
-
-
-def _tidy(values: pa.ChunkedArray) -> pa.ChunkedArray:
+def _tidy(values: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
     return pc.replace_substring(pc.utf8_trim_whitespace(values.fill_null("")), "−", "-")
 
 
-def _local(
-    values: pa.ChunkedArray, role: str, delimiter: str | None, notes: list[str]
-) -> pa.ChunkedArray:
-    point, comma = (pc.match_substring_regex(values, p).to_numpy() for p in (_POINT, _COMMA))
-    if not (point | comma).all():
-        raise bad_value(values, int((point | comma).argmin()), role, "is not a number")
-    if not point.all() and not comma.all():
-        early, late = sorted((int(point.argmin()), int(comma.argmin())))
-        cause = f"has another decimal mark than {show(values[early].as_py())} above it"
-        raise bad_value(values, late, role, cause)
-    decimal_comma = not point.all()
-    if point.all() and comma.all():
-        at = pc.index(pc.match_substring(values, ","), True).as_py()
+def _local(column: Column, delimiter: str | None) -> pa.Array:
+    point, comma = column.matches(_POINT), column.matches(_COMMA)
+    column.reject(~(point | comma), "is not a number")
+    early, late = sorted((point & ~comma, comma & ~point), key=np.ndarray.argmax)
+    if early.any() and late.any():
+        other = show(column.values[early.argmax()].as_py())
+        raise column.refusal(late, f"has another decimal mark than {other} above it")
+    decimal_comma = (comma & ~point).any()
+    if (point == comma).all() and (unclear := point & column.matches(",")).any():
         # Files use semicolons because the comma is their decimal mark.
-        if at >= 0 and delimiter != ";":
-            raise bad_value(values, at, role, "has a comma that may mark decimals or thousands")
-        decimal_comma = at >= 0
+        if delimiter != ";":
+            raise column.refusal(unclear, "has a comma that may mark decimals or thousands")
+        decimal_comma = unclear.any()
     if decimal_comma:
-        notes.append(f"In {role}s, the comma was read as the decimal mark.")
+        column.report.notes.append(f"In {column.role}s, the comma was read as the decimal mark.")
+    values = pc.if_else(point | comma, column.values, "0")
     for mark in _SPACES + ("." if decimal_comma else ","):
         values = pc.replace_substring(values, mark, "")
     return pc.replace_substring(values, ",", ".").cast(pa.float64())

@@ -8,14 +8,15 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from flwr_fsl.errors import InputError
+from flwr_fsl.recsys.reader.report import Report, show
 from flwr_fsl.recsys.reader.source import Source
-from flwr_fsl.recsys.reader.table import Batch, Table, show
+from flwr_fsl.recsys.reader.table import Batch, Table
 
 MAX_UNPACKED = 4 << 30
 
 
-def open_parquet(source: Source, notes: list[str]) -> Table:
-    if source.compression:
+def open_parquet(source: Source, report: Report) -> Table:
+    if source.is_packed:
         # Parquet is read from the end, which a compressed stream does not allow.
         data = bytearray()
         with source.open() as stream:
@@ -27,7 +28,8 @@ def open_parquet(source: Source, notes: list[str]) -> Table:
     else:
         file = pq.ParquetFile(source.path)
     names = file.schema_arrow.names
-    notes.append("The file is Parquet.")
+    report.notes.append("The file is Parquet.")
+    report.unit = "row"
 
     def batches(columns: Sequence[int]) -> Iterator[Batch]:
         wanted = [names[i] for i in columns]
@@ -40,7 +42,7 @@ def open_parquet(source: Source, notes: list[str]) -> Table:
             yield rows, [_plain(batch.column(name), name) for name in wanted]
             row += len(batch)
 
-    return Table(names, [[] for _ in names], batches, "the schema", unit="row")
+    return Table(names, [[] for _ in names], batches, "the schema")
 
 
 def _plain(array: pa.Array, name: str) -> pa.Array:
@@ -48,6 +50,11 @@ def _plain(array: pa.Array, name: str) -> pa.Array:
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
     kind = array.type
+    if isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType):
+        lengths = pc.list_value_length(array).fill_null(0).to_numpy()
+        if not pa.types.is_nested(kind.value_type):
+            offsets = np.append(0, np.cumsum(lengths))
+            return pa.ListArray.from_arrays(offsets, _plain(array.flatten(), name))
     if pa.types.is_floating(kind) or pa.types.is_timestamp(kind) or pa.types.is_date(kind):
         return array
     if kind == pa.uuid():
