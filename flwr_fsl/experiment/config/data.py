@@ -5,7 +5,7 @@ from functools import lru_cache
 from pathlib import Path
 
 from flwr_fsl.experiment.config.settings import Data, Settings
-from flwr_fsl.recsys import movielens, negatives, synthetic
+from flwr_fsl.recsys import movielens, synthetic
 from flwr_fsl.recsys.dataset import Dataset, Shard, split
 from flwr_fsl.recsys.interactions import Interactions
 
@@ -20,13 +20,6 @@ def load_dataset(settings: Settings) -> Dataset:
 
 def load_shard(settings: Settings, client: int) -> Shard:
     return _shard(load_dataset(settings), client, settings.clients)
-
-
-def draw_triples(settings: Settings, client: int, round: int) -> negatives.Triples:
-    shard, train = load_shard(settings, client), settings.train
-    return negatives.draw(
-        shard, settings.seed, round, client, train.epochs, train.negative_pool, train.max_rows
-    )
 
 
 @lru_cache(maxsize=1)
