@@ -46,19 +46,9 @@ class Dataset:
         return len(self.item_ids)
 
     @property
-    def used(self) -> dict[str, int]:
-        """The counts of `read` for what is trained on or held out, after filters and repeats.
-
-        Items count only if an interaction is left for them. The model has a row for all `items`.
-        """
-        held_out = self.held_out[self.held_out >= 0]
-        seen = np.zeros(self.items, bool)
-        seen[self.history] = seen[held_out] = True
-        return {
-            "users": len(self.user_ids),
-            "items": int(seen.sum()),
-            "interactions": len(self.history) + len(held_out),
-        }
+    def used(self) -> int:
+        """The interactions that are trained on or held out, so without what `split` dropped."""
+        return len(self.history) + int((self.held_out >= 0).sum())
 
     def digest(self) -> str:
         parts = (self.offsets, self.history, self.held_out, np.int64(self.items))

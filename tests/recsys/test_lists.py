@@ -13,7 +13,8 @@ from flwr_fsl.errors import InputError
 from flwr_fsl.experiment.config.data import _read
 from flwr_fsl.experiment.config.settings import Data
 from flwr_fsl.recsys.dataset import split
-from flwr_fsl.recsys.reader import lists, read_interactions, source
+from flwr_fsl.recsys.reader import lists, source
+from tests.recsys.files import pairs
 from tests.recsys.test_reader import SAME as TABLES
 
 CLEAN = "1 40 12 33 25 17\n2 33 12\n3 17 40 58 61\n4 25 61 12\n1 58\n"
@@ -22,21 +23,6 @@ HINT = "data.layout=lists"
 
 def expected(text):
     return [(user, item) for user, *items in map(str.split, text.splitlines()) for item in items]
-
-
-def pairs(data):
-    codes = zip(data.users, data.items, strict=True)
-    return [(data.user_ids[user], data.item_ids[item]) for user, item in codes]
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "data"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_interactions(path, **options)
-
-    return read
 
 
 SAME = {
@@ -90,6 +76,8 @@ UNCLEAR = {
     "one length": "1 40 12 33 25\n2 33 12 17 40\n",
     "one length, users in order": "".join(f"{i} {i + 20} {i + 50}\n" for i in range(30)),
     "one length, large ids": "1 40000000 50000000 60000000\n2 50000000 60000000 70000000\n",
+    "two items each, shared": "1 40 12\n2 33 40\n",
+    "two items each, many users": "".join(f"{i * 7} {i + 20} {i + 90}\n" for i in range(30)),
     "two lengths": "1 40 12 33 25\n2 33 12\n",
     "optional fields": "1 40\n2 33 12\n3 17 40 58\n4 25\n5 61 12\n6 12 17 25 33\n",
     "ratings": "1 40 5 71 72 73\n2 33 4\n3 17 3 71 74\n4 25 5 72\n",
@@ -124,13 +112,26 @@ def test_a_table_with_broken_lines_is_refused_as_a_table(read, width, rows):
             read(content)
 
 
-@pytest.mark.parametrize("content", ["1 40 12\n2 33 17\n", "1\t40 12 33\n2\t33 17\n"])
-def test_lists_that_pass_for_a_table_stay_one_with_a_note(read, content):
+def test_lists_that_pass_for_a_table_stay_one_with_a_note(read):
+    content = "1 40 12\n2 33 17\n"
     data = read(content)
     assert len(data.users) == 2
     assert HINT in " ".join(data.notes)
     assert HINT not in " ".join(read(content, layout="table").notes)
     assert pairs(read(content, layout="lists")) == expected(content)
+
+
+def test_items_in_one_field_need_a_key(read):
+    content = "1\t40 12 33\n2\t33 17\n"
+    with pytest.raises(InputError, match=r"line 1: .* looks like a list.* data\.item_separator"):
+        read(content)
+    assert pairs(read(content, layout="lists")) == expected(content)
+    assert pairs(read(content, item_separator="space")) == expected(content)
+
+
+def test_a_user_on_each_line(read):
+    content = "0 5 6 7 8 9\n1 6 7\n2 5 7 8 9 10\n3 9 5 6\n"
+    assert split(read(content)).read == {"users": 4, "items": 6, "interactions": 15}
 
 
 @pytest.mark.parametrize(

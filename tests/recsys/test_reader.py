@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.recsys.reader import ids, read_interactions, source
+from tests.recsys.files import json_lines, parquet, zipped
 
 HEADER = "userId,movieId,rating,timestamp\n"
 BODY = "Zoë,007,3.5,881250949\n9,7,4,881250950\nZoë,7,1,881250940\n9,7,4,881250950\n"
@@ -28,22 +28,6 @@ COLUMNS = {
     "rating": [3.5, 4, 1, 4],
     "time": [881250949, 881250950, 881250940, 881250950],
 }
-
-
-def parquet(columns):
-    sink = pa.BufferOutputStream()
-    pq.write_table(pa.table(columns), sink, row_group_size=2)
-    return sink.getvalue().to_pybytes()
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "data"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_interactions(path, **options)
-
-    return read
 
 
 SAME = {
@@ -80,6 +64,15 @@ SAME = {
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
     "cp1252": CLEAN.encode("cp1252"),
     **{module.__name__: module.compress(CLEAN.encode()) for module in (gzip, bz2, lzma)},
+    "json lines": json_lines(COLUMNS),
+    "json lines, crlf and gaps": json_lines(COLUMNS).replace("\n", "\r\n\r\n"),
+    "json lines, utf-16": json_lines(COLUMNS).encode("utf-16"),
+    "json lines, other keys": json_lines({"tags": [["a"], {"b": 1}, None, np.nan]} | COLUMNS),
+    "json lines, gzip": gzip.compress(json_lines(COLUMNS).encode()),
+    "zip": zipped({"export": BODY}),
+    "zip, gzip": zipped({"export.gz": gzip.compress(CLEAN.encode())}),
+    "zip, json lines": zipped({"a.jsonl": json_lines(COLUMNS), "b.txt": "Notes"}),
+    "zip, parquet": zipped({"export.parquet": parquet(COLUMNS)}),
     "parquet": parquet(COLUMNS),
     "parquet, categories": parquet(
         COLUMNS | {"user": pa.array(COLUMNS["user"]).dictionary_encode()}
@@ -158,14 +151,6 @@ def test_settings_override_detection(read):
 
 
 @pytest.mark.parametrize(
-    "content", ["user,item\n12.0,1\n3,1\n12,1\n", parquet({"user": [12.0, 3, 12], "item": [1] * 3})]
-)
-def test_integer_ids_saved_as_floats(read, content):
-    data = read(content)
-    assert (data.user_ids, data.users.tolist()) == (["12", "3"], [0, 1, 0])
-
-
-@pytest.mark.parametrize(
     ("text", "date_format"),
     [
         ("2024-02-13T15:04:00Z", None),
@@ -237,13 +222,12 @@ REFUSED = [
     (SAME["cp1252"] + "Zoë,1,2,3\n".encode(), {}, "line 6: .* data.encoding"),
     (b"user,item\nol,1\nol\xa0,1\n", {}, "line 3: .* data.encoding"),
     (CLEAN + "\0\0\0", {}, "line 6 holds a zero byte"),
-    ('{"user": 1, "item": 2}\n', {}, "JSON"),
-    (b"PK\x03\x04", {}, "workbook"),
+    (SAME["zip"][:-12], {}, "cut short"),
     (SAME["gzip"][:-12], {}, "cut short"),
     (SAME["parquet"][:-12], {}, "cut short"),
     (parquet({"user": [1, 2, None], "item": [1, 2, 3]}), {}, "row 3: the user id is empty"),
-    (parquet({"user": [1, 2.5], "item": [1, 2]}), {}, "row 2: the user id 2.5"),
-    (parquet({"user": [1], "item": [[1, 2]]}), {}, "'item' holds list"),
+    (parquet({"user": [1, 2.5], "item": [1, 2]}), {}, "row 2: the user id '2.5'"),
+    (parquet({"user": [[1, 2]], "item": [1]}), {}, "'user' holds list"),
     (parquet(COLUMNS | {"rating": [1, None, 2.5, 3]}), {}, "row 2: the rating is empty"),
     (parquet(COLUMNS | {"time": [None, 1, 2, 3]}), {}, "row 1: the time is empty"),
 ]

@@ -39,6 +39,13 @@ def test_the_last_item_is_held_out_with_ties_in_file_order():
     assert "1 repeats" in dataset.notes[0] and "1 users have no item" in dataset.notes[1]
 
 
+@pytest.mark.parametrize(
+    ("keys", "used"), [({}, 7), ({"min_rating": 4}, 5), ({"holdout": "validation"}, 5)]
+)
+def test_used_counts_what_trains_or_is_held_out(keys, used):
+    assert split(interactions(ROWS), **keys).used == used
+
+
 def test_validation_never_sees_the_test_item():
     dataset = split(interactions(ROWS), holdout="validation")
     assert (dataset.held_out.tolist(), dataset.history.tolist()) == ([5, -1, -1], [2, 3, 4, 0])

@@ -11,7 +11,10 @@ from flwr_fsl.recsys.reader.options import Options
 from flwr_fsl.recsys.reader.report import show
 
 MAX_FILES = 10_000
+MAX_RATIO = 200  # Tables pack to between a third and a thirtieth of their size.
+ANY_RATIO_UP_TO = 64 << 20
 
+_LOCKED = 0x61  # The flags for encryption and for patch data.
 _IGNORED = re.compile(r"(^|/)(\.[^./]|__MACOSX/|(readme|licen[cs]e)[^/]*$)|(/|\.md|\.pdf)$", re.I)
 _KNOWN = re.compile(r"(rating|interaction)[^/]*$|\.inter$|(^|/)u\.data$", re.I)
 
@@ -26,16 +29,20 @@ def find_member(path: Path, options: Options, notes: list[str]) -> zipfile.ZipIn
         files = [file for file in archive.infolist() if not _IGNORED.search(file.filename)]
         if any(file.filename.endswith((".npy", "/data.pkl")) for file in files):
             raise InputError("the file is a NumPy or PyTorch archive. Convert it to CSV.")
-        try:
-            tables = [f for f in files if _is_table(archive, f, options) or len(files) == 1]
-        except RuntimeError:  # What zipfile raises for a password, and for an unknown method.
-            raise InputError(
-                "the zip archive is encrypted, or packed by a method such as Deflate64. Unpack it."
-            ) from None
+        # Other methods than these two unpack without a bound on memory in zipfile.
+        methods = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+        if any(file.flag_bits & _LOCKED or file.compress_type not in methods for file in files):
+            raise InputError("the zip archive is encrypted, or not packed by Deflate. Unpack it.")
+        tables = [file for file in files if len(files) == 1 or _is_table(archive, file, options)]
     if len(tables) != 1:
         raise InputError(
             f"the zip archive has {'several tables' if tables else 'no clear table'} of "
             f"interactions ({_listed(tables or files)}). Unpack it, and set data.path to one file."
+        )
+    if tables[0].file_size > max(ANY_RATIO_UP_TO, MAX_RATIO * tables[0].compress_size):
+        raise InputError(
+            f"{_listed(tables)} would unpack to over {MAX_RATIO} times its size, as a zip bomb "
+            "does. If you trust the archive, unpack it."
         )
     others = [file for file in files if file is not tables[0]]
     ignored = f", and ignored {_listed(others)}" * bool(others)

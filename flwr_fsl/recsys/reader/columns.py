@@ -1,4 +1,4 @@
-"""Decides which columns hold the user, the item, the rating and the time."""
+"""Decides which columns hold the user, the item, the rating, the time and the label."""
 
 import re
 import unicodedata
@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.recsys.reader.report import show
-from flwr_fsl.recsys.reader.table import LISTS_HINT, Table
+from flwr_fsl.recsys.reader.table import LISTS_HINT, MATRIX_HINT, Table
 
 Choices = Mapping[str, str | int | None]  # The data.<role>_column settings, by role.
 
@@ -30,7 +30,6 @@ _NAMES = {
     ),
     "label": ("labels?", "(is|has|was)?click(ed)?|clk"),
 }
-_MATRIX = "A matrix with a column for each item must first become one row for each interaction."
 _NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,' \xa0\u202f]*(e[+-]?\d+)?", re.IGNORECASE)
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
@@ -128,12 +127,13 @@ def _detect_by_name(
         if matches := _by_name(role, free):
             found[role] = _only(table, role, matches)
         elif role in ("user", "item"):
+            like_matrix = (role == "item" and len(names) > 3) or not has_names(names)
             raise InputError(
                 f"{table.where_names} names no {role} column among "
                 f"{_labels(table, list(range(len(names))))}. "
                 f"Set data.{role}_column to a name, or to a position from 0."
-                + f" {_MATRIX}"
-                * (role == "item" and len(names) > 3 or not has_names(names))
+                + f" {MATRIX_HINT}"
+                * like_matrix
             )
 
 
@@ -149,7 +149,7 @@ def _detect_by_position(table: Table, roles: list[str], found: dict[str, int]) -
                     f"{table.where_names} is no header, and the columns do not look like user, "
                     "item, rating, time. Set data.user_column and data.item_column (and "
                     f"data.rating_column and data.time_column) to positions from 0. {LISTS_HINT} "
-                    + _MATRIX
+                    + MATRIX_HINT
                 )
             found[role] = free.pop(0)
     if wide:
@@ -217,7 +217,8 @@ def _only(table: Table, role: str, matches: list[int]) -> int:
 
 
 def _label(table: Table, i: int) -> str:
-    return show(table.names[i]) if table.names and table.names[i] else f"column {i}"
+    names = table.names or []
+    return show(names[i]) if names and names[i] and has_names(names) else f"column {i}"
 
 
 def _labels(table: Table, positions: list[int]) -> str:

@@ -36,7 +36,7 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _CLOCK_FORMAT = re.compile(r"[ T,]+%[HI]:%M(:%S)?([.,]%f)?( ?%p)?( ?%z|Z)?$")
-_REMEDY = "data.date_format takes one such as '%d/%m/%Y' or '%m/%d/%Y'"
+_REMEDY = "set data.date_format, such as '%d/%m/%Y' or '%m/%d/%Y'"
 
 
 def to_seconds(column: Column, date_format: str | None) -> NDArray[np.float64]:

@@ -16,7 +16,7 @@ from flwr_fsl.recsys.reader.report import NO_ITEMS, Report, show
 from flwr_fsl.recsys.reader.table import SAMPLE, Batch, Column, Table
 
 _BRACKETS = "\n"  # In place of a separator, which cannot be a line end.
-_BRACKETED = re.compile(r"""[\[({].*,.*[\])}]|\[([-\d\s.]*|['"].*)\]|\{\d*\}""", re.DOTALL)
+_BRACKETED = re.compile(r"""[\[({][^,]*+,.*[\])}]|\[([-\d\s.]*|['"].*)\]|\{\d*\}""", re.DOTALL)
 _ENTRY = re.compile(r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+"|(?!\.\.\.)[^\s,:'"\[\](){}]++""")
 _LIST = re.compile(rf"[\[({{]\s*+(?:(?:{_ENTRY.pattern})\s*+,?\s*+)*+[\])}}]")
 _ID = r"(?:[A-Za-z][A-Za-z_-]*)?[0-9][A-Za-z0-9_-]*"
@@ -33,7 +33,9 @@ def one_item_per_row(
     """A rating, time or label holds for each item of its row, unless it is a list as well."""
     names = [table.names[i] if table.names else f"column {i}" for i in columns.values()]
     separators: list[str | None] = []
+    rows = 0
     for lines, arrays in table.batches(list(columns.values())):
+        report.give_up_early(rows := rows + len(lines))
         if not len(lines):
             continue
         if not separators:
@@ -70,13 +72,17 @@ def refuse_unsplit(items: Column) -> None:
     """Lists that nothing marks as such could also be ids that have spaces or commas in them."""
     if not (several := items.matches(r"[ ,;|]")).any():
         return
-    # Not 12,0 or 1 250, nor keys that are all made of two parts, such as 3|17.
-    several &= ~items.matches(r"^(\d+,0+|\d{1,3}([ ,]\d{3}){1,2}|\d,\d+[eE]\+\d+)$")
+    # Not 12,0, 1 250 or SW1A 1AA, nor keys that are all made of two parts, such as 3|17.
+    several &= ~items.matches(r"^(\d+,0+|\d{1,3}([ ,]\d{3}){1,2}|\d,\d+[eE]\+\d+|\w+ \d[A-Z]+)$")
     parts = pc.count_substring_regex(items.values, "[;|]").to_numpy()
     if parts.min() == parts.max() > 0 or not several.any():
         return
     if items.matches(rf"^[\[({{]?({_IDS})?[\])}}]?$").all():
-        raise items.refusal(several, f"looks like a list. {_REMEDY}")
+        refusal = items.refusal(several, f"looks like a list. {_REMEDY}")
+        # A rare one is likelier a slip, such as an ISBN that was typed with spaces.
+        if items.per_row(several).mean() >= 0.01:
+            raise refusal
+        items.report.notes.append(f"Each item cell was read as one id, but see {refusal}")
 
 
 def _separators(names: list[str], arrays: list[pa.Array], options: Options) -> list[str | None]:

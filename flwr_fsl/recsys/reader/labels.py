@@ -16,8 +16,10 @@ def to_labels(column: Column, chosen: bool) -> NDArray[np.bool_] | None:
     yes = column.matches(rf"(?i)^(\+?1{_ZEROS}|true|t|yes|y)$")
     no = column.matches(rf"(?i)^((-?0|-1){_ZEROS}|false|f|no|n)$")
     other = ~(yes | no | column.matches("^$"))
-    # A record label, a category or a grade from 1 up says nothing about clicks.
-    if not chosen and other.any() and (not no.any() or column.per_row(other).mean() > 0.5):
+    grades = column.per_row(other & column.matches(r"^[-+\d.,]+$"))
+    # A record label, a category or a grade says nothing about clicks. A rare slip is broken.
+    unlike = not no.any() or column.per_row(other).mean() > 0.5 or grades.mean() >= 0.01
+    if not chosen and other.any() and unlike:
         column.report.notes.append(
             "The label column holds other values than 0 and 1, so it was ignored. "
             "To filter by it, name it in data.rating_column and set data.min_rating."

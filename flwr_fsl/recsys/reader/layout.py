@@ -10,7 +10,7 @@ from flwr_fsl.recsys.reader.foreign import BLOCKS
 from flwr_fsl.recsys.reader.options import DELIMITERS, Options, delimiter_name, delimiter_text
 from flwr_fsl.recsys.reader.records import BLANKS, Record, sample_records, transposed
 from flwr_fsl.recsys.reader.report import show, show_lines
-from flwr_fsl.recsys.reader.table import LISTS_HINT, SAMPLE, Table
+from flwr_fsl.recsys.reader.table import LISTS_HINT, MATRIX_HINT, SAMPLE, Table
 
 # What R, Spark, Polars and others call columns that have no names.
 _UNNAMED = re.compile(r"(V|X|Var|_c|col|column|field)[_ ]?\d", re.IGNORECASE)
@@ -180,7 +180,8 @@ def _has_header(records: list[Record], notes: list[str]) -> bool:
             return True
         if any(re.search(r"\d", cell) for cell in first):
             return False
+    hint = MATRIX_HINT if not first[0] else LISTS_HINT
     raise InputError(
         f"line {line} ({show(', '.join(first))}) could be a header or an interaction. "
-        "Set data.header to true or false." + f" {LISTS_HINT}" * (len(first) > 2)
+        "Set data.header to true or false." + f" {hint}" * (len(first) > 2)
     )

@@ -21,6 +21,7 @@ from flwr_fsl.recsys.reader.table import LISTS_HINT, Batch, Column, Table
 _SAMPLE = 5000
 _MOST_TITLES = 5
 _DIGIT = re.compile(r"\d")
+_RATING = r"\d|10"
 _WHOLE = r"[0-9]+"
 _CODE = r"[A-Za-z][A-Za-z_-]*[0-9][A-Za-z0-9_-]*"  # u17, item_5, B00004
 _PART = r"[^\s,;|:\d]*\d[^\s,;|:]*"
@@ -86,16 +87,9 @@ class Lists:
 
     @cached_property
     def _forms(self) -> list[str | None]:
-        """The pattern that the sample's users all fit, and the one that its items all fit."""
-        users = {row[0] for _, row in self._layout.rows}
-        items = {item for _, row in self._layout.rows for item in row[1:]}
-        return [
-            next(
-                (form for form in (_WHOLE, _CODE) if all(map(re.compile(form).fullmatch, ids))),
-                None,
-            )
-            for ids in (users, items)
-        ]
+        """That of the sample's users, and that of its items."""
+        rows = [row for _, row in self._layout.rows]
+        return [_form({row[0] for row in rows}), _form({item for row in rows for item in row[1:]})]
 
     def _batches(self, _: Sequence[int]) -> Iterator[Batch]:
         layout, report = self._layout, self._report
@@ -136,25 +130,27 @@ class Lists:
             ids.reject(ids.matches(f"^{_SEVERAL}$"), cause)
 
 
-def refuse_if_like_lists(table: Table, most_lines_of_a_user: int) -> None:
+def check_if_like_lists(table: Table, most_lines_of_a_user: int, notes: list[str]) -> None:
     """Lists that all have two or three items split as a table with no header does."""
     columns = [cells for cells in table.sample[1:] if any(cells)]
     if len(columns) < 2 or len(columns[0]) < 2 or most_lines_of_a_user > 3:
         return
     first, later = set(columns[0]), {cell for cells in columns[1:] for cell in cells if cell}
-    if all(re.fullmatch(_WHOLE, cell) for cell in first | later):
-        top_rating = 5 if most_lines_of_a_user == 1 else 10
-        like = max(map(float, filter(None, columns[1]))) > top_rating
-        like = like and not _has_ratings_or_times(columns)
-    else:
-        stems = {cell.rstrip("0123456789") for cell in first | later}
-        like = all(re.fullmatch(_CODE, cell) for cell in first | later)
-        like = like and (len(stems) == 1 or bool(first & later))
-    if like and (most_lines_of_a_user == 1 or first & later):
+    if not _form(first | later) or _has_ratings_or_times(columns):
+        return
+    # With one line for each user, a table would leave no item to hold out.
+    unlike_ratings = {cell for cell in later if not re.fullmatch(_RATING, cell)}
+    if most_lines_of_a_user == 1 and (first & unlike_ratings or len(unlike_ratings) >= 20):
         raise InputError(
-            "the file has no header, few lines for each user, and columns that all look like "
+            "the file has no header, one line for each user, and columns that all look like "
             f"items. {LISTS_HINT} If each line has one item, set data.layout=table."
         )
+    notes.append(f"The file was read as a table, with one item in each line. {LISTS_HINT}")
+
+
+def _form(ids: set[str]) -> str | None:
+    """The pattern that all these ids fit."""
+    return next((f for f in (_WHOLE, _CODE) if all(map(re.compile(f).fullmatch, ids))), None)
 
 
 def _delimiter(text: str) -> str:
@@ -209,6 +205,6 @@ def _has_ratings_or_times(columns: list[list[str]]) -> bool:
     return any(
         share(column, pattern) > 0.5 >= share(columns[0], pattern)
         or (len(column) >= 20 and share(column, pattern) > 0.9 > share(columns[0], pattern))
-        for pattern in (r"\d|10", r"\d{8,}")
+        for pattern in (_RATING, r"\d{8,}")
         for column in columns[1:]
     )

@@ -21,7 +21,7 @@ from flwr_fsl.recsys.reader.item_lists import one_item_per_row, refuse_unsplit
 from flwr_fsl.recsys.reader.json_lines import open_json_lines
 from flwr_fsl.recsys.reader.labels import to_labels
 from flwr_fsl.recsys.reader.layout import refuse_size_line
-from flwr_fsl.recsys.reader.lists import Lists, refuse_if_like_lists
+from flwr_fsl.recsys.reader.lists import Lists, check_if_like_lists
 from flwr_fsl.recsys.reader.numbers import holds_numbers, to_numbers
 from flwr_fsl.recsys.reader.options import Options
 from flwr_fsl.recsys.reader.parquet import open_parquet
@@ -46,12 +46,7 @@ def read_interactions(path: Path, **keys: Any) -> Interactions:
         options, report = Options(**keys), Report()
         source = Source(path, options, report)
         table, columns = _open(source, options, report)
-        data = _collect(table, columns, source.guessed_encoding, options, report)
-        if table.names is None and options.header is None:
-            refuse_size_line(table, len(data.users))
-        if table.names is None and options.may_be_lists:
-            refuse_if_like_lists(table, int(np.bincount(data.users).max()))
-        return data
+        return _collect(table, columns, source.guessed_encoding, options, report)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except PermissionError as error:
@@ -95,7 +90,6 @@ def _collect(
     for numbers, arrays in one_item_per_row(table, columns, options, report):
         if (rows := rows + len(numbers)) > MAX_ROWS:
             raise InputError(f"it has more than {MAX_ROWS:,} rows. Use a part of it.")
-        report.give_up_early(rows)
         parts.append(numbers.astype(np.int32))
         for role, array in zip(columns, arrays, strict=True):
             if role in coders:
@@ -121,6 +115,10 @@ def _collect(
             raise InputError("every row has an id such as NA. Check the user and item columns.")
         notes.append(f"Dropped {missing.sum():,} rows whose user or item is missing, such as NA.")
     (user_codes, user_ids), (item_codes, item_ids) = numbered(users, keep), numbered(items, keep)
+    if table.names is None and options.header is None:
+        refuse_size_line(table, len(user_codes))
+    if table.names is None and options.may_be_lists:
+        check_if_like_lists(table, int(np.bincount(user_codes).max()), notes)
     ratings, times, labels = (
         column if column is None or keep.all() else column[keep]
         for column in map(values.get, ("rating", "time", "label"))

@@ -13,6 +13,7 @@ from flwr_fsl.errors import InputError
 from flwr_fsl.recsys.reader.report import Report, show
 
 LISTS_HINT = "If each line is a user and then that user's items, set data.layout=lists."
+MATRIX_HINT = "A matrix with a column for each item must first become one row for each interaction."
 SAMPLE = 500  # The rows that detection goes by.
 
 # The line (or Parquet row) that each entry came from, and one array per requested column.
