@@ -61,29 +61,21 @@ def test_missing_ids_are_counted_and_can_be_dropped(read):
 
 
 @pytest.mark.parametrize("accented", [1, 1000])
-def test_a_guessed_encoding_takes_no_search_through_the_ids(read, monkeypatch, accented):
-    touches = []
+def test_a_guessed_encoding_costs_lookups_for_accented_ids_only(read, monkeypatch, accented):
+    sizes, lookups = [], []
 
-    class Counted(str):
-        def __hash__(self):
-            touches.append(self)
-            return super().__hash__()
+    class LookupsOnly:
+        """A set that cannot be copied or walked, which would be a pass over all ids."""
 
-        def __eq__(self, other):
-            touches.append(self)
-            return super().__eq__(other)
+        def __init__(self, texts):
+            self._texts = set(texts)
+            sizes.append(len(texts))
 
-    class Values:
-        def __init__(self, array):
-            self.to_pylist = lambda: list(map(Counted, array.to_pylist()))
+        def __contains__(self, text):
+            lookups.append(text)
+            return text in self._texts
 
-    class Watched:
-        def __init__(self, column):
-            self.values = Values(column.values)
-            self.matches, self.distinct = column.matches, column.distinct
-
-    normalised = ids._normalised
-    monkeypatch.setattr(ids, "_normalised", lambda ids, guess: normalised(Watched(ids), guess))
+    monkeypatch.setattr(ids, "set", LookupsOnly, raising=False)
     items = [f"b{k}" for k in range(1000)] + [f"café{k}" for k in range(accented)]
     assert read(table(items).encode("latin-1")).item_ids == items
-    assert len(items) <= len(touches) <= 3 * len(items)
+    assert sizes == [len(items)] and accented <= len(lookups) <= 2 * accented

@@ -87,7 +87,7 @@ def _days(column: Column, date_format: str | None) -> NDArray[np.float64]:
         )
         for order, formats in list(_ORDERS.items())[: 1 if dotted else None]
     }
-    dates = ~np.isnan(list(readings.values())).all(axis=0)
+    dates = np.asarray(~np.isnan(list(readings.values())).all(axis=0))
     column.reject(~dates, f"is no number, and no date in a known form ({_REMEDY})")
     fits = [order for order, seconds in readings.items() if not np.isnan(seconds[dates]).any()]
     if not fits:

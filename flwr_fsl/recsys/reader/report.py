@@ -65,7 +65,7 @@ class Report:
                 f"{self._first[1]} The file has {count}. "
                 "Set data.skip_bad_lines=true to load the rest."
             )
-        self.notes.append(f"Skipped {count}. The first is {self._first[1]}")
+        self.notes.append(f"Skipped {count}. The first: {self._first[1]}")
         return keep
 
 
