@@ -1,10 +1,11 @@
 """Loads the data that the settings name, once for each process."""
 
+from dataclasses import fields
 from functools import lru_cache
 from pathlib import Path
 
 from flwr_fsl.experiment.config.settings import Data, Settings
-from flwr_fsl.recsys import movielens, negatives, synthetic
+from flwr_fsl.recsys import movielens, synthetic
 from flwr_fsl.recsys.dataset import Dataset, Shard, split
 from flwr_fsl.recsys.interactions import Interactions
 
@@ -19,13 +20,6 @@ def load_dataset(settings: Settings) -> Dataset:
 
 def load_shard(settings: Settings, client: int) -> Shard:
     return _shard(load_dataset(settings), client, settings.clients)
-
-
-def draw_triples(settings: Settings, client: int, round: int) -> negatives.Triples:
-    shard, train = load_shard(settings, client), settings.train
-    return negatives.draw(
-        shard, settings.seed, round, client, train.epochs, train.negative_pool, train.max_rows
-    )
 
 
 @lru_cache(maxsize=1)
@@ -45,19 +39,9 @@ def _shard(dataset: Dataset, client: int, clients: int) -> Shard:
 
 
 def _read(data: Data) -> Interactions:
-    from flwr_fsl.recsys.reader import read_interactions
+    from flwr_fsl.recsys.reader import Options, read_interactions
 
     if data.name == "ml100k":
         return read_interactions(movielens.fetch_ml100k())
-    return read_interactions(
-        Path(data.path or ""),
-        user_column=data.user_column,
-        item_column=data.item_column,
-        rating_column=data.rating_column,
-        time_column=data.time_column,
-        delimiter=data.delimiter,
-        encoding=data.encoding,
-        header=data.header,
-        date_format=data.date_format,
-        layout=data.layout,
-    )
+    keys = {field.name: getattr(data, field.name) for field in fields(Options)}
+    return read_interactions(Path(data.path or ""), **keys)
