@@ -23,7 +23,7 @@ def plan(arguments: Namespace) -> None:
         [
             "Data",
             "{users:,} users, {items:,} items, {interactions:,} interactions".format(
-                **dataset.read
+                **dataset.in_use
             ),
         ],
         [

@@ -24,6 +24,7 @@ from flwr_fsl.experiment.results.memory import MemoryWatch
 from flwr_fsl.experiment.results.outputs import CURVES, STRATEGIES, SUMMARY, Outputs
 from flwr_fsl.experiment.results.prediction import setup_of
 from flwr_fsl.experiment.results.recorder import Recorder
+from flwr_fsl.experiment.results.untrained import untrained_metrics
 from flwr_fsl.experiment.roll_call import Roll, wait_for_nodes
 from flwr_fsl.federation.sealed_model import read_sealed
 from flwr_fsl.flower.records import to_record, view_record
@@ -77,6 +78,8 @@ def _compare(grid: Grid, settings: Settings, say: Say) -> None:
         if settings.eval_every:
             with Progress("Scoring the most popular items"):
                 summary["most_popular"] = most_popular(dataset, settings.seed)
+            with Progress("Scoring the untrained model"):
+                summary["round_0"] = summary.get("round_0") or untrained_metrics(settings)
             outputs.write_summary(summary)
         plots.save(plots.learning_curves(outputs.metrics(), summary), outputs.path / CURVES)
     say("")
@@ -91,6 +94,7 @@ def _heading(settings: Settings) -> dict[str, Any]:
     fractions = {"delta": Fraction(p.delta), "leak": leak(setup_of(settings, dataset.items))}
     return {
         "data": dataset.read,
+        "data_used": dataset.in_use,
         "digest": dataset.digest(),
         "protocol": protocol | {name: float(value) for name, value in fractions.items()},
         "most_popular": None,

@@ -20,7 +20,6 @@ from flwr_fsl.protocol.messages import Party
 from flwr_fsl.protocol.roles.database import Database
 from flwr_fsl.protocol.store import Entry
 
-_EVALUATE_VALUES = 2**20  # in one piece
 _CONNECT_SECONDS = 120
 
 
@@ -29,9 +28,8 @@ def folder_of(settings: Settings) -> RunFolder:
 
 
 def make_strategy(settings: Settings, rows: int, recorder: Recorder, roll: Roll) -> FSL:
-    tables = settings.architecture.tables
     return FSL(
-        tables=list(tables),
+        tables=list(settings.architecture.tables),
         **msgspec.structs.asdict(settings.protocol),
         privacy=settings.parameters.privacy,
         server_lr=settings.server_lr,
@@ -44,7 +42,7 @@ def make_strategy(settings: Settings, rows: int, recorder: Recorder, roll: Roll)
         resume=settings.resume,
         seed=settings.seed,
         evaluate_every=settings.eval_every or 1,
-        evaluate_piece_rows=_EVALUATE_VALUES // sum(tables.values()),
+        evaluate_piece_rows=settings.evaluate_piece_rows,
         connect_timeout=min(settings.timeout, _CONNECT_SECONDS),
         # With so small a fraction, the minimum alone sets the sample's size.
         fraction_train=1e-12,

@@ -256,6 +256,7 @@ class Query(Order, frozen=True):
 class Fetch(Order, frozen=True):
     plan: Plan
     clients: tuple[Address, ...]
+    liars: tuple[Index, ...] = ()  # readers whose ciphertext is taken as zeros
 
 
 class Answer(Order, frozen=True):

@@ -46,6 +46,11 @@ class Dataset:
         return len(self.item_ids)
 
     @property
+    def in_use(self) -> dict[str, int]:
+        """Like `read`, but after the filters, and with repeats counted once."""
+        return {"users": len(self.user_ids), "items": self.items, "interactions": self.used}
+
+    @property
     def used(self) -> int:
         """The interactions that are trained on or held out, so without what `split` dropped."""
         return len(self.history) + int((self.held_out >= 0).sum())

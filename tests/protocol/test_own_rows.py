@@ -157,6 +157,16 @@ def test_a_client_whose_rows_fit_no_bins_sits_the_round_out(monkeypatch, warning
     assert any("leaves out client-0" in text and "bins" in text for text in warnings)
 
 
+def test_a_reader_that_tells_each_dealer_otherwise_needs_no_spare_to_take_its_place():
+    rig = Rig(A=1, D=4, **OWN)
+    assert rig.sandbox.setup.parameters.N == rig.sandbox.setup.parameters.readers + 1
+    rig.lose([5])
+    make_liars(rig, [1], "split")
+    rig.train(2)
+    rig.assert_model(2)
+    assert any(request.tasks[0].order.liars == (1,) for _, request, _ in rig.sent(Fetch))
+
+
 def test_nodes_refuse_own_rows_where_two_dealers_are_too_few():
     rig, request = paused_at(Answer, "client-0", J=2)
     plan = request.tasks[0].order.plan

@@ -6,7 +6,7 @@ from flwr.common.serde import message_to_proto
 from flwr.serverapp.strategy import FedAvg
 from torch import nn
 
-from flwr_fsl import FSL, FSLMod, InputError, RunStoppedError
+from flwr_fsl import FSL, FSLMod, InputError
 from flwr_fsl.flower.grids import LocalGrid
 from flwr_fsl.flower.records import view_record
 from flwr_fsl.protocol import batch
@@ -115,11 +115,15 @@ def test_a_model_with_everything_matches_fedavg_and_keeps_its_types(model, optio
     assert model.norm.num_batches_tracked == 2
 
 
-def test_weight_decay_on_a_full_table_is_an_error(model):
-    with pytest.raises(
-        RunStoppedError, match=r"rows of words\.weight.*did not declare.*weight decay"
-    ):
-        start(model, trainer(weight_decay=1e-4), FSLMod(rows))
+def test_weight_decay_on_a_full_table_applies_to_the_declared_rows(model, warnings):
+    before = model.words.weight.detach().numpy().copy()
+    plain = start(model, trainer(), FSLMod(rows))["words.weight"].numpy()
+    assert not warnings
+    decayed = start(model, trainer(weight_decay=0.1), FSLMod(rows))["words.weight"].numpy()
+    touched = np.abs(plain - before).max(axis=1) > 1e-6
+    assert 0 < touched.sum() < len(touched) - 1
+    assert np.array_equal((decayed != plain).any(axis=1), touched)
+    assert ["weight decay" in line for line in warnings] == [True]
 
 
 @pytest.mark.parametrize("dtype", [np.float16, np.float64, np.int64, np.int16])

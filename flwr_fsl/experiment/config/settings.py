@@ -22,6 +22,7 @@ Column: TypeAlias = str | int | None
 StrategyName: TypeAlias = Literal["fsl", "fedavg", "secaggplus"]
 
 MAX_SYNTHETIC_ITEMS = 100_000_000
+_EVALUATE_VALUES = 2**20  # in one piece
 
 
 class Group(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -136,6 +137,10 @@ class Settings(Group, frozen=True):
         """How many SuperNodes the run needs."""
         as_nodes = self.databases == "nodes" and "fsl" in self.strategies
         return self.clients + self.parameters.N * as_nodes
+
+    @property
+    def evaluate_piece_rows(self) -> int:
+        return _EVALUATE_VALUES // sum(self.architecture.tables.values())
 
     def evaluates(self, round: int) -> bool:
         return bool(self.eval_every) and (round % self.eval_every == 0 or round == self.rounds)

@@ -4,9 +4,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from flwr_fsl.recsys.ranking import METRICS
+from flwr_fsl.terminal import compared
 
 NAMES = {"fsl": "FSL", "fedavg": "FedAvg", "secaggplus": "SecAgg+", "most_popular": "most popular"}
 HEADINGS = ["", "HR@10", "NDCG@10", "HR@10 all", "NDCG@10 all", "s/round", "bytes/client", "union"]
+_EVENTS = {
+    "client_dropouts": "client drop-outs",
+    "database_dropouts": "database drop-outs",
+    "clipped": "clipped values",
+}
 
 
 def size(count: float | None) -> str:
@@ -63,14 +69,18 @@ def remarks(summary: Mapping[str, Any], compare: bool = True) -> Iterator[str]:
             "{delta:g}, and trained {rows_selected:,} rows. The accuracy figures are outside that "
             "budget, and a baseline has no privacy.".format(**privacy)
         )
-    if happened := [f"{name} {count}" for name, count in fsl.get("events", {}).items() if count]:
-        yield f"FSL's events: {', '.join(happened)}."
+    if happened := list(_events(fsl.get("events", {}))):
+        yield f"FSL's events: {'; '.join(happened)}."
+
+
+def _events(events: Mapping[str, Any]) -> Iterator[str]:
+    for name, count in events.items():
+        if name == "liars":
+            yield from (f"database {index} lied" for index in count)
+        elif count:
+            yield f"{_EVENTS.get(name, name.replace('_', ' '))}: {count:,}"
 
 
 def comparison(ratio: float, union_fraction: float) -> str:
-    if ratio > 1:
-        return (
-            f"FSL sends {ratio:.1f}× more bytes than FedAvg here, because the union is "
-            f"{union_fraction:.0%} of the table. It saves only when the union is small."
-        )
-    return f"FSL sends {1 / ratio:.1f}× fewer bytes than FedAvg."
+    why = f" The union is {union_fraction:.0%} of the table, and FSL saves most where it is small."
+    return f"{compared(ratio)}.{why * (ratio > 1.05)}"

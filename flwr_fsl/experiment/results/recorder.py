@@ -21,7 +21,7 @@ class Recorder:
         self.add(round, seconds=seconds, memory_mb=MemoryWatch.now(), **facts)
         self.progress.reached()
         loss = "" if facts.get("loss") is None else f"  loss {facts['loss']:.4f}"
-        union = f"  union {facts['union']:,}" if "union" in facts else ""
+        union = f"  union {facts['union_fraction']:.1%} of the rows" if "union" in facts else ""
         self._say(
             f"{self._strategy} round {round}/{self._rounds}  {seconds:.2f} s  "
             f"{facts['clients']} clients{union}{loss}"

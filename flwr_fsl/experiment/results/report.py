@@ -61,6 +61,9 @@ def write_report(folder: Path, page: Path) -> None:
                 groups[run.label(axes), name].append(run.summary[name])
 
     figures = [(f"By {key}", _against(finished, key, axes)) for key in axes[:4]]
+    if not axes:
+        by_strategy = {name: found for (_, name), found in groups.items() if name in STRATEGIES}
+        figures.append(("Time and traffic", plots.costs(by_strategy)))
     figures += [
         (f"Learning curves {run.label(keys)}", plots.learning_curves(run.metrics, run.summary))
         for run in finished[:_MOST_CURVES]

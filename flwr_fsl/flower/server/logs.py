@@ -11,6 +11,7 @@ from flwr.serverapp.strategy import Result
 from flwr_fsl.protocol.store import Entry
 from flwr_fsl.submodels import statistics
 from flwr_fsl.submodels.layout import Layout
+from flwr_fsl.terminal import compared
 
 log = logging.getLogger("flwr.fsl")
 
@@ -29,7 +30,10 @@ def trained(entry: Entry, costs: Mapping[str, Any], layout: Layout) -> None:
     if not entry.clients:
         log.info("\t└──> No client trained")
         return
-    log.info("\t├──> %d clients trained a union of %d rows", len(entry.clients), entry.union)
+    rows = sum(table.shape[0] for table in layout.tables)
+    dense = sum(segment.rows for segment in layout.segments) - rows
+    union = f", on {max(0, entry.union - dense):,} of the tables' {rows:,} rows" * bool(rows)
+    log.info("\t├──> %d clients trained%s", len(entry.clients), union)
     ours = costs["bytes_per_client"]
     # FedAvg sends the shared arrays both ways.
     theirs = 2 * sum(
@@ -42,15 +46,6 @@ def trained(entry: Entry, costs: Mapping[str, Any], layout: Layout) -> None:
         *(f"{ours:,.0f}", f"{theirs:,}", compared(ours / theirs)),
     )
     log.info("\t└──> Aggregated MetricRecord: %s", entry.train_metrics)
-
-
-def compared(ratio: float) -> str:
-    """Our bytes, over FedAvg's."""
-    if 0.95 <= ratio <= 1.05:
-        return "FSL sends about as many bytes as FedAvg"
-    if ratio > 1:
-        return f"FSL sends {ratio:.1f}× as many bytes as FedAvg"
-    return f"FSL sends {1 / ratio:.1f}× fewer bytes than FedAvg"
 
 
 def finished(result: Result, began: float) -> None:

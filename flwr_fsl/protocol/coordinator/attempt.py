@@ -39,6 +39,7 @@ class Attempt:
         # Databases that lack answers which the mail no longer has, with what they said then.
         self.lost: Outcomes = {}
         self.accused: set[int] = set()  # readers of whom a dealer says that it got nothing usable
+        self.two_faced: list[int] = []  # readers that gave the dealers different ciphertexts
         self.unfinished = False  # it has reached its routers, and can still be finished
 
     def holders(self, groups: Iterable[int]) -> set[int]:

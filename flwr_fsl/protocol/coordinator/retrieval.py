@@ -25,6 +25,11 @@ def check_readers(attempt: Attempt, dealt: Outcomes) -> None:
         return [envelope.receivers for envelope in outbox if envelope.step is step]
 
     readers = attempt.plan.reading.readers
+    # No honest reader does this. So it is one of the A, and clients can correct its whole part.
+    if attempt.parameters.A:
+        attempt.two_faced = [r for r in readers if len(audiences(r, Step.CIPHER)) > 1]
+        attempt.roster.name_liars(attempt.two_faced)
+        readers = tuple(reader for reader in readers if reader not in attempt.two_faced)
     keyless = {r: set(attempt.clients).difference(*audiences(r, Step.KEY)) for r in readers}
     # A client that more than A readers leave out cannot read at all, whatever its rows.
     counts = Counter(client for clients in keyless.values() for client in clients)
@@ -48,7 +53,7 @@ def retrieve(attempt: Attempt, clients: Sequence[str]) -> Flow[Outcomes]:
     if not (asking := succeeded(queries)):
         return queries
     mail.collect(asking)
-    order, dealers = Fetch(plan, tuple(asking)), sorted(attempt.dealers)
+    order, dealers = Fetch(plan, tuple(asking), tuple(attempt.two_faced)), sorted(attempt.dealers)
     fetched = yield {
         address: Task(
             tag, order, mail.to(address, Step.CIPHER) + mail.to(address, Step.QUERY, of=asking)

@@ -105,8 +105,8 @@ class Database:
             match order:
                 case Deal():
                     self._deal(context, order)
-                case Fetch(plan, clients) if clients:
-                    retrieval_of(context.setup, plan).fetch(context, clients)
+                case Fetch(plan, clients, liars) if clients:
+                    retrieval_of(context.setup, plan).fetch(context, clients, liars)
                 case Collect():
                     self._collect(context, order)
                 case Close():

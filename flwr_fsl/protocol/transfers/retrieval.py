@@ -62,11 +62,15 @@ class Retrieval:
         context.send_to_databases(Step.QUERY, self._plan.dealers[0], join(nonce, seed))
         context.send_to_databases(Step.QUERY, self._plan.dealers[1], join(nonce, subsets))
 
-    def fetch(self, context: TaskContext, clients: Sequence[str]) -> None:
+    def fetch(self, context: TaskContext, clients: Sequence[str], liars: Sequence[int]) -> None:
         from flwr_fsl.coding.subset_sums import xor_subsets
 
+        if len(liars) > context.parameters.A:
+            raise ValueError("at most A readers may be passed over")
         ciphers = [
-            context.gather(
+            [np.zeros(shape, np.uint32) for shape in self._cipher_shapes(position)]
+            if reader in liars
+            else context.gather(
                 Step.CIPHER, [database_address(reader)], partial(self._parse_cipher, position)
             )[0]
             for position, reader in enumerate(self._readers)
@@ -147,8 +151,11 @@ class Retrieval:
         return nonce, self._subsets(query) if seeded else np.frombuffer(query, np.uint8)
 
     def _parse_cipher(self, position: int, data: bytes) -> list[NDArray[np.uint32]]:
+        return _words(data, self._cipher_shapes(position))
+
+    def _cipher_shapes(self, position: int) -> list[tuple[int, int]]:
         parts, planes = self._tables.union.parts, self._planes[position]
-        return _words(data, [(len(parts[s].rows), planes[s]) for s in self._tables.binned])
+        return [(len(parts[s].rows), planes[s]) for s in self._tables.binned]
 
     def _parse_fetched(self, data: bytes) -> tuple[bytes, list[NDArray[np.uint32]]]:
         shapes = [
