@@ -1,185 +1,118 @@
-"""A real federation on loopback, with TLS and SuperNode authentication, that loses a database.
+"""A real federation on loopback, with TLS and SuperNode authentication, that loses databases.
 
-    python -m experiments.federation [--short]
+    python -m experiments.federation [--short] [--databases nodes] [--timing]
 
-It starts a SuperLink, four database SuperNodes and three clients, and trains. After round 1 it
-kills a database, deletes its store and puts a node with a new key in its place. The owner's
-export must equal the model of a run with embedded databases, bit for bit.
+It starts a SuperLink, three clients and four database servers, and trains. After round 1 one
+server gets `kill -9`, and after round 2 it is started again. After round 3 another loses its store,
+and one with a new key takes its place. The owner's export must equal the model of a run with
+embedded databases, bit for bit. With `--databases nodes` they are SuperNodes, and one is replaced.
+
+`--timing` loses nothing. It times FSL and then FedAvg, on the same SuperLink.
 """
 
 import argparse
-import datetime
-import ipaddress
 import json
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
 import torch
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
 
 from experiments.common import FLWR_FSL, identical, model, run
+from experiments.loopback import Loopback
 from flwr_fsl.experiment.launch import flower_cli
-from flwr_fsl.experiment.launch.supervisor import Supervised
 
-DATABASES, CLIENTS, VICTIM = 4, 3, 2
-PEM, UNENCRYPTED = serialization.Encoding.PEM, serialization.NoEncryption()
-
-
-def write_certificate(folder: Path) -> None:
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
-    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "superlink")])
-    loopback = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
-    certificate = (
-        x509.CertificateBuilder(name, name, key.public_key(), x509.random_serial_number())
-        .not_valid_before(now)
-        .not_valid_after(now + datetime.timedelta(days=1))
-        .add_extension(loopback, critical=False)
-        .sign(key, hashes.SHA256())
-    )
-    (folder / "tls.pem").write_bytes(certificate.public_bytes(PEM))
-    (folder / "tls.key").write_bytes(
-        key.private_bytes(PEM, serialization.PrivateFormat.PKCS8, UNENCRYPTED)
-    )
+DATABASES = [f"database-{index}" for index in range(4)]
+CLIENTS = [f"client-{index}" for index in range(3)]
+KILLED, REPLACED = 1, 2
 
 
-class Loopback:
-    """The commands of docs/deployment.md, with every machine being this one."""
-
-    def __init__(self, folder: Path, stack: ExitStack) -> None:
-        self.folder, self._stack, self._port = folder, stack, flower_cli.free_port()
-        self.env = flower_cli.offline_environment(folder)
-        write_certificate(folder)
-        connection = {
-            "address": f"127.0.0.1:{self._port}",
-            "root-certificates": str(folder / "tls.pem"),
-        }
-        flower_cli.add_connection(self.env, "loopback", **connection)
-        superlink = self._start(
-            "superlink",
-            *("flower-superlink", "--host", "127.0.0.1", "--port", self._port),
-            *(
-                "--ssl-ca-certfile",
-                "tls.pem",
-                "--ssl-certfile",
-                "tls.pem",
-                "--ssl-keyfile",
-                "tls.key",
-            ),
-            *("--enable-supernode-auth", "--disable-runtime-dependency-installation"),
+class Federation:
+    def __init__(self, loopback: Loopback, kind: str) -> None:
+        self.loopback, self.folder, servers = loopback, loopback.folder, kind == "servers"
+        names = ["owner", *["coordinator"] * servers, *DATABASES, *CLIENTS]
+        self.fsl("keygen", "spare.key", *(f"{name}.key" for name in names))
+        members = [f"--{name.partition('-')[0]}={name}.pub" for name in names]
+        ports = [flower_cli.free_port() for _ in DATABASES * servers]
+        self.fsl(
+            "federation", "create", *members, *(f"--address=https://127.0.0.1:{p}" for p in ports)
         )
-        flower_cli.wait_for_port(self._port, superlink, folder / "superlink.log")
+        self._start = loopback.database_server if servers else loopback.database_node
+        self.databases = [self._start(name) for name in DATABASES]
+        self.clients = [
+            loopback.member(name, f'partition-id={index} fsl-state="{self.folder}/{name}"')
+            for index, name in enumerate(CLIENTS)
+        ]
+        self.overrides = [
+            "strategies=[fsl]",
+            f"databases={kind}",
+            "deployment.federation=federation.toml",
+        ]
+        self._asking = ["--superlink=loopback"]
+        if servers:
+            self.overrides += ["deployment.coordinator_key=coordinator.key"]
+            self.overrides += ["deployment.root_certificates=tls.pem"]
+            self._asking = ["--key=coordinator.key", "--root-certificates=tls.pem"]
 
-    def call(self, *command: object, check: bool = True) -> subprocess.CompletedProcess:
-        done = subprocess.run(
-            [*map(str, command)], env=self.env, cwd=self.folder, capture_output=True, text=True
+    def fsl(self, *arguments: object, check: bool = True) -> subprocess.CompletedProcess:
+        return self.loopback.call(*FLWR_FSL, *arguments, check=check)
+
+    def train(self, name: str, overrides: list[str], after: dict[int, Callable[[], None]]) -> dict:
+        deployed = ["deployment.superlink=loopback", "timeout=60", f"output_dir={name}"]
+        with subprocess.Popen(
+            [*FLWR_FSL, "run", *overrides, *deployed],
+            env=self.loopback.env,
+            cwd=self.folder,
+            stdout=subprocess.PIPE,
+            text=True,
+        ) as training:
+            for line in training.stdout:
+                print(line, end="", flush=True)
+                for round, action in after.items():
+                    if line.startswith(f"fsl round {round}/") and "clients" in line:
+                        action()
+        summary = self.folder / name / "summary.json"
+        return {} if training.returncode else json.loads(summary.read_text())
+
+    def health(self) -> str:
+        return self.fsl("status", "--federation=federation.toml", *self._asking).stdout
+
+    def kill(self) -> None:
+        self.databases[KILLED].kill()
+        print(f"Killed database {KILLED}.", flush=True)
+
+    def restart(self) -> None:
+        self._start(DATABASES[KILLED])
+        print(f"Started database {KILLED} again.", flush=True)
+
+    def replace(self) -> None:
+        self.databases[REPLACED].kill()
+        (self.folder / f"{DATABASES[REPLACED]}.sqlite").unlink()
+        self.fsl(
+            "federation", "replace", "federation.toml", f"--database={REPLACED}", "--key=spare.pub"
         )
-        if check and done.returncode:
-            raise SystemExit(f"{command} failed:\n{done.stdout}{done.stderr}")
-        return done
-
-    def node(self, name: str, config: str) -> Supervised:
-        key = ec.generate_private_key(ec.SECP384R1())
-        public = key.public_key().public_bytes(
-            serialization.Encoding.OpenSSH, serialization.PublicFormat.OpenSSH
-        )
-        (self.folder / f"{name}.auth.pub").write_bytes(public)
-        (self.folder / f"{name}.auth").write_bytes(
-            key.private_bytes(PEM, serialization.PrivateFormat.OpenSSH, UNENCRYPTED)
-        )
-        self.call("flwr", "supernode", "register", f"{name}.auth.pub", "loopback")
-        pinned = (
-            f'fsl-federation="{self.folder}/federation.toml" fsl-key="{self.folder}/{name}.key"'
-        )
-        return self._start(
-            name,
-            *("flower-supernode", "--superlink", f"127.0.0.1:{self._port}"),
-            *("--root-certificates", "tls.pem", "--auth-supernode-private-key", f"{name}.auth"),
-            *("--port", flower_cli.free_port(), "--node-config", f"{pinned} {config}"),
-        )
-
-    def database(self, name: str) -> Supervised:
-        return self.node(name, f'fsl-store="{self.folder}/{name}.sqlite"')
-
-    def _start(self, name: str, *command: object) -> Supervised:
-        log = self._stack.enter_context((self.folder / f"{name}.log").open("w"))
-        return self._stack.enter_context(
-            Supervised([*map(str, command)], self.env, log, self.folder)
-        )
+        self._start("spare")
+        print(f"Deleted database {REPLACED}'s store, and started one with a new key.", flush=True)
 
 
-def replace_database(loopback: Loopback, victim: Supervised) -> None:
-    victim.kill()
-    (loopback.folder / f"database-{VICTIM}.sqlite").unlink()
-    loopback.call(*FLWR_FSL, "keygen", "spare.key")
-    loopback.call(
-        *FLWR_FSL,
-        "federation",
-        "replace",
-        "federation.toml",
-        "--database",
-        VICTIM,
-        "--key",
-        "spare.pub",
-    )
-    loopback.database("spare")
-    print(
-        f"Killed database {VICTIM}, deleted its store and started a node with a new key.",
-        flush=True,
-    )
-
-
-def exercise(loopback: Loopback, experiment: list[str]) -> dict[str, bool]:
-    folder = loopback.folder
-    databases = [f"database-{index}" for index in range(DATABASES)]
-    clients = [f"client-{index}" for index in range(CLIENTS)]
-    loopback.call(*FLWR_FSL, "keygen", *(f"{name}.key" for name in ["owner", *databases, *clients]))
-    members = [f"--{name.partition('-')[0]}={name}.pub" for name in ["owner", *databases, *clients]]
-    loopback.call(*FLWR_FSL, "federation", "create", *members)
-    nodes = [loopback.database(name) for name in databases]
-    for index, name in enumerate(clients):
-        loopback.node(name, f'partition-id={index} fsl-state="{folder}/{name}"')
-
-    deployed = [
-        "databases=nodes",
-        "deployment.superlink=loopback",
-        "deployment.federation=federation.toml",
-    ]
-    command = [*FLWR_FSL, "run", *experiment, *deployed, "timeout=60", "output_dir=run"]
-    with subprocess.Popen(
-        command, env=loopback.env, cwd=folder, stdout=subprocess.PIPE, text=True
-    ) as training:
-        for line in training.stdout:
-            print(line, end="", flush=True)
-            if line.startswith("fsl round 1/") and "clients" in line:
-                replace_database(loopback, nodes[VICTIM])
-    if training.returncode:
+def with_losses(federation: Federation, experiment: list[str], kind: str) -> dict[str, bool]:
+    folder = federation.folder
+    losses = [*[federation.kill, federation.restart] * (kind == "servers"), federation.replace]
+    summary = federation.train("run", experiment + federation.overrides, dict(enumerate(losses, 1)))
+    if not summary:
         return {"the run finished": False}
-
-    health = loopback.call(
-        *FLWR_FSL, "status", "--superlink", "loopback", "--federation", "federation.toml"
-    )
-    print(health.stdout)
-    export = [
-        *FLWR_FSL,
-        "export",
-        "run/fsl/model.sealed",
-        "--federation",
-        "federation.toml",
-        "--key",
-    ]
-    stranger = loopback.call(*export, "client-0.key", check=False)
-    loopback.call(*export, "owner.key")
-    run(folder / "embedded", *experiment, "runtime=local", quiet=True)
-    summary = json.loads((folder / "run/summary.json").read_text())["fsl"]
-    print(f"Median exchanges a round, repairs included: {summary['exchanges']}")
+    print(health := federation.health())
+    export = ["export", "run/fsl/model.sealed", "--federation=federation.toml", "--key"]
+    stranger = federation.fsl(*export, "client-0.key", check=False)
+    federation.fsl(*export, "owner.key")
+    run(folder / "embedded", *experiment, "strategies=[fsl]", "runtime=local", quiet=True)
+    events = summary["fsl"]["events"]
     return {
-        "the replacement was rebuilt": summary["events"]["repairs"] > 0
-        and "4 of 4 are current" in health.stdout,
+        "each lost database was rebuilt": events["repairs"] >= 1 + (kind == "servers")
+        and "4 of 4 are current" in health,
         "only the owner can export": stranger.returncode != 0
         and "not the owner's key" in stranger.stderr,
         "the coordinator has no model": not (folder / "run/fsl/model.npz").exists(),
@@ -189,17 +122,41 @@ def exercise(loopback: Loopback, experiment: list[str]) -> dict[str, bool]:
     }
 
 
+def beside_fedavg(federation: Federation, experiment: list[str]) -> dict[str, bool]:
+    """A node with a federation file answers no baseline, so the clients start again without."""
+    ours = federation.train("run", experiment + federation.overrides, {}).get("fsl")
+    for process in federation.clients + federation.databases:
+        process.kill()
+    listing = federation.loopback.call("flwr", "supernode", "list", "loopback", "--format=json")
+    for node in json.loads(listing.stdout)["nodes"]:
+        federation.loopback.call("flwr", "supernode", "unregister", node["node-id"], "loopback")
+    for index, name in enumerate(CLIENTS):
+        federation.loopback.node(f"plain-{name}", f"partition-id={index}")
+    theirs = federation.train("plain", [*experiment, "strategies=[fedavg]"], {}).get("fedavg")
+    if ours and theirs:
+        seconds = ours["seconds_per_round"], theirs["seconds_per_round"]
+        print(
+            f"A round: FSL {seconds[0]:.1f} s in {ours['exchanges']:g} exchanges, FedAvg "
+            f"{seconds[1]:.1f} s. That is {seconds[0] / seconds[1]:.2f} times."
+        )
+    return {"both runs finished": bool(ours and theirs)}
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--short", action="store_true", help="two rounds on synthetic data")
-    short = ["data=synthetic", "data.items=500", "rounds=2", "eval_every=0"]
-    experiment = [
-        f"clients={CLIENTS}",
-        "strategies=[fsl]",
-        *(short if parser.parse_args().short else ["rounds=5"]),
-    ]
+    parser.add_argument("--short", action="store_true", help="four rounds on synthetic data")
+    parser.add_argument("--databases", choices=["servers", "nodes"], default="servers")
+    parser.add_argument("--timing", action="store_true", help="compare a round with FedAvg's")
+    arguments = parser.parse_args()
+    short = ["data=synthetic", "data.items=500", "rounds=4", "eval_every=0"]
+    full = ["rounds=6", *["eval_every=0"] * arguments.timing]
+    experiment = [f"clients={len(CLIENTS)}", *(short if arguments.short else full)]
     with tempfile.TemporaryDirectory(prefix="fsl-") as scratch, ExitStack() as stack:
-        checks = exercise(Loopback(Path(scratch), stack), experiment)
+        federation = Federation(Loopback(Path(scratch), stack), arguments.databases)
+        if arguments.timing:
+            checks = beside_fedavg(federation, experiment)
+        else:
+            checks = with_losses(federation, experiment, arguments.databases)
         if not all(checks.values()):
             for log in Path(scratch).glob("*.log"):
                 print(f"--- {log.name}\n{log.read_text()[-1500:]}")

@@ -7,6 +7,7 @@ from typing import TypeAlias, TypeVar
 
 from flwr_fsl.protocol import wire
 from flwr_fsl.protocol.messages import Count, Record, Request
+from flwr_fsl.protocol.parameters import Parameters
 
 Pieces: TypeAlias = list[bytes]
 _PIECE_BYTES = 2**20
@@ -19,6 +20,7 @@ class Call(Record, frozen=True):
 
     run: Count = 0  # Flower's id of the run, to which envelopes are bound
     request: Request | None = None
+    parameters: Parameters | None = None  # to learn early whether the server would take them
 
 
 def pack(message: object) -> Pieces:

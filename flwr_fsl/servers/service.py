@@ -79,6 +79,8 @@ class DatabaseService:
 
     def answer(self, call: Call) -> Reply:
         try:
+            if parameters := call.request.setup.parameters if call.request else call.parameters:
+                self._file.current().check(parameters)
             if call.request is None:
                 return Reply(status=self._store.status())
             reply = self._handle(call.request, call.run)
@@ -93,9 +95,7 @@ class DatabaseService:
         self._lock.release()
 
     def _handle(self, request: Request, run: int) -> Reply:
-        pinned = self._file.current()
-        pinned.check(request.setup.parameters)
-        channel = Channel(database_address(self.index), self._key, pinned, run)
+        channel = Channel(database_address(self.index), self._key, self._file.current(), run)
         with ATTEMPTS.kept_in(self._attempts, self._state.attempts) as self._state.attempts:
             reply = Sealed(self._party, channel).handle(request)
         # The clients are about to train, which leaves time for the last commit's slow part.

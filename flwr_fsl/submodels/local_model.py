@@ -2,7 +2,7 @@
 
 import copy
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
 
@@ -78,26 +78,28 @@ class LocalModel:
                 self.arrays[table.name] = np.full(table.shape, _FILLER, table.dtype)
                 self.arrays[table.name][self.ids[table.name]] = self._own[table.name]
 
-    def spoilt(self, table: str) -> "LocalModel":
-        """The same, with NaN for this table's filler."""
+    def refilled(self, table: str, factor: float) -> "LocalModel":
+        """The same, with this table's filler multiplied."""
         other, real = copy.copy(self), self.arrays[table]
-        spoilt = np.full_like(real, np.nan if real.dtype.kind == "f" else 1)
-        spoilt[self.ids[table]] = real[self.ids[table]]
-        other.arrays = self.arrays | {table: spoilt}
+        refilled = np.full_like(real, _FILLER * factor if real.dtype.kind == "f" else 1)
+        refilled[self.ids[table]] = real[self.ids[table]]
+        other.arrays = self.arrays | {table: refilled}
         return other
 
     def declared_part(self, trained: Arrays) -> list[NDArray[Any]]:
         ids = self._layout.named({name: self.ids[name] for name in self.filled})
         return [array[ids[name]] if name in ids else array for name, array in trained.items()]
 
-    def increments(self, trained: Arrays) -> list[NDArray[np.float32]]:
-        """What training added to the given rows, in fixed-point units."""
+    def increments(
+        self, trained: Arrays, again: Callable[["LocalModel"], Arrays]
+    ) -> list[NDArray[np.float32]]:
+        """What training added to the given rows, in fixed-point units. `again` trains another."""
         self._check(trained)
         changes, trained = {}, self._layout.split(trained)
         for name, before in self._own.items():
             after = trained[name]
             if after.shape != before.shape:
-                after = self._own_rows(name, after)
+                after = self._own_rows(name, after, again)
             changes[name] = np.subtract(after, before, dtype=np.float64)
         # Far beyond what is clipped later, and safe in single precision.
         limit = 2.0**60
@@ -123,11 +125,17 @@ class LocalModel:
             ):
                 raise _mistake(f"its handler untied {shared.names}; build the model with them tied")
 
-    def _own_rows(self, name: str, after: NDArray[Any]) -> NDArray[Any]:
+    def _own_rows(
+        self, name: str, after: NDArray[Any], again: Callable[["LocalModel"], Arrays]
+    ) -> NDArray[Any]:
         changed = (after != self.arrays[name]).reshape(len(after), -1).any(axis=1)
         changed[self.ids[name]] = False
         if changed.any():
-            if not _is_decay(np.delete(after, self.ids[name], axis=0)):
+
+            def mirrored() -> NDArray[Any]:
+                return np.delete(again(self.refilled(name, -1))[name], self.ids[name], axis=0)
+
+            if not _is_decay(np.delete(after, self.ids[name], axis=0), mirrored):
                 raise _mistake(
                     f"its handler changed rows of {name} that its rows function did not declare. "
                     "Declare every row that training touches, negatives included, and keep "
@@ -137,14 +145,17 @@ class LocalModel:
         return after[self.ids[name]]
 
 
-def _is_decay(fillers: NDArray[Any]) -> bool:
-    """Weight decay pulls every filler down alike. A gradient tells rows or columns apart."""
+def _is_decay(fillers: NDArray[Any], mirrored: Callable[[], NDArray[Any]]) -> bool:
+    """Weight decay shrinks every filler alike. A gradient tells rows or columns apart."""
     if fillers.dtype.kind != "f":
         return False
     least, most = float(fillers.min()), float(fillers.max())
     # Vectorised and scalar code may round differently, step after step.
     slack = min(16 * float(np.finfo(fillers.dtype).eps), 1e-3) * max(_FILLER, abs(least))
-    return most < _FILLER and most - least <= slack
+    if most - least > slack:
+        return False
+    # Adam at a high rate overshoots zero. Unlike a shift, it does the opposite to the opposite.
+    return abs(most) < _FILLER or bool(np.abs(fillers + mirrored()).max() <= 2 * slack)
 
 
 def _mistake(text: str) -> RefusalError:

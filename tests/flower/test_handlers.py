@@ -71,12 +71,14 @@ def test_weight_decay_trains_with_privacy_too():
     assert (arrays_of(result.arrays)["table"][10] < arrays_of(initial())["table"][10] - 0.3).all()
 
 
-@pytest.mark.parametrize("change", [[0, 0, -1e-5], [-1e-3] * 3])
-def test_a_step_on_an_undeclared_row_does_not_pass_for_decay(change):
+@pytest.mark.parametrize(
+    "rows, change", [(7, [0, 0, -1e-5]), (7, -1e-3), (slice(None), 1e-3), (slice(None), -0.1)]
+)
+def test_a_step_on_undeclared_rows_does_not_pass_for_decay(rows, change):
     def handler(message, context):
         arrays = arrays_of(message)
         arrays["table"] *= 0.99
-        arrays["table"][7] += np.float32(change)
+        arrays["table"][rows] += np.float32(change)
         return reply(message, arrays)
 
     with pytest.raises(RunStoppedError, match="changed rows of table"):

@@ -159,7 +159,7 @@ def test_a_client_whose_rows_fit_no_bins_sits_the_round_out(monkeypatch, warning
 
 def test_a_reader_that_tells_each_dealer_otherwise_needs_no_spare_to_take_its_place():
     rig = Rig(A=1, D=4, **OWN)
-    assert rig.sandbox.setup.parameters.N == rig.sandbox.setup.parameters.readers + 1
+    assert (rig.setup.parameters.N, rig.setup.parameters.readers) == (7, 6)
     rig.lose([5])
     make_liars(rig, [1], "split")
     rig.train(2)

@@ -144,7 +144,7 @@ def test_privacy_works_with_servers(tmp_path):
     with Site(tmp_path, "privacy.epsilon=1e6", "privacy.clip=4") as site:
         assert_close(site.start().train(2), after_add_one(2, range(4)), 0.04)
         with pytest.raises(InputError, match="pins privacy"):
-            site.train(2, privacy=Privacy(1e9))
+            site.train(2, privacy=Privacy(1e5))
 
 
 def test_trouble_with_the_servers_is_named_before_training(tmp_path):

@@ -50,7 +50,10 @@ class AppState:
         except RefusalError:
             raise
         except Exception as error:
-            raise raised(error) from None
+            log.exception("The ClientApp raised an error")
+            # The error's text may quote private data, so it stays in this node's log.
+            text = f"its app raised {type(error).__name__}; see that node's log"
+            raise RefusalError(ProblemKind.REJECTED, text) from None
         if keep:
             self.adopt(context.state)
 
@@ -96,10 +99,3 @@ class AppState:
         else:
             del self._context.state[PRIVATE_RECORD]
             self.notices.add(calls.RESET_RECORD)
-
-
-def raised(error: Exception) -> RefusalError:
-    """The error's text may quote private data, so it stays in this node's log."""
-    log.error("The ClientApp raised an error", exc_info=error)
-    text = f"its app raised {type(error).__name__}; see that node's log"
-    return RefusalError(ProblemKind.REJECTED, text)

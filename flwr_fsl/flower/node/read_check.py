@@ -1,79 +1,79 @@
 """Catches a handler that reads undeclared rows, by running it again with NaN in their place."""
 
 import logging
+import math
 import random
 import sys
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
-from numpy.typing import NDArray
+from flwr.app import RecordDict
 
+from flwr_fsl.flower.records import from_record
 from flwr_fsl.protocol.messages import ProblemKind
 from flwr_fsl.protocol.task_context import RefusalError
+from flwr_fsl.submodels.layout import Arrays
+from flwr_fsl.submodels.local_model import LocalModel
 
 log = logging.getLogger("flwr.fsl")
 
-# The arrays that would count, and the metrics.
-Trained: TypeAlias = tuple[list[NDArray[Any]], list[NDArray[Any]]]
-
 
 class RandomStates:
-    """Those of the global generators, so that each run draws the same."""
+    """Those of the global generators, so that a second run of a handler draws the same."""
 
     def __init__(self) -> None:
         self._torch = sys.modules.get("torch")
         self._states = random.getstate(), np.random.get_state()
         self._torch_state = self._torch and self._torch.get_rng_state()
 
-    def restore(self) -> None:
+    @contextmanager
+    def replayed(self) -> Iterator[None]:
+        present = RandomStates()
+        self._restore()
+        try:
+            yield
+        finally:
+            present._restore()
+
+    def _restore(self) -> None:
         random.setstate(self._states[0])
         np.random.set_state(self._states[1])
         if self._torch:
             self._torch.set_rng_state(self._torch_state)
 
 
+def arrays_in(reply: RecordDict) -> Arrays:
+    return from_record(next(iter(reply.array_records.values())))
+
+
 def check_reads(
-    real: Trained,
-    tables: Sequence[str],
-    again: Callable[[str | None], Trained],
-    before: RandomStates,
+    model: LocalModel, real: RecordDict, again: Callable[[LocalModel], RecordDict]
 ) -> None:
-    """`again` repeats the real run, with NaN in the undeclared rows of the table that it names."""
+    def nans(reply: RecordDict) -> int:
+        metrics = [value for record in reply.metric_records.values() for value in record.values()]
+        values = [*model.declared_part(arrays_in(reply)), *map(np.asarray, metrics)]
+        return sum(int(np.isnan(value).sum()) for value in values)
 
-    def repeated(table: str | None) -> Trained:
-        before.restore()
-        return again(table)
+    def is_same(reply: RecordDict) -> bool:
+        """Metrics are left out, since one may be a time."""
+        ours, theirs = (model.declared_part(arrays_in(own)) for own in (real, reply))
+        return all(map(np.array_equal, ours, theirs))
 
-    after = RandomStates()
-    try:
-        for table in tables:
-            try:
-                trial = repeated(table)
-            except Exception:
-                raise _reads(table) from None
-            if _nans(trial) > _nans(real):
-                raise _reads(table)
-            # A NaN can also just steer a choice, as of the hardest negative.
-            if not _same(trial, real):
-                if _same(repeated(None), real):
-                    raise _reads(table)
-                log.warning(
-                    "The train handler does not repeat itself, so check_reads sees only the "
-                    "undeclared rows of %s whose values reach its reply. Seed it to see all",
-                    table,
-                )
-    finally:
-        after.restore()
-
-
-def _nans(trained: Trained) -> int:
-    return sum(int(np.isnan(array).sum()) for part in trained for array in part)
-
-
-def _same(left: Trained, right: Trained) -> bool:
-    """Metrics are left out, since one may be a time."""
-    return len(left[0]) == len(right[0]) and all(map(np.array_equal, left[0], right[0]))
+    for table in model.filled:
+        try:
+            trial = again(model.refilled(table, math.nan))
+        except RefusalError:
+            raise _reads(table) from None
+        # A NaN can also just steer a choice, as of the hardest negative.
+        if nans(trial) > nans(real) or (not is_same(trial) and is_same(again(model))):
+            raise _reads(table)
+        if not is_same(trial):
+            log.warning(
+                "The train handler does not repeat itself, so check_reads sees only the "
+                "undeclared rows of %s whose values reach its reply. Seed it to see all",
+                table,
+            )
 
 
 def _reads(table: str) -> RefusalError:

@@ -16,7 +16,7 @@ from flwr_fsl.flower.node import other_mods
 from flwr_fsl.flower.node.app_state import AppState
 from flwr_fsl.flower.node.identity import Node, memory
 from flwr_fsl.flower.node.private_state import dump_state, load_state
-from flwr_fsl.flower.node.read_check import RandomStates, Trained, check_reads
+from flwr_fsl.flower.node.read_check import RandomStates, arrays_in, check_reads
 from flwr_fsl.flower.records import from_record, to_record
 from flwr_fsl.protocol import tally
 from flwr_fsl.protocol.batch import Rows, unpack_rows
@@ -130,39 +130,27 @@ class HandlerWorker:
         message = self._message_for(round, model, context, self._options.compact)
         mods = internals.mods_in(self._handler)
         other_mods.check(mods, len(message.content.array_records), bool(model.filled))
-        before = (copy.deepcopy(context), RandomStates()) if self._options.check_reads else None
+        states = RandomStates() if model.filled else None
         content = self._reply_to(message, context)
         update = self._measure(content)
-        if update.examples:
-            if len(content.array_records) != 1:
-                raise RefusalError(
-                    ProblemKind.MISTAKE, "its handler must reply with one ArrayRecord"
-                )
-            (record,) = content.array_records.values()
-            update.increments = model.increments(from_record(record))
-            update.decayed = model.decayed
-            if before:
-                self._check_reads(round, model, content, *before)
-            self._keep_private(record, context)
+        if not update.examples:
+            return update
+        if len(content.array_records) != 1:
+            raise RefusalError(ProblemKind.MISTAKE, "its handler must reply with one ArrayRecord")
+
+        def again(other: LocalModel) -> RecordDict:
+            """Run the handler from the same state, and leave no trace of it."""
+            assert states
+            with states.replayed(), self.state.lent(keep=False) as scratch:
+                return self._reply_to(self._message_for(round, other, scratch, False), scratch)
+
+        (record,) = content.array_records.values()
+        update.increments = model.increments(from_record(record), lambda m: arrays_in(again(m)))
+        update.decayed = model.decayed
+        if self._options.check_reads:
+            check_reads(model, content, again)
+        self._keep_private(record, context)
         return update
-
-    def _check_reads(
-        self,
-        round: int,
-        model: LocalModel,
-        real: RecordDict,
-        context: Context,
-        states: RandomStates,
-    ) -> None:
-        def trained(content: RecordDict) -> Trained:
-            (record,), (metrics,) = content.array_records.values(), content.metric_records.values()
-            return model.declared_part(from_record(record)), list(map(np.asarray, metrics.values()))
-
-        def again(table: str | None) -> Trained:
-            scratch, given = copy.deepcopy(context), model.spoilt(table) if table else model
-            return trained(self._reply_to(self._message_for(round, given, scratch, False), scratch))
-
-        check_reads(trained(real), model.filled, again, states)
 
     def evaluate(self, round: int, rows: Rows, values: list[NDArray[np.int32]]) -> Update:
         model = LocalModel(self._layout, rows, values, compact=True)

@@ -36,8 +36,16 @@ class ServerDatabases:
         deadline = time.monotonic() + patience
         while True:
             progress.doing = "Waiting for the database servers"
-            found = self._links.call(dict.fromkeys(everyone, Call()), CONNECT_SECONDS)
-            errors = {d: error for d, error in found.items() if isinstance(error, FSLError)}
+            hellos = dict.fromkeys(everyone, Call(parameters=self._parameters))
+            errors = {
+                index: error
+                for index, found in self._links.call(hellos, CONNECT_SECONDS).items()
+                if (
+                    error := found
+                    if isinstance(found, FSLError)
+                    else found.problem and found.problem.text
+                )
+            }
             if len(everyone) - len(errors) >= quorum:
                 return
             hopeless = sum(not isinstance(error, UnreachableError) for error in errors.values())
