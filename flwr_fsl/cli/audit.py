@@ -3,6 +3,8 @@
 import logging
 from argparse import Namespace
 
+from msgspec.structs import replace
+
 from flwr_fsl.cli.overrides import settings_from
 from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.experiment.results import display
@@ -14,10 +16,13 @@ def audit(arguments: Namespace) -> None:
     if not (settings := settings_from(arguments)):
         return
     logging.getLogger("flwr.fsl").setLevel(logging.ERROR)  # Its faults are scripted.
-    print(full_audit.describe(settings.parameters), flush=True)
+    parameters = replace(settings.parameters, privacy=None)
+    print(full_audit.describe(parameters), flush=True)
+    if settings.parameters.privacy:
+        print("Clipping and noise are not linear, so this audits the masks without them.")
     if settings.protocol.transfer == "own_rows":
         print("Point functions are not linear, so this audits the union transfer in their place.")
-    findings = full_audit.findings(settings.parameters)
+    findings = full_audit.findings(parameters)
     rows = [
         [f.who, f.what, str(f.learned), f.bound, "ok" if f.holds else "FAILED"] for f in findings
     ]

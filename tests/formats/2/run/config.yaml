@@ -51,3 +51,10 @@ faults:
 deployment:
   superlink: null
   federation: null
+  coordinator_key: null
+  root_certificates: null
+server_lr: 1.0
+privacy:
+  epsilon: null
+  delta: 1.0e-05
+  clip: 1.0
