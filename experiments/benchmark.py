@@ -20,6 +20,7 @@ ALL, BOTH, OURS = (
     "strategies=[fsl,fedavg]",
     "strategies=[fsl]",
 )
+EMBEDDED = "databases=embedded"
 LIAR = ["protocol.A=1", "faults.liars=1"]
 
 
@@ -36,34 +37,30 @@ def users(count: int) -> list[str]:
 
 
 MEDIUM, LARGE = synthetic(100_000, 100), synthetic(1_000_000, 500)
-CROSSOVER = {
-    f"100k-{rows}-rows": [*synthetic(100_000, rows), BOTH] for rows in (400, 1000, 2000, 6000)
-}
+CROSSOVER = {f"100k-{rows}-rows": [*synthetic(100_000, rows), BOTH] for rows in (1000, 6000)}
+# Every case has database servers, unless it says otherwise.
 CASES = {
     "ml100k": [ALL],
     "100k": [*MEDIUM, ALL],
     "100k-own-rows": [*MEDIUM, *own_rows(100), BOTH],
-    "1m": [*LARGE, BOTH, "rounds=6"],
-    "1m-own-rows": [*LARGE, *own_rows(500), BOTH, "rounds=6"],
+    "1m": [*LARGE, BOTH, "rounds=4"],
+    "1m-own-rows": [*LARGE, *own_rows(500), BOTH, "rounds=4"],
     "10m-own-rows": [*synthetic(10_000_000, 500), *own_rows(500), OURS, "rounds=6"],
-    "1m-50-rounds": [*LARGE, OURS, "rounds=50", "eval_every=50"],
-    "ml100k-liar": [*LIAR, OURS],
-    "100k-liar": [*MEDIUM, *LIAR, OURS],
-    "1m-liar": [*LARGE, *LIAR, OURS],
-    "ml100k-nodes": ["databases=nodes", OURS],
+    "ml100k-embedded": [EMBEDDED, BOTH],
+    "100k-embedded": [*MEDIUM, EMBEDDED, BOTH],
+    "100k-own-rows-embedded": [*MEDIUM, *own_rows(100), EMBEDDED, BOTH],
+    "1m-embedded": [*LARGE, EMBEDDED, OURS],
     "100k-nodes": [*MEDIUM, "databases=nodes", OURS],
-    "1m-nodes": [*LARGE, "databases=nodes", OURS],
-    # Ten times the clients: first with the union held, and then with the union growing too.
-    "100k-200-clients-10-rows": [*synthetic(100_000, 10), "clients=200", OURS, "rounds=6"],
-    "100k-200-clients": [*MEDIUM, "clients=200", OURS, "rounds=6"],
-    "100-of-943": ["experiment=one_user", BOTH, "rounds=6"],
+    "100k-liar": [*MEDIUM, *LIAR, OURS],
+    "1m-50-rounds": [*LARGE, OURS, "rounds=50"],
     **CROSSOVER,
 }
 # These need a file, which the option of the name's first word gives.
 FILE_CASES = {
     "gowalla-100": [*users(100), *own_rows(128), BOTH, "rounds=6"],
+    "gowalla-100-embedded": [*users(100), *own_rows(128), EMBEDDED, BOTH, "rounds=6"],
     "gowalla-1000": [*users(1000), *own_rows(128), BOTH, "rounds=3"],
-    "gowalla-1000-union": [*users(1000), "train.max_rows=128", OURS, "rounds=2"],
+    "gowalla-1000-embedded": [*users(1000), *own_rows(128), EMBEDDED, BOTH, "rounds=3"],
     "movietweetings": [*users(100), ALL, "rounds=6"],
 }
 
@@ -186,7 +183,7 @@ def main() -> None:
         folder = arguments.output / name
         # The learning curves are the last thing that a run writes.
         if not (folder / "curves.png").exists():
-            run(folder, "rounds=10", "eval_every=0", *overrides, quiet=True)
+            run(folder, "rounds=10", "eval_every=0", "databases=servers", *overrides, quiet=True)
         summaries[name] = json.loads((folder / "summary.json").read_text())
     parts = [comparison(summaries), breakdown(summaries)] if summaries else []
     if "1m-50-rounds" in summaries:

@@ -3,8 +3,8 @@
     python -m experiments.federation [--short] [--databases nodes] [--timing]
 
 It starts a SuperLink, three clients and four database servers, and trains. After round 1 one
-server gets `kill -9`, and after round 2 it is started again. After round 3 another loses its store,
-and one with a new key takes its place. The owner's export must equal the model of a run with
+server gets `kill -9`, and is started again once it is missed. After round 3 another loses its
+store, and one with a new key takes its place. The owner's export must equal the model of a run with
 embedded databases, bit for bit. With `--databases nodes` they are SuperNodes, and one is replaced.
 
 `--timing` loses nothing. It times FSL and then FedAvg, on the same SuperLink.
@@ -12,6 +12,7 @@ embedded databases, bit for bit. With `--databases nodes` they are SuperNodes, a
 
 import argparse
 import json
+import re
 import subprocess
 import sys
 import tempfile
@@ -60,7 +61,7 @@ class Federation:
     def fsl(self, *arguments: object, check: bool = True) -> subprocess.CompletedProcess:
         return self.loopback.call(*FLWR_FSL, *arguments, check=check)
 
-    def train(self, name: str, overrides: list[str], after: dict[int, Callable[[], None]]) -> dict:
+    def train(self, name: str, overrides: list[str], after: dict[str, Callable[[], None]]) -> dict:
         deployed = ["deployment.superlink=loopback", "timeout=60", f"output_dir={name}"]
         with subprocess.Popen(
             [*FLWR_FSL, "run", *overrides, *deployed],
@@ -71,9 +72,8 @@ class Federation:
         ) as training:
             for line in training.stdout:
                 print(line, end="", flush=True)
-                for round, action in after.items():
-                    if line.startswith(f"fsl round {round}/") and "clients" in line:
-                        action()
+                for pattern in [pattern for pattern in after if re.match(pattern, line)]:
+                    after.pop(pattern)()
         summary = self.folder / name / "summary.json"
         return {} if training.returncode else json.loads(summary.read_text())
 
@@ -100,8 +100,14 @@ class Federation:
 
 def with_losses(federation: Federation, experiment: list[str], kind: str) -> dict[str, bool]:
     folder = federation.folder
-    losses = [*[federation.kill, federation.restart] * (kind == "servers"), federation.replace]
-    summary = federation.train("run", experiment + federation.overrides, dict(enumerate(losses, 1)))
+    losses = {"fsl round 1/.* clients": federation.replace}
+    if kind == "servers":
+        losses = {
+            "fsl round 1/.* clients": federation.kill,
+            f"Warning: Database {KILLED} dropped out": federation.restart,
+            "fsl round 3/.* clients": federation.replace,
+        }
+    summary = federation.train("run", experiment + federation.overrides, losses)
     if not summary:
         return {"the run finished": False}
     print(health := federation.health())

@@ -1,6 +1,6 @@
 """The Hydra sweeps of configs/experiment, each with its report, table and plot.
 
-python -m experiments.sweeps leak_costs|liar_costs|dropouts|negative_pool [--output outputs]
+python -m experiments.sweeps leak_costs|liar_costs|dropouts|negative_pool|epsilon [--output DIR]
 """
 
 import argparse
@@ -101,10 +101,34 @@ def accuracy_by(setting: str, runs: list[Outputs]):
     return rows, figure
 
 
+def epsilon(runs: list[Outputs]):
+    summaries = {run.config()["privacy"]["epsilon"]: run.summary() for run in runs}
+    first = next(iter(summaries.values()))
+    floors = {"fedavg": plots.STYLES["fedavg"] | {"marker": ""}, "most_popular": {"color": "grey"}}
+    figure, axes = plots.panels(2)
+    for panel, key, title in zip(axes, METRICS, ["HR@10", "NDCG@10"], strict=False):
+        found = [summary["fsl"][key] for summary in summaries.values()]
+        panel.plot(list(summaries), found, label="FSL with privacy", **plots.STYLES["fsl"])
+        for name, style in floors.items():
+            panel.axhline(first[name][key], label=display.NAMES[name], **style)
+        panel.set(title=title, xlabel="ε", xscale="log")
+        panel.set_xticks(list(summaries), [f"{budget:g}" for budget in summaries])
+        panel.minorticks_off()
+    axes[0].legend()
+    rows = [["", "ε spent", "Rows selected", "HR@10", "NDCG@10"]]
+    for budget, fsl in ((budget, summary["fsl"]) for budget, summary in summaries.items()):
+        spent = f"{fsl['privacy']['epsilon']:.2f}", f"{fsl['privacy']['rows_selected']:,}"
+        rows.append([f"ε = {budget:g}", *spent, *(f"{fsl[key]:.3f}" for key in METRICS[:2])])
+    for name in floors:
+        rows.append([display.NAMES[name], "", "", *(f"{first[name][k]:.3f}" for k in METRICS[:2])])
+    return rows, figure
+
+
 def main() -> None:
     sweeps = {
         "leak_costs": leak_costs,
         "liar_costs": liar_costs,
+        "epsilon": epsilon,
         "dropouts": partial(accuracy_by, "faults.client_dropout"),
         "negative_pool": partial(accuracy_by, "train.negative_pool"),
     }

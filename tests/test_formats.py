@@ -15,6 +15,7 @@ import pytest
 from experiments.common import identical, model
 from flwr_fsl import FSL, FSLMod, open_sealed
 from flwr_fsl.cli.main import main
+from flwr_fsl.federation.federation_file import Federation
 from flwr_fsl.flower.grids import LocalGrid
 from tests.apps import arrays_of, assert_close, client_app, record, reply
 
@@ -31,6 +32,9 @@ SETTINGS = [
     *("protocol.delta=1/2", "data=file", "data.path=ratings.csv"),
 ]
 
+# From format 2 on.
+PRIVATE = [*SETTINGS, "databases=servers", "privacy.epsilon=8", "output_dir=private"]
+
 
 def write(folder):
     folder.mkdir(parents=True)
@@ -39,10 +43,12 @@ def write(folder):
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
         main(["run", *SETTINGS, "rounds=2", "output_dir=run"])
-    config = folder / "run/config.yaml"
-    config.write_text(config.read_text().replace(f"{folder.absolute()}/", ""))
-    for path in [*folder.rglob("*-journal"), *folder.rglob(".*lock"), folder / "run/curves.png"]:
-        path.unlink()
+        main(["run", *PRIVATE, "rounds=2"])
+    for config in folder.glob("*/config.yaml"):
+        config.write_text(config.read_text().replace(f"{folder.absolute()}/", ""))
+    for pattern in "*-journal", ".*lock", "curves.png", "*.log":
+        for path in folder.rglob(pattern):
+            path.unlink()
 
 
 @pytest.mark.parametrize("release", sorted(path.name for path in FORMATS.glob("*")))
@@ -66,6 +72,26 @@ def test_a_stored_run_opens_whole_and_goes_on(release, tmp_path, monkeypatch):
     assert identical(model(run), stored)
     assert main(["run", *SETTINGS, "rounds=3", "output_dir=run", "resume=true"]) == 0
     assert json.loads((run / "summary.json").read_text())["fsl"]["rounds"] == 3
+
+
+@pytest.mark.parametrize("release", sorted(path.parent.name for path in FORMATS.glob("*/private")))
+def test_a_stored_private_run_on_servers_keeps_its_budget(release, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(shutil.copytree(FORMATS / release, tmp_path / "copy"))
+    run = Path("private")
+    for key in run.rglob("*.key"):
+        key.chmod(0o600)
+    stored = model(run)
+    assert Federation.load(run / "fsl/federation.toml").addresses
+    assert main(["recommend", "--user", "u1", "private"]) == 0
+    assert main(["run", *PRIVATE, "rounds=4", "resume=true"]) == 2
+    assert "at most 3 rounds" in capsys.readouterr().err
+    assert main(["run", *PRIVATE, "rounds=2", "resume=true"]) == 0
+    assert identical(model(run), stored)
+
+    # Without the journal, only the clients' own files know what is spent.
+    (run / "fsl/journal.sqlite").unlink()
+    assert main(["run", *PRIVATE, "rounds=5", "resume=true"]) == 0
+    assert json.loads((run / "summary.json").read_text())["fsl"]["events"]["skipped_rounds"] == 2
 
 
 @pytest.mark.parametrize("journal", [True, False])

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import urllib.request
+from contextlib import suppress
 
 import psutil
 import pytest
@@ -15,6 +16,9 @@ from experiments.common import FLWR_FSL, identical, model
 from flwr_fsl import FSL, FSLError, InputError, LocalGrid, Privacy
 from flwr_fsl.cli.main import main
 from flwr_fsl.federation.federation_file import Federation
+from flwr_fsl.protocol.messages import Deal, Step
+from flwr_fsl.protocol.roles.database import Database
+from flwr_fsl.servers import bodies
 from flwr_fsl.servers.link import Link, TooSlowError
 from flwr_fsl.servers.service import DatabaseService
 from tests.apps import after_add_one, arrays_of, assert_close, client_app, initial
@@ -101,6 +105,30 @@ def test_a_server_holds_the_coordinator_to_its_own_federation_file(tmp_path):
             site.train()
 
 
+def test_no_share_or_mask_passes_the_coordinator_in_the_clear(tmp_path, monkeypatch):
+    secrets, relayed, handle, call = [], [], Database.handle, Link.call
+
+    def plain(self, request):
+        reply = handle(self, request)
+        envelopes = [e for task in request.tasks for e in task.inbox]
+        envelopes += [e for outcome in reply.outcomes for e in outcome.outbox]
+        secrets.extend((e.step, e.body.data.rstrip(b"\0")[-12:]) for e in envelopes)
+        return reply
+
+    def watched(self, sent, timeout):
+        reply = call(self, sent, timeout)
+        relayed.extend([*bodies.pack(sent), *bodies.pack(reply)])
+        return reply
+
+    monkeypatch.setattr(Database, "handle", plain)
+    monkeypatch.setattr(Link, "call", watched)
+    with Site(tmp_path) as site, suppress(FSLError):
+        site.start().train(1)
+    seen = b"".join(relayed)
+    assert [step for step, end in secrets if len(end) == 12 and end in seen] == []
+    assert {Step.LOAD, Step.MASK, Step.READ, Step.ANSWER, Step.SHARE} <= {s for s, _ in secrets}
+
+
 def test_a_restarted_server_does_not_take_part_in_an_attempt_again(tmp_path, monkeypatch):
     calls, answer = [], DatabaseService.answer
 
@@ -116,7 +144,7 @@ def test_a_restarted_server_does_not_take_part_in_an_attempt_again(tmp_path, mon
     monkeypatch.setattr(DatabaseService, "answer", watched)
     with Site(tmp_path) as site:
         site.start().train(1)
-        deal = next(c for c in calls if type(c.request.tasks[0].order).__name__ == "Deal")
+        deal = next(c for c in calls if isinstance(c.request.tasks[0].order, Deal))
         assert "already taken part" in replayed().text
         (tmp_path / "database-0.sqlite.attempts").unlink()
         assert replayed() is None
