@@ -441,6 +441,55 @@ PRIVATE = "tests/protocol/test_privacy.py::test_"
 PRIVATE_RUN = "tests/flower/test_privacy.py::test_"
 PRIVACY = [
     Protection(
+        "a lone dealer's noise has a secret seed",
+        "protocol/roles/dealer.py",
+        "Blob(random.seed()) if order.plan.noise",
+        "Blob(bytes(32)) if order.plan.noise",
+        PRIVATE + "the_noise_is_secret_though_all_else_is_alike",
+    ),
+    Protection(
+        "no mask seeds the noise",
+        "protocol/roles/dealer.py",
+        "order.plan, dealt, seeds,",
+        "order.plan, dealt, masks,",
+        PRIVATE + "the_masks_do_not_give_the_noise_away",
+    ),
+    Protection(
+        "a private client hides that it has too many rows",
+        "protocol/roles/private_client.py",
+        "Batch(context.setup, rows)  # It refuses too many.",
+        "pass",
+        PRIVATE + "a_client_with_too_many_rows_answers_like_the_others",
+    ),
+    Protection(
+        "a private client hides a failed evaluation",
+        "protocol/roles/private_client.py",
+        "def _score(",
+        "def _unused(",
+        PRIVATE_RUN + "a_failed_evaluation_stays_with_its_client",
+    ),
+    Protection(
+        "the rows are the model's",
+        "flower/node/worker.py",
+        "layout.segments != call.request.setup.segments",
+        "layout is None",
+        PRIVATE_RUN + "a_client_refuses_a_twisted_request_before_it_calls_the_app",
+    ),
+    Protection(
+        "an evaluation calls no train handler",
+        "flower/node/worker.py",
+        "if evaluates and not",
+        "if False and not",
+        PRIVATE_RUN + "a_client_refuses_a_twisted_request_before_it_calls_the_app",
+    ),
+    Protection(
+        "the field is fixed",
+        "federation/sealing.py",
+        "request.setup.prime != MERSENNE_31",
+        "False",
+        PRIVATE_RUN + "a_client_refuses_a_twisted_request_before_it_calls_the_app",
+    ),
+    Protection(
         "every dealer adds noise",
         "protocol/roles/dealer.py",
         "if order.plan.noise:",
@@ -450,7 +499,7 @@ PRIVACY = [
     Protection(
         "the noise has a secret seed",
         "protocol/roles/dealer.py",
-        '("noise", context.tag, masks)',
+        '("noise", context.tag, seeds)',
         '("noise", context.tag)',
         PRIVATE + "the_noise_is_secret_though_all_else_is_alike",
     ),
@@ -525,6 +574,13 @@ REPLAYED = REQUESTS + "a_recorded_request_is_served_once_also_across_a_restart"
 ONE_FIT = REQUESTS + "a_request_fits_one_server_one_direction_and_one_body"
 OWN_REPLY = REQUESTS + "the_coordinator_takes_only_the_whole_signed_reply_to_its_own_request"
 SERVERS = [
+    Protection(
+        "a connection gets few challenges",
+        "servers/routes.py",
+        "[challenge], *closing)",
+        "[challenge])",
+        REQUESTS + "a_connection_gets_few_challenges",
+    ),
     Protection(
         "a server checks the signature",
         "servers/signatures.py",

@@ -15,7 +15,7 @@ from flwr_fsl.storage.journal import RoundJournal
 from flwr_fsl.storage.shares import ShareStore
 from flwr_fsl.storage.sqlite_file import BusyError
 
-_REPLY_SECONDS = 60
+_REPLY_SECONDS = 600
 
 
 def status(arguments: Namespace) -> None:
@@ -42,7 +42,7 @@ def _ask_servers(links: Links) -> None:
         return reply.status or health.one_line(reply.problem.text if reply.problem else "no status")
 
     parameters = links.file.current().protocol
-    replies = links.call(dict.fromkeys(range(parameters.N), Call()), _REPLY_SECONDS)
+    replies = links.call(dict.fromkeys(range(parameters.N), Call(verify=True)), _REPLY_SECONDS)
     found = {index: state(reply) for index, reply in replies.items()}
     health.show_reported(parameters, found, {}, print)
 

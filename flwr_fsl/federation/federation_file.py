@@ -53,7 +53,9 @@ class Federation(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_d
             raise InputError("Database servers answer only the coordinator. Give its key too.")
         for address in addresses:
             try:
-                usable = _ADDRESS.fullmatch(address) and urlsplit(address).port != 0
+                url = urlsplit(address)
+                host = (url.hostname or "").encode("idna")
+                usable = _ADDRESS.fullmatch(address) and host and url.port != 0
             except ValueError:
                 usable = False
             if not usable:

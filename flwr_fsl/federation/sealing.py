@@ -19,6 +19,7 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from msgspec.structs import replace
 
+from flwr_fsl.coding.field import MERSENNE_31
 from flwr_fsl.federation import keys
 from flwr_fsl.federation.federation_file import Federation
 from flwr_fsl.protocol.binding import Binding, digest
@@ -28,6 +29,8 @@ from flwr_fsl.protocol.messages import (
     Blob,
     Envelope,
     Party,
+    Problem,
+    ProblemKind,
     Reply,
     Request,
     Step,
@@ -160,6 +163,9 @@ class Sealed:
         self._party, self._channel = party, channel
 
     def handle(self, request: Request) -> Reply:
+        # Smaller fields are for the audit. In one, a large value would show through its mask.
+        if request.setup.prime != MERSENNE_31:
+            return Reply(problem=Problem(ProblemKind.FAILED, "the request names another field"))
         reply = self._party.handle(self._channel.open_all(request))
         outcomes = []
         for task, outcome in zip(request.tasks, reply.outcomes, strict=False):

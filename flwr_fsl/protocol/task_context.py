@@ -58,6 +58,8 @@ def check_plan(plan: Plan, parameters: Parameters) -> None:
         raise ValueError("the plan's dealers and groups do not fit J, A and N")
     if plan.bounds and not (parameters.J == 1 and parameters.seeded and len(plan.holders) == 1):
         raise ValueError("own rows need J=1, seeded randomness and one group")
+    if plan.noise and (plan.weights.void or not parameters.privacy):
+        raise ValueError("only a sum that is paid for from a privacy budget gets noise")
     if plan.cells and not parameters.seeded:
         raise ValueError("full randomness needs the exact union")
 

@@ -21,6 +21,7 @@ class Call(Record, frozen=True):
     run: Count = 0  # Flower's id of the run, to which envelopes are bound
     request: Request | None = None
     parameters: Parameters | None = None  # to learn early whether the server would take them
+    verify: bool = False  # check every stored row first
 
 
 def pack(message: object) -> Pieces:

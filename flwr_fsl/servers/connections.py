@@ -26,6 +26,7 @@ class _Connection:
     socket: socket.socket
     deadline: float
     stranger: bool = True
+    challenges: int = 0
 
 
 class Connections:
@@ -54,6 +55,13 @@ class Connections:
         """This connection is the coordinator's, and may go on for so long."""
         if known := self._open.get(peer):
             known.deadline, known.stranger = time.monotonic() + seconds, False
+
+    def count_challenge(self, peer: Peer) -> int:
+        """How many this connection has asked for, with this one."""
+        if not (known := self._open.get(peer)):
+            return 0
+        known.challenges += 1
+        return known.challenges
 
     def refused(self, reason: str) -> None:
         self._refusals[reason] += 1

@@ -19,6 +19,7 @@ from flwr_fsl.servers.link import CONNECT_SECONDS, Link, TooSlowError, trusting
 log = logging.getLogger("flwr.fsl")
 
 _GRACE_SECONDS = 0.5  # by which a deadline may be passed
+_LONGEST_SECONDS = 10**6  # Timers take no infinity.
 _PROBE_SECONDS = 0.05  # that a call waits for word from a server that hung
 
 
@@ -52,7 +53,7 @@ class Links:
 
     def call(self, calls: Mapping[int, Call], timeout: float) -> dict[int, Reply | FSLError]:
         """By database: its reply, or why there is none."""
-        pinned = self.file.current()
+        pinned, timeout = self.file.current(), min(timeout, _LONGEST_SECONDS)
         if pinned.addresses and len(pinned.addresses) == len(self._places):
             self._places = list(zip(pinned.addresses, pinned.databases, strict=True))
         pending = {

@@ -45,7 +45,10 @@ class Routes:
                 case "GET", "/health" if not length:
                     await _respond(send, HTTPStatus.OK, [b"ok\n"], _CLOSE)
                 case "GET", "/challenge" if not length:
-                    await _respond(send, HTTPStatus.OK, [self._challenges.issue().encode()])
+                    # The coordinator needs one. An endless row of them would take all the time.
+                    closing = [_CLOSE] * (self._connections.count_challenge(scope["client"]) != 1)
+                    challenge = self._challenges.issue().encode()
+                    await _respond(send, HTTPStatus.OK, [challenge], *closing)
                 case "POST", "/database":
                     signature = headers.get(HEADER, "")
                     await self._serve(scope["client"], signature, length, receive, send)

@@ -81,6 +81,9 @@ class DatabaseService:
         try:
             if parameters := call.request.setup.parameters if call.request else call.parameters:
                 self._file.current().check(parameters)
+            if call.verify:
+                with ATTEMPTS.kept_in(self._attempts, self._state.attempts):
+                    return Reply(status=self._store.verify(None))
             if call.request is None:
                 return Reply(status=self._store.status())
             reply = self._handle(call.request, call.run)
@@ -120,6 +123,7 @@ class DatabaseService:
 
 def _hold(store: Path) -> FileLock:
     try:
+        _refuse_other_file(store)
         make_folder(store.parent)
         lock = FileLock(store.with_name(f".{store.name}.lock"), thread_local=False)
         lock.acquire(timeout=LOCK_WAIT)
@@ -128,3 +132,16 @@ def _hold(store: Path) -> FileLock:
     except OSError as error:
         raise InputError(f"Cannot write beside {store} ({error.strerror}).") from None
     return lock
+
+
+def _refuse_other_file(store: Path) -> None:
+    """It would be taken for a damaged store, and moved away."""
+    if store.is_file():
+        with store.open("rb") as file:
+            if _SQLITE.startswith(file.read(len(_SQLITE))):
+                return
+    if store.exists():
+        raise InputError(
+            f"{store} is not a store. Give --store a file of its own. If this is a damaged store, "
+            "move it away, and training will rebuild it."
+        )

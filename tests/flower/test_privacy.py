@@ -12,7 +12,7 @@ from flwr_fsl import FSL, FSLMod, InputError, Privacy, RunStoppedError
 from flwr_fsl.federation.federation_file import Federation
 from flwr_fsl.flower import calls
 from flwr_fsl.flower.grids import LocalGrid
-from flwr_fsl.protocol.messages import Reply
+from flwr_fsl.protocol.messages import Phase, Reply, Segment
 from tests.apps import (
     TappedGrid,
     add_one,
@@ -142,6 +142,51 @@ def test_nothing_that_leaves_a_client_shows_its_data_or_its_trouble(
         assert not any(usual[2].values())
         noted = any("client-0 answers with zeros" in line for line in warnings)
         assert noted == (habit not in ("no examples", "other metrics"))
+
+
+def test_a_failed_evaluation_stays_with_its_client():
+    def evaluate(message, context):
+        return reply(message, {}, score=1 / partition(context))
+
+    grid = TappedGrid(client_app(evaluate=evaluate), 4)
+    _, result = train(1, grid, fraction_evaluate=1)
+    assert result.evaluate_metrics_clientapp[1]["score"] == pytest.approx((1 + 1 / 2 + 1 / 3) / 3)
+    replies = [calls.unpack(answer.content, Reply) for _, answer in grid.passed[4:]]
+    assert not any(outcome.problem for reply in replies for outcome in reply.outcomes)
+
+
+def as_evaluation(request):
+    (task,) = request.tasks
+    return replace(request, tasks=(replace(task, tag=replace(task.tag, phase=Phase.EVALUATE)),))
+
+
+def with_setup(**changes):
+    return lambda request: replace(request, setup=replace(request.setup, **changes))
+
+
+@pytest.mark.parametrize(
+    "twist, cause",
+    [
+        (with_setup(segments=(Segment(5, 3), Segment(1, 2))), "not those of its model"),
+        (with_setup(prime=65537), "another field"),
+        (as_evaluation, "must come in an evaluate message"),
+    ],
+)
+def test_a_client_refuses_a_twisted_request_before_it_calls_the_app(twist, cause, tmp_path):
+    site = Site(tmp_path, "privacy.epsilon=1e6", "privacy.clip=4")
+    site.train(1)
+    message = next(
+        m
+        for m, _ in site.grid.passed
+        if m.content.get(calls.CONFIG_RECORD) is not None
+        and calls.unpack(m.content, calls.Call).handler_settings
+    )
+    call = calls.unpack(message.content, calls.Call)
+    message.content.update(calls.pack(replace(call, request=twist(call.request))))
+    answer = site.grid.deliver(message)
+    assert cause in (
+        answer.error.reason if answer.has_error() else repr(calls.unpack(answer.content, Reply))
+    )
 
 
 def test_a_bad_update_counts_as_zeros():

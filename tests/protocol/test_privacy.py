@@ -47,7 +47,8 @@ from flwr_fsl.protocol.privacy import mechanism
 from flwr_fsl.protocol.privacy.calibration import VOTE_UNIT, calibrate, selection_noise, write_noise
 from flwr_fsl.protocol.privacy.selection import Selection
 from flwr_fsl.protocol.roles import dealer
-from tests.rig import is_write
+from flwr_fsl.protocol.vectors import VectorFormat
+from tests.rig import Rig, is_write
 
 pytestmark = pytest.mark.usefixtures("no_pauses")
 
@@ -169,6 +170,28 @@ def test_the_noise_is_secret_though_all_else_is_alike(A, drawn):
         run.train()
     ((first, second),) = (next(iter(by_dealer.values())) for by_dealer in drawn.values())
     assert not np.array_equal(first, second)
+
+
+@pytest.mark.parametrize("A", [0, 1])
+def test_the_masks_do_not_give_the_noise_away(A, drawn, monkeypatch):
+    """A whole mask follows from a guess at the answer. So with the same masks, it must differ."""
+    monkeypatch.setattr(VectorFormat, "draw", lambda self, _: self.zeros().dump())
+    for _ in range(2):
+        run = Private(A=A, randomness="full").start()
+        run.coordinator.scheduler._session = "the same"
+        run.train()
+    ((first, second),) = (next(iter(by_dealer.values())) for by_dealer in drawn.values())
+    assert not np.array_equal(first, second)
+
+
+def test_a_client_with_too_many_rows_answers_like_the_others(monkeypatch):
+    run = Private()
+    run.workers["client-0"].script[1] = np.arange(ROWS, dtype=np.uint32), np.zeros((ROWS, WIDTH))
+    run.coordinator = run.sandbox.coordinator()
+    run.sandbox.share(run.coordinator, np.zeros((ROWS, WIDTH)))
+    run.coordinator.select(lambda: run.names, None, frozen=range(5, ROWS))
+    monkeypatch.setattr("flwr_fsl.protocol.batch.MAX_SYMBOLS", 10 * WIDTH)
+    assert run.coordinator.train(lambda *_: run.names).clients == run.names
 
 
 def test_a_second_closing_has_the_same_noise_even_if_a_client_swaps_its_mask(drawn):
@@ -344,3 +367,17 @@ def test_a_spoilt_row_and_a_withheld_key_do_not_show_whose_row_it_is():
 @pytest.mark.parametrize("weaken", [1, 10])
 def test_a_canary_shows_less_than_the_claim_and_more_with_a_tenth_of_the_noise(weaken):
     assert (empirical_epsilon(Privacy(1.5), 80, weaken) > 1.5) == (weaken == 10)
+
+
+def test_no_noise_is_added_where_the_parameters_have_no_privacy():
+    def noisy(party, request):
+        (task,) = request.tasks
+        if not is_write(request, Deal):
+            return request
+        plan = replace(task.order.plan, noise=Noise((1,), (2**26,)))
+        return replace(request, tasks=(replace(task, order=replace(task.order, plan=plan)),))
+
+    rig = Rig()
+    rig.before = noisy
+    with pytest.raises(RunStoppedError, match="paid for from a privacy budget"):
+        rig.train()

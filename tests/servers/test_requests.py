@@ -123,6 +123,11 @@ def test_a_body_is_refused_before_it_is_sent(site, header, status):
     assert status_of(answer) == status
 
 
+def test_a_connection_gets_few_challenges(site):
+    answer = site.send(b"GET /challenge HTTP/1.1\r\nhost: a\r\n\r\n" * 100)
+    assert answer.count(b"200 OK") == 2
+
+
 def test_endless_headers_are_refused(site):
     assert status_of(site.send(b"GET /health HTTP/1.1\r\na: " + b"a" * 2**15)) == 400
 

@@ -1,12 +1,14 @@
 """Runs whose databases are servers."""
 
 import json
+import math
 import signal
+import sqlite3
 import subprocess
 import sys
 import threading
 import urllib.request
-from contextlib import suppress
+from contextlib import closing, suppress
 
 import psutil
 import pytest
@@ -59,8 +61,18 @@ def test_a_server_comes_back_and_another_is_replaced_in_a_run_with_tls(options, 
 
 def test_a_round_takes_two_flower_exchanges(tmp_path):
     with Site(tmp_path) as site:
-        site.start().train(3)
+        site.start().train(3, timeout=math.inf)
         assert site.strategy.costs[2]["exchanges"] == 2
+
+
+def test_status_has_each_server_check_its_rows(tmp_path, capsys):
+    with Site(tmp_path) as site:
+        site.start().train()
+        with closing(sqlite3.connect(tmp_path / "database-2.sqlite")) as store, store:
+            store.execute("UPDATE shares SET record = x'00' WHERE row = 5")
+        assert site.status() == 0
+    text = capsys.readouterr().out
+    assert "fails its checksum" in text and "3 of 4 are current" in text
 
 
 def test_a_server_that_hangs_is_waited_for_once(tmp_path, monkeypatch):
@@ -200,6 +212,7 @@ def test_trouble_with_the_servers_is_named_before_training(tmp_path):
         "https://a:0",
         "https://u:p@a",
         "http://a b",
+        "http://127.0..1:1",
     ],
 )
 def test_a_bad_address_is_refused_and_the_file_is_kept(address, tmp_path, capsys):
@@ -260,6 +273,8 @@ def test_the_command_loads_no_torch_outlasts_kill_9_and_stops_on_sigterm(tmp_pat
         (["--tls-certificate=tls.pem"], "needs both"),
         (["--tls-certificate=tls.pem", "--tls-key=owner.key"], "for TLS"),
         (["--store=federation.toml/store"], "Cannot write beside"),
+        (["--store=database-0.key"], "is not a store"),
+        (["--store=."], "is not a store"),
         (["--store=database-1.sqlite"], "Another server is using"),
         ([], "Cannot listen on 127.0.0.1"),
     ],

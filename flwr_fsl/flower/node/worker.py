@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-from flwr.app import ArrayRecord, ConfigRecord, Context, Message, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MessageType, RecordDict
 from numpy.typing import NDArray
 
 from flwr_fsl.errors import InputError
@@ -20,7 +20,7 @@ from flwr_fsl.flower.node.read_check import RandomStates, arrays_in, check_reads
 from flwr_fsl.flower.records import from_record, to_record
 from flwr_fsl.protocol import tally
 from flwr_fsl.protocol.batch import Rows, unpack_rows
-from flwr_fsl.protocol.messages import Blob, ProblemKind, Sizes
+from flwr_fsl.protocol.messages import Answer, Blob, Feed, Phase, ProblemKind, Sizes
 from flwr_fsl.protocol.roles.client import Update
 from flwr_fsl.protocol.task_context import RefusalError
 from flwr_fsl.submodels.local_model import LocalModel, declared_rows
@@ -56,6 +56,17 @@ class HandlerWorker:
     ) -> None:
         if call.handler_settings is None or call.request is None or not call.request.tasks:
             raise InputError("The request is not one for a client.")
+        # Or whether it refuses a task would depend on its rows.
+        if call.handler_settings.layout.segments != call.request.setup.segments:
+            raise InputError("The request's rows are not those of its model.")
+        # The message's type chooses the handler, and the train handler's metrics are private.
+        evaluates = any(
+            isinstance(task.order, Feed)
+            or (isinstance(task.order, Answer) and task.tag.phase is Phase.EVALUATE)
+            for task in call.request.tasks
+        )
+        if evaluates and not message.metadata.message_type.startswith(MessageType.EVALUATE):
+            raise InputError("An evaluation must come in an evaluate message.")
         self._options, self._message, self._handler = options, message, handler
         self._call, self._request, self._handlers = call, call.request, call.handler_settings
         self._layout, self._context = call.handler_settings.layout, context

@@ -181,10 +181,13 @@ class Client:
         # A committee's randomness is client-made. Each client makes its own mask, because a
         # client that made another's could unmask it with one database's help. After the mask
         # come its contributions to how the committee splits the closing among the routers.
+        # With privacy, its part of the seed of the committee's noise goes first.
         masks = []
         for committee in plan.dealers:
             tokens = [vectors.draw(self.random) for _ in plan.holders]
-            context.send_to_databases(Step.MASK, committee, join(*(token.data for token in tokens)))
+            seed = self.random.seed() if plan.noise else b""
+            body = join(seed, *(token.data for token in tokens))
+            context.send_to_databases(Step.MASK, committee, body)
             masks.append(tokens[0])
         return masks
 
@@ -256,7 +259,10 @@ class Client:
 
     def _evaluate(self, context: TaskContext, reading: Reading) -> Update:
         batch, planes = context.read(reading)
-        return self.worker.evaluate(context.tag.round, batch.rows, values_of(batch, planes))
+        return self._score(context, batch.rows, values_of(batch, planes))
+
+    def _score(self, context: TaskContext, rows: Rows, values: list[NDArray[np.int32]]) -> Update:
+        return self.worker.evaluate(context.tag.round, rows, values)
 
     def _fill_write(
         self, context: TaskContext, plan: Plan, vectors: VectorFormat, answer: Vector

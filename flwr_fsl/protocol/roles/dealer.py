@@ -5,7 +5,7 @@ from functools import partial
 import msgspec
 
 from flwr_fsl.coding.field import Symbols
-from flwr_fsl.coding.randomness import Source
+from flwr_fsl.coding.randomness import SEED_BYTES, Source
 from flwr_fsl.protocol.binding import digest
 from flwr_fsl.protocol.messages import Blob, Close, Deal, Phase, Plan, ProblemKind, Step, Tag
 from flwr_fsl.protocol.privacy import mechanism
@@ -23,7 +23,7 @@ class Dealt(msgspec.Struct):
     plan: Blob  # its digest
     masks: dict[str, Blob] = {}
     splits: list[Blob] = []
-    noise: Blob | None = None  # its seed, once the attempt has been closed
+    noise: Blob | None = None  # its seed
     routers: dict[str, int] = {}  # the group of each that it has closed for
     # By group, for a group's database: the clients whose answers it has added, and their sum.
     collected: dict[int, tuple[list[str], Blob]] = {}
@@ -49,6 +49,7 @@ def deal(context: TaskContext, order: Deal, dealt: Dealt, random: Source) -> Non
     if alone:
         dealt.masks = {client: vectors.draw(random) for client in order.clients}
         dealt.splits = [vectors.draw(random) for _ in order.plan.holders[1:]]
+        dealt.noise = Blob(random.seed()) if order.plan.noise else None
         for client, mask in dealt.masks.items():
             context.send(Step.MASK, [client], mask)
 
@@ -65,10 +66,10 @@ def close(
     if context.parameters.A == 0:
         if not dealt.masks.keys() >= set(clients):
             raise RefusalError(ProblemKind.FAILED, "it dealt no mask to one of these clients")
-        masks, splits = [dealt.masks[client] for client in clients], dealt.splits
+        masks, splits, seeds = [dealt.masks[client] for client in clients], dealt.splits, []
     else:
-        parse = partial(vectors.parse_tokens, count=len(order.groups))
-        masks, *contributions = map(
+        parse = partial(_parse_masks, vectors, order)
+        seeds, masks, *contributions = map(
             list, zip(*context.gather(Step.MASK, clients, parse), strict=True)
         )
         splits = [vectors.merge(tokens) for tokens in contributions]
@@ -82,20 +83,27 @@ def close(
         remainder = summand.widen(remainder)
         summand.add_share(context, remainder, clients, pad)
         if order.plan.noise:
-            noise = _noise(context, order.plan, dealt, masks, summand.routed)
+            noise = _noise(context, order.plan, dealt, seeds, summand.routed)
             summand.routed.field.add_to(remainder.main, noise)
         closings[last] = remainder.dump()
     for group, router in order.routers.items():
         context.send(Step.CLOSING, [router], closings[group])
 
 
-def _noise(
-    context: TaskContext, plan: Plan, dealt: Dealt, masks: list[Blob], vectors: VectorFormat
-) -> Symbols:
-    """Seeded by all the masks, which a whole committee has and no client has more than one of.
+def _parse_masks(vectors: VectorFormat, order: Close, data: bytes) -> list[Blob]:
+    """A client's part of the noise's seed, its mask, and its parts of the splits."""
+    cut = SEED_BYTES if order.plan.noise else 0
+    return [Blob(data[:cut]), *vectors.parse_tokens(data[cut:], len(order.groups))]
 
-    A second closing gets the first one's noise, whatever masks it is shown. Fresh noise on the
+
+def _noise(
+    context: TaskContext, plan: Plan, dealt: Dealt, seeds: list[Blob], vectors: VectorFormat
+) -> Symbols:
+    """A lone dealer has drawn its own seed. A committee's is made of one from each client.
+
+    The masks would not do as seeds: a guess at a client's answer gives a guess at its mask.
+    A second closing gets the first one's noise, whatever seeds it is shown. Fresh noise on the
     same answers could be averaged away.
     """
-    dealt.noise = dealt.noise or Blob(digest(("noise", context.tag, masks)))
+    dealt.noise = dealt.noise or Blob(digest(("noise", context.tag, seeds)))
     return mechanism.draw(context.setup, context.tag.phase, plan, vectors, dealt.noise.data)

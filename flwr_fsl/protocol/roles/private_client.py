@@ -9,12 +9,21 @@ import logging
 import numpy as np
 from numpy.typing import NDArray
 
+from flwr_fsl.protocol import tally
 from flwr_fsl.protocol.batch import Batch, Rows, pack_rows
 from flwr_fsl.protocol.messages import Blob, Phase, Plan, ProblemKind
 from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.protocol.privacy import mechanism
 from flwr_fsl.protocol.privacy.selection import Selection
-from flwr_fsl.protocol.roles.client import DECAY_NOTE, Client, Done, round_key, values_of, zeros_for
+from flwr_fsl.protocol.roles.client import (
+    DECAY_NOTE,
+    Client,
+    Done,
+    Update,
+    round_key,
+    values_of,
+    zeros_for,
+)
 from flwr_fsl.protocol.task_context import RefusalError, RowsRefusalError, TaskContext
 from flwr_fsl.protocol.transfers.kinds import transfer_of
 from flwr_fsl.protocol.vectors import Vector, VectorFormat
@@ -46,6 +55,16 @@ class PrivateClient(Client):
             self._fill_write(context, plan, vectors, answer)
         self.state.budget.charge(privacy, plan.noise.cost)
 
+    def _score(self, context: TaskContext, rows: Rows, values: list[NDArray[np.int32]]) -> Update:
+        """Only the sum of the metrics is outside the budget. One client's failure is not."""
+        try:
+            update = super()._score(context, rows, values)
+            tally.measurements(update.examples, update.metrics, 1)
+        except (RefusalError, ValueError) as refusal:
+            self._note(context, refusal)
+            return Update(0, {})
+        return update
+
     def _own_rows(self, context: TaskContext) -> Rows:
         try:
             return self.worker.own_rows()
@@ -58,7 +77,8 @@ class PrivateClient(Client):
         if (key := round_key(context)) not in self.state.declared:
             try:
                 rows, examples = self.worker.declare(context.tag.round)
-            except RefusalError as refusal:
+                Batch(context.setup, rows)  # It refuses too many.
+            except (RefusalError, ValueError) as refusal:
                 self._note(context, refusal)
                 rows, examples = _NO_ROWS, 0
             self.state.declared = {key: Declared(pack_rows(rows), examples, None)}
@@ -126,7 +146,7 @@ class PrivateClient(Client):
             log.info("%s: %s", self.address, DECAY_NOTE)
         return b"".join(part.T.astype("<f4").tobytes() for part in update.increments)
 
-    def _note(self, context: TaskContext, refusal: RefusalError) -> None:
+    def _note(self, context: TaskContext, refusal: Exception) -> None:
         log.warning(
             "In round %d, %s answers with zeros, and for privacy tells nobody why: %s",
             *(context.tag.round, self.address, refusal),
