@@ -668,8 +668,8 @@ SERVERS = [
     Protection(
         "a server's attempts outlast its restart",
         "servers/service.py",
-        "kept_in(self._attempts,",
-        "kept_in(None,",
+        "kept_in(self._attempts, self._state.attempts) as",
+        "kept_in(None, self._state.attempts) as",
         SERVING + "a_restarted_server_does_not_take_part_in_an_attempt_again",
     ),
     Protection(

@@ -32,6 +32,8 @@ from flwr_fsl.storage.shares import ShareStore
 
 log = logging.getLogger("flwr.fsl")
 
+_SQLITE = b"SQLite format 3"
+
 Wrap = Callable[[Database], Party]
 
 

@@ -322,7 +322,7 @@ def test_a_coordinator_cannot_weaken_a_parameter(weaker, tmp_path):
 
 
 def test_a_coordinator_cannot_bring_the_databases_into_its_own_process(site):
-    with pytest.raises(InputError, match="demands database nodes"):
+    with pytest.raises(InputError, match="keeps the databases out of the ServerApp"):
         site.train(federation=None)
 
 
