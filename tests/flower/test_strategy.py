@@ -48,6 +48,9 @@ def test_the_public_api_is_small_and_start_is_fedavgs():
         "FSLError",
         "FSLMod",
         "InputError",
+        "LocalGrid",
+        "Privacy",
+        "RoundReport",
         "RunStoppedError",
         "open_sealed",
     ]

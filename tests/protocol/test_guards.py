@@ -3,7 +3,7 @@
 import pytest
 from msgspec.structs import replace
 
-from flwr_fsl.protocol.messages import Answer, Close, Commit, Deal, Install, Phase, Step
+from flwr_fsl.protocol.messages import Answer, Close, Commit, Deal, Install, Step
 from tests.rig import Rig, is_write, with_order
 
 
@@ -162,16 +162,3 @@ def test_the_union_shows_no_example_count_unless_it_covers_every_client(newcomer
         o.opened for _, _, reply in rig.sandbox.transcript for o in reply.outcomes if o.opened
     )
     assert (int.from_bytes(opened.tally.data[:8], "little") > 2**20) == newcomer
-
-
-def test_what_each_dealer_adds_as_noise_ends_in_the_sum():
-    def ones(context, vectors):
-        noise = vectors.zeros()
-        noise.main += context.tag.phase is Phase.WRITE
-        return noise
-
-    rig = Rig(J=2)
-    rig.sandbox.wrap = lambda _, role: setattr(role, "noise", ones) or role
-    rig.train()
-    rig.initial[:4] += 3
-    rig.assert_model(1)

@@ -98,7 +98,7 @@ class ClientState(msgspec.Struct):
     attempts: Attempts = msgspec.field(default_factory=Attempts)
     declared: dict[str, Declared] = {}
     done: Done | None = None
-    counts: list[float] = []  # of examples, in its last two rounds
+    counts: list[int | float] = []  # of examples, in its last two rounds
     budget: Budget = msgspec.field(default_factory=Budget)
     told_of_decay: bool = False
 
