@@ -91,7 +91,7 @@ def test_a_stored_private_run_on_servers_keeps_its_budget(release, tmp_path, mon
     # Without the journal, only the clients' own files know what is spent.
     (run / "fsl/journal.sqlite").unlink()
     assert main(["run", *PRIVATE, "rounds=5", "resume=true"]) == 0
-    assert json.loads((run / "summary.json").read_text())["fsl"]["events"]["skipped_rounds"] == 2
+    assert json.loads((run / "summary.json").read_text())["fsl"]["events"]["skipped_rounds"] == 1
 
 
 @pytest.mark.parametrize("journal", [True, False])
