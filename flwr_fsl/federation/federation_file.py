@@ -7,6 +7,7 @@ none of those is written as format 1, which nodes of every release read.
 import logging
 import re
 import tomllib
+from functools import lru_cache
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -72,12 +73,7 @@ class Federation(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_d
     def load(cls, path: Path) -> "Federation":
         text = keys.read_text(path)
         try:
-            fields = tomllib.loads(text)
-            if (found := fields.pop("format", None)) not in range(1, FORMAT + 1):
-                raise ValueError(
-                    f"it has format {found!r}, and this flwr-fsl reads up to format {FORMAT}"
-                )
-            return msgspec.convert(fields, cls)
+            return _parse(text)
         except (ValueError, msgspec.ValidationError) as error:
             raise InputError(
                 f"{path} is not a usable federation file: {str(error).rstrip('.')}. "
@@ -99,6 +95,15 @@ class Federation(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_d
                 f"{name}={ours} (not {theirs})" for name, (ours, theirs) in changed.items()
             )
             raise InputError(f"The federation file pins {listed}. Run with the pinned values.")
+
+
+@lru_cache(maxsize=4)
+def _parse(text: str) -> Federation:
+    """A node reads its file for every message."""
+    fields = tomllib.loads(text)
+    if (found := fields.pop("format", None)) not in range(1, FORMAT + 1):
+        raise ValueError(f"it has format {found!r}, and this flwr-fsl reads up to format {FORMAT}")
+    return msgspec.convert(fields, Federation)
 
 
 class WatchedFederation:

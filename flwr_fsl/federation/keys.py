@@ -2,6 +2,7 @@
 
 import base64
 import os
+from functools import lru_cache
 from pathlib import Path
 
 from cryptography.exceptions import UnsupportedAlgorithm
@@ -12,18 +13,24 @@ from flwr_fsl.errors import InputError
 from flwr_fsl.storage.files import write_whole
 
 _PREFIX = "fsl1_"  # the format of a public key as text
+_CACHED = 2**14  # public keys; base 32 is slow in Python
 
 
 def public_text(key: X25519PrivateKey) -> str:
-    raw = key.public_key().public_bytes_raw()
+    return _text(key.public_key().public_bytes_raw())
+
+
+@lru_cache(maxsize=_CACHED)
+def _text(raw: bytes) -> str:
     return _PREFIX + base64.b32encode(raw).decode().rstrip("=").lower()
 
 
+@lru_cache(maxsize=_CACHED)
 def parse_public(text: str) -> X25519PublicKey:
     try:
         raw = base64.b32decode(text.removeprefix(_PREFIX).upper() + "====")
         # One spelling for each key, since the text serves as an address.
-        if _PREFIX + base64.b32encode(raw).decode().rstrip("=").lower() != text:
+        if _text(raw) != text:
             raise ValueError
         return X25519PublicKey.from_public_bytes(raw)
     except ValueError:
