@@ -62,23 +62,28 @@ def train(model: Architecture, weights: Weights, triples: Triples, schedule: Sch
     )
     total = 0.0
     for users, items in zip(
-        torch.split(torch.from_numpy(triples.users[:, None]), schedule.batch_size),
-        torch.split(torch.from_numpy(triples.items), schedule.batch_size),
+        torch.split(torch.from_numpy(triples.users), schedule.batch_size),
+        torch.split(torch.from_numpy(triples.items).flatten(), 2 * schedule.batch_size),
         strict=True,
     ):
         index = dict.fromkeys(model.private, users) | dict.fromkeys(model.tables, items)
-        batch = {
-            name: (tensor[index[name]] if name in index else tensor.detach()).requires_grad_()
+        values = {
+            name: tensor.index_select(0, index[name]) if name in index else tensor
             for name, tensor in tensors.items()
         }
+        batch = {name: value.detach() for name, value in values.items()}
+        batch |= {name: batch[name].unsqueeze(1) for name in model.private}
+        batch |= {name: batch[name].unflatten(0, (len(users), 2)) for name in model.tables}
+        for tensor in batch.values():
+            tensor.requires_grad_()
         positive, negative = _score(model, batch).unbind(1)
         loss = softplus(negative - positive).sum()
         gradients = torch.autograd.grad(loss, list(batch.values()))
         total += loss.item()
-        for (name, used), gradient in zip(batch.items(), gradients, strict=True):
+        for (name, used), gradient in zip(values.items(), gradients, strict=True):
             if name in index:
-                step = gradient.add(used.detach(), alpha=schedule.l2).flatten(0, 1)
-                tensors[name].index_add_(0, index[name].flatten(), step, alpha=-rates[name])
+                step = gradient.reshape_as(used).add(used, alpha=schedule.l2)
+                tensors[name].index_add_(0, index[name], step, alpha=-rates[name])
             else:
                 tensors[name].sub_(gradient, alpha=schedule.dense_lr)
     return total / max(1, len(triples.users))

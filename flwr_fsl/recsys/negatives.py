@@ -53,5 +53,14 @@ def draw(
     if max_rows is not None:
         firsts = np.sort(np.unique(items, return_index=True)[1])
         items = items[: firsts[max_rows] // 2] if len(firsts) > max_rows else items
-    rows, positions = np.unique(items, return_inverse=True)
+    rows, positions = _numbered(items, shard.items)
     return Triples(rows, users[: len(items)], positions.reshape(-1, 2))
+
+
+def _numbered(items: Ints, catalogue: int) -> tuple[Ints, Ints]:
+    """The distinct items, and each one's place among them. A small catalogue needs no sorting."""
+    if catalogue > 4 * items.size:
+        return np.unique(items, return_inverse=True)
+    present = np.zeros(catalogue, bool)
+    present[items] = True
+    return np.flatnonzero(present), (np.cumsum(present) - 1)[items]
