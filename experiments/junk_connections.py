@@ -23,7 +23,7 @@ import psutil
 from experiments.common import FLWR_FSL
 from tests.servers.site import Site
 
-MOST_MB, SECONDS = 300, 15
+MOST_MB, SECONDS = 300, 30
 HEAD = b"POST /database HTTP/1.1\r\nhost: a\r\n"
 JUNK = [
     (False, b""),
@@ -72,8 +72,13 @@ def main() -> int:
         stack.callback(done.set)
         idle, memory, held = servers[0].memory_info().rss / 1e6, [], []
 
+        def sample() -> None:
+            while not done.wait(0.05):
+                memory.append(servers[0].memory_info().rss / 1e6)
+
+        threading.Thread(target=sample, daemon=True).start()
+
         def watch(report: object) -> bool:
-            memory.append(servers[0].memory_info().rss / 1e6)
             held.append(len(servers[0].net_connections()) - 1)
             return time.perf_counter() - began > SECONDS
 
@@ -86,7 +91,7 @@ def main() -> int:
     print(
         f"A server starts in {min(starts):.2f} to {max(starts):.2f} s, and takes {idle:.0f} MB. "
         f"With up to {max(held)} connections open it took at most {max(memory):.0f} MB, while "
-        f"{len(memory)} rounds ended, with {lost} drop-outs of a database."
+        f"{len(held)} rounds ended, with {lost} drop-outs of a database."
     )
     return int(bool(lost) or max(memory) >= MOST_MB or max(held) < count)
 

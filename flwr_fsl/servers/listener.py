@@ -1,6 +1,8 @@
 """Accepts connections and hands them to uvicorn's HTTP protocol, until it is told to stop."""
 
 import asyncio
+import gc
+import itertools
 import logging
 import signal
 import socket
@@ -23,6 +25,7 @@ log = logging.getLogger("flwr.fsl")
 
 _TICK_SECONDS = 0.1
 _BACKLOG = 2048
+_CONNECTIONS_PER_COLLECTION = 128
 
 
 def listen(host: str, port: int) -> socket.socket:
@@ -120,6 +123,7 @@ class Listener:
 
     async def _accept(self) -> None:
         loop, opening = asyncio.get_running_loop(), set[asyncio.Task[None]]()
+        accepted = itertools.count(1)
         self._socket.setblocking(False)
         while True:
             try:
@@ -129,6 +133,9 @@ class Listener:
                 await asyncio.sleep(_TICK_SECONDS / 10)
                 continue
             self._connections.admit(peer[:2], connection)
+            # A closed TLS connection is a cycle that holds 256 kB, and Python counts only objects.
+            if self._tls and next(accepted) % _CONNECTIONS_PER_COLLECTION == 0:
+                gc.collect()
             opening.add(task := asyncio.create_task(self._open(connection)))
             task.add_done_callback(opening.discard)
             await asyncio.sleep(0)  # A flood must not starve those who are in.
