@@ -1,3 +1,4 @@
+import gc
 import inspect
 
 import numpy as np
@@ -12,7 +13,7 @@ from flwr_fsl.flower import calls
 from flwr_fsl.flower.grids import LocalGrid
 from flwr_fsl.flower.traffic import message_bytes
 from flwr_fsl.protocol import tally
-from flwr_fsl.protocol.messages import Answer, Close, Phase, Reply, Step
+from flwr_fsl.protocol.messages import Answer, Close, Envelope, Phase, Reply, Step
 from flwr_fsl.protocol.vectors import VectorFormat
 from tests.apps import (
     TappedGrid,
@@ -413,3 +414,22 @@ def test_a_users_own_app_gets_each_rounds_time_and_traffic():
     assert second["bytes_per_router"] > second["bytes_per_ordinary_client"]
     assert second["seconds"] >= sum(second["seconds_by_step"].values()) > 0
     assert (first["exchanges"], second["exchanges"]) == (4, 2)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"transfer": "own_rows", "max_rows": 2}, {"privacy": flwr_fsl.Privacy(8)}],
+    ids=str,
+)
+def test_a_rounds_messages_are_freed_without_the_cycle_collector(options):
+    def count(report):
+        held.append(sum(type(thing) is Envelope for thing in gc.get_objects()))
+
+    held, strategy = [], FSL(tables=["table"], fraction_evaluate=0, callback=count, **options)
+    gc.collect()
+    gc.disable()
+    try:
+        strategy.start(LocalGrid(client_app(), 4), initial(), 6)
+    finally:
+        gc.enable()
+    assert held[-1] <= held[1]

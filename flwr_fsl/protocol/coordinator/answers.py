@@ -46,7 +46,6 @@ _CHANCES = {False: 1, True: 4}
 class Answers:
     def __init__(self, attempt: Attempt, exposure: Exposure | None) -> None:
         self._attempt, self._exposure = attempt, exposure
-        self.asked_all = False
 
     def gather(self) -> Flow[Groups]:
         attempt, trained = self._attempt, self._attempt.participants.trained
@@ -67,7 +66,7 @@ class Answers:
             set[str](),
         )
         for start in range(0, len(asked), step):
-            self.asked_all = start + step >= len(asked)
+            attempt.asked_all = start + step >= len(asked)
             piece = yield {c: self._task(c, places[c]) for c in asked[start : start + step]}
             attempt.mail.collect(succeeded(piece))
             if plan.reading:
@@ -76,7 +75,7 @@ class Answers:
             answered = [
                 c for c in asked[start : start + step] if c in piece and not piece[c].problem
             ]
-            if answered and not self.asked_all:
+            if answered and not attempt.asked_all:
                 piece.clear()
                 yield from self._collect(answered, places)
                 collected.update(answered)

@@ -40,6 +40,7 @@ class Attempt:
         self.lost: Outcomes = {}
         self.accused: set[int] = set()  # readers of whom a dealer says that it got nothing usable
         self.two_faced: list[int] = []  # readers that gave the dealers different ciphertexts
+        self.asked_all = False  # the last of its clients are being asked for their answers
         self.unfinished = False  # it has reached its routers, and can still be finished
 
     def holders(self, groups: Iterable[int]) -> set[int]:

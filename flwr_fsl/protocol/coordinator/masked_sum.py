@@ -25,6 +25,7 @@ from flwr_fsl.protocol.coordinator import retrieval
 from flwr_fsl.protocol.coordinator.answers import Answers
 from flwr_fsl.protocol.coordinator.attempt import Attempt
 from flwr_fsl.protocol.coordinator.exposure import Exposure
+from flwr_fsl.protocol.coordinator.mail import Mail
 from flwr_fsl.protocol.coordinator.outcomes import (
     first_problem,
     succeeded,
@@ -79,17 +80,13 @@ class MaskedSum(Attempt):
             self.roster.journal, self.tag.round, self.tag.phase, self.parameters.min_clients
         )
 
-    @cached_property
-    def answers(self) -> Answers:
-        return Answers(self, self._exposure)
-
     def run(self, may_ask: Callable[[], bool] = lambda: True) -> Flow[Sum]:
         """The clients are not asked for their answers before `may_ask` says so."""
         if not self.unfinished:
             yield from self._deal()
             while not may_ask():
                 yield {}
-            self._groups = yield from self.answers.gather()
+            self._groups = yield from Answers(self, self._exposure).gather()
             self._members = [client for group in self._groups for client in group]
             self._routers = Routers(self._groups, self.tag.round, self.participants.unfit)
             yield from self._close(self._routers.pending, self.plan.databases)
@@ -105,7 +102,8 @@ class MaskedSum(Attempt):
             if self.unfinished:
                 raise UnfinishedError(str(error), wait=True) from None
             raise
-        self.unfinished = False
+        # The round may be kept for a while yet, and the mail is most of its memory.
+        self.unfinished, self.mail = False, Mail()
         return result
 
     def _deal(self) -> Flow[None]:

@@ -160,7 +160,7 @@ class TrainingRound:
 
     def _may_ask(self, before: "TrainingRound | None") -> bool:
         write = before and before._attempt
-        return not write or write.answers.asked_all
+        return not write or write.asked_all
 
     def _reweigh(self, counted: Sum) -> None:
         self.participants.without(set(self.participants.invited) - set(counted.clients))
