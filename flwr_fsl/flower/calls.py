@@ -43,7 +43,7 @@ class HandlerSettings(msgspec.Struct, frozen=True):
     config_key: str
     weight_key: str
     in_pieces: bool
-    origin: tuple[int, int] = (0, 0)  # checksums of the initial shared and private arrays
+    follows: tuple[Address, ...] = ()  # the earlier models whose result this one starts from
 
 
 class Call(msgspec.Struct, frozen=True):

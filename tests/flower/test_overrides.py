@@ -5,6 +5,7 @@ import logging
 
 import numpy as np
 import pytest
+import torch
 from flwr.app import ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.serverapp.strategy import DifferentialPrivacyServerSideFixedClipping, FedAdam, FedAvg
@@ -273,11 +274,16 @@ def test_a_second_start_keeps_private_parameters_or_says_that_it_does_not(warnin
         result = strategy.start(grid, arrays, 2)
         return result.arrays, result.train_metrics_clientapp[2]["own"]
 
-    grid, first = TappedGrid(client_app(train), 4), initial(own=np.float32([0]))
+    grid, first = (
+        TappedGrid(client_app(train, None, lambda m, _: reply(m, {})), 4),
+        initial(own=np.float32([0])),
+    )
     trained, _ = start(first)
+    FSL(tables=["table"], private=["own"], fraction_train=0).start(grid, trained, 1)
     assert start(trained)[1] == 4 and not warnings
-    assert start(initial(own=np.float32([10])))[1] == 12
-    assert start(initial(own=np.float32([10])))[1] == 12
+    # Another seed changes the shared arrays, and may leave the private ones as they were.
+    assert start(record(**arrays_of(first) | {"bias": np.float32([5, 5])}))[1] == 2
+    assert start(first)[1] == 2
     assert ["drop the private parameters" in line for line in warnings] == [True, True]
 
 
@@ -299,3 +305,11 @@ def test_the_log_has_what_fedavgs_has_and_the_kinds_of_arrays_and_the_traffic(ca
         *("round 0: {'score': 0.5}", "round 1: {'score': 1.5}", "ServerApp-side Evaluate Metrics"),
     ):
         assert text in caplog.text
+
+
+def test_a_resume_says_what_it_does_not_carry_over(tmp_path, warnings):
+    options = {"directory": tmp_path, "resume": True, "callback": lambda _: torch.tensor(True)}
+    assert run(in_place(FSL), databases="servers", **options)[1].keys() == {1} and not warnings
+    run(in_place(FSL), **options)
+    for text in "stays at its earlier round", "but not the callback":
+        assert any(text in line for line in warnings)

@@ -24,7 +24,7 @@ class AppState:
     def __init__(self, node: Node, call: Call, context: Context) -> None:
         assert call.request and call.handler_settings
         self._call, self._request, self._context = call, call.request, context
-        self._origin, self._other_partitions = call.handler_settings.origin, node.other_partitions
+        self._follows, self._other_partitions = call.handler_settings.follows, node.other_partitions
         self.saved = PrivateState(node.files, call.request.setup.model) if node.files else None
         self.notices: set[str] = set()  # the names of records for the reply
 
@@ -77,7 +77,6 @@ class AppState:
         elif not has_state:
             self._meet_another_model()
         kept["session"], kept["model"] = session, self._request.setup.model
-        kept["origin"] = list(self._origin)
 
     def _resumed(self, session: str, committed: int, trained: int) -> RecordDict | None:
         try:
@@ -89,12 +88,9 @@ class AppState:
             raise RefusalError(ProblemKind.REJECTED, text) from None
 
     def _meet_another_model(self) -> None:
-        """A run from an earlier one's result has new shared arrays, and the same private ones."""
-        before = memory(self._context).get("origin")
         if PRIVATE_RECORD not in self._context.state:
             return
-        shared, private = self._origin
-        if isinstance(before, list) and before[0] != shared and before[1] == private:
+        if memory(self._context).get("model") in self._follows:
             self.notices.add(calls.KEPT_RECORD)
         else:
             del self._context.state[PRIVATE_RECORD]

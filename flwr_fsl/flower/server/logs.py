@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from flwr.serverapp.strategy import Result
 
+from flwr_fsl.federation.run_folder import RunFolder
 from flwr_fsl.protocol.store import Entry
 from flwr_fsl.submodels import statistics
 from flwr_fsl.submodels.layout import Layout
@@ -24,6 +25,18 @@ def arrays(layout: Layout) -> None:
     log.info("\t├──> Tables, which travel by rows: %s", _listed(tables))
     log.info("\t├──> Dense arrays, which travel whole: %s", _listed(dense))
     log.info("\t└──> Private arrays, which stay on each client: %s", _listed(layout.private))
+
+
+def resumed(round: int, folder: RunFolder | None, sealed: bool) -> None:
+    if round < 0:
+        return
+    log.info("Going on after round %d from the stored model, and not from initial_arrays", round)
+    if folder and not sealed and folder.sealed_model.exists():
+        log.warning(
+            "This run had database servers or nodes, and now goes on with embedded ones. So the "
+            "ServerApp reads the model, and %s stays at its earlier round",
+            folder.sealed_model,
+        )
 
 
 def trained(entry: Entry, costs: Mapping[str, Any], layout: Layout) -> None:

@@ -27,7 +27,8 @@ _NOTICES = {
     calls.RESET_RECORD: (
         logging.WARNING,
         "Clients drop the private parameters that they trained in an earlier start(), and begin "
-        "from those in initial_arrays. To keep them, start from the earlier Result.arrays",
+        "from those in initial_arrays. To keep them, start from the last Result.arrays, "
+        "unchanged, or resume that run",
     ),
 }
 

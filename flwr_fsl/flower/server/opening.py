@@ -1,6 +1,5 @@
 """Opens a run: checks the model, takes the folder, waits for nodes and finds its last commit."""
 
-import zlib
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, nullcontext
 from functools import partial
@@ -13,7 +12,7 @@ from flwr_fsl.errors import InputError
 from flwr_fsl.flower.calls import HandlerSettings, RunSettings
 from flwr_fsl.flower.hooks import ServerHooks
 from flwr_fsl.flower.records import view_record
-from flwr_fsl.flower.server import logs
+from flwr_fsl.flower.server import lineage, logs
 from flwr_fsl.flower.server.databases import DATABASES
 from flwr_fsl.flower.server.instructions import Instructions
 from flwr_fsl.flower.server.network import FlowerNetwork
@@ -25,7 +24,6 @@ from flwr_fsl.flower.server.run import Run
 from flwr_fsl.progress import Progress
 from flwr_fsl.storage.files import exclusive
 from flwr_fsl.submodels.describe import describe
-from flwr_fsl.submodels.layout import Layout
 
 
 @contextmanager
@@ -62,7 +60,7 @@ def open_run(
                 layout,
                 *options.keys,
                 in_pieces=options.evaluate_piece_rows is not None,
-                origin=_origin(initial, layout),
+                follows=lineage.runs_behind(initial) if layout.private else (),
             ),
             overrides.plain(MessageType.TRAIN),
             overrides.plain(MessageType.EVALUATE),
@@ -93,15 +91,7 @@ def open_run(
                 raise InputError(
                     f"The run has already done {done} rounds. Ask for at least as many."
                 )
+            logs.resumed(done, folder, options.sealed)
             stored = stored_layout(journal.heading.setup.model, layout)
             instructions.handler_settings = replace(instructions.handler_settings, layout=stored)
             yield kind(options, hooks, journal, network, initial, num_rounds)
-
-
-def _origin(initial: ArrayRecord, layout: Layout) -> tuple[int, int]:
-    """Lets a client tell whether this run goes on from an earlier one's result."""
-    sums = [0, 0]
-    for name in layout.order if layout.private else ():
-        private = name in layout.private
-        sums[private] = zlib.crc32(initial[name].data, sums[private])
-    return sums[0], sums[1]

@@ -11,6 +11,7 @@ from flwr_fsl.coding.randomness import SystemSource
 from flwr_fsl.federation.sealed_model import write_sealed
 from flwr_fsl.flower.hooks import ServerHooks
 from flwr_fsl.flower.records import to_record, view_record
+from flwr_fsl.flower.server import lineage
 from flwr_fsl.flower.server.meter import Meter
 from flwr_fsl.flower.server.network import FlowerNetwork
 from flwr_fsl.flower.server.options import Options
@@ -118,6 +119,14 @@ class Run:
         self._coordinator.roster.name_liars(owner.liars)
         return ArrayRecord({n: (shared if n in shared else self._initial)[n] for n in layout.order})
 
+    def _remember(self, model: ArrayRecord) -> None:
+        if not self.layout.private:
+            return
+        runs = *self.instructions.handler_settings.follows, self._setup.model
+        lineage.remember(model, runs)
+        if not self.instructions.trained:  # It only evaluated, so its start is as good as its end.
+            lineage.remember(self._initial, runs)
+
     def finish(self, result: Result) -> None:
         """Hand over the model, and put all rounds' metrics into `result`."""
         self._coordinator.settle(self.directory.clients)
@@ -127,6 +136,7 @@ class Run:
             write_sealed(folder.sealed_model, self._network.grid.run.run_id, self.layout, pieces)
         else:
             result.arrays = self.read_model(owner)
+            self._remember(result.arrays)
         self._coordinator.save_events()
         # These are not saved, since a resumed run meets the same weights again.
         numeric_warnings.after_export(self.layout, owner)

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NoReturn
 
 import msgspec
-import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord, Message, MessageType, MetricRecord, RecordDict
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
@@ -277,6 +276,11 @@ class FSL(Strategy):
             def is_evaluated(round: int) -> bool:
                 return round % options.evaluate_every == 0 or round == num_rounds
 
+            if run.committed > 0 and self._callback and overrides.has(MessageType.TRAIN):
+                log.warning(
+                    "A resume calls configure_train again for the earlier rounds, but not the "
+                    "callback. If that steers the config, restore its state yourself"
+                )
             steps.begin(num_rounds)
             self._privacy = run.privacy()
             # The last committed round's evaluation may be outstanding.
@@ -345,7 +349,7 @@ class FSL(Strategy):
         answer = self._callback(
             RoundReport(
                 round,
-                MetricRecord(dict(entry.train_metrics)) if entry.clients else None,
+                MetricRecord(dict(entry.train_metrics)) if entry.train_metrics else None,
                 MetricRecord(dict(entry.evaluate_metrics)) if entry.evaluate_metrics else None,
                 result.evaluate_metrics_serverapp.get(round),
                 copy.deepcopy(self._costs[round]),
@@ -353,7 +357,9 @@ class FSL(Strategy):
             )
         )
         # A callback such as `file.write` returns something without meaning to stop.
-        return isinstance(answer, bool | np.bool_) and bool(answer)
+        return (isinstance(answer, bool) or "bool" in str(getattr(answer, "dtype", ""))) and bool(
+            answer
+        )
 
 
 def _absolute(path: str | PathLike[str] | None) -> Path | None:
