@@ -73,7 +73,9 @@ def train(model: Architecture, weights: Weights, triples: Triples, schedule: Sch
         }
         batch = {name: value.detach() for name, value in values.items()}
         batch |= {name: batch[name].unsqueeze(1) for name in model.private}
-        batch |= {name: batch[name].unflatten(0, (len(users), 2)) for name in model.tables}
+        batch |= {
+            name: batch[name].view(len(users), 2, width) for name, width in model.tables.items()
+        }
         for tensor in batch.values():
             tensor.requires_grad_()
         positive, negative = _score(model, batch).unbind(1)
