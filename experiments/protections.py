@@ -112,7 +112,7 @@ REPEATED_SUMS = [
         "a void write is noise",
         "protocol/roles/client.py",
         "rounded = None",
-        "rounded = _zeros(context, rows)",
+        "rounded = zeros_for(context, rows)",
         REPEATED + "[ChangedCount]",
     ),
     Protection(
@@ -311,7 +311,7 @@ LIARS_AND_FAULTS = [
         "a read passes over those who refuse",
         "protocol/coordinator/reading.py",
         "        refused |= lost\n",
-        '        raise RetryError("refused")\n',
+        '        roster.require([], 1, "willing")\n',
         STALLING + "a_liar_that_serves_nothing_and_drags_out_its_repairs_does_not_block_the_export",
     ),
     Protection(
