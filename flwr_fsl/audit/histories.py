@@ -64,8 +64,11 @@ class Eventful(History):
 
     @staticmethod
     def size(p: Parameters) -> int:
-        """Two are left to hide among, beside the routers and those who go missing."""
-        return max(p.N // p.committee + 6, p.min_clients + 2)
+        """Two are left to hide among, beside two who go missing and all who ever route.
+
+        Each group has another router in each round, and one router is replaced.
+        """
+        return max(2 * (p.N // p.committee) + 5, p.min_clients + 2)
 
     def losses(self, order: Order, requests: Mapping[str, Request]) -> tuple[set[str], set[str]]:
         if isinstance(order, Answer):

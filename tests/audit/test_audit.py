@@ -9,6 +9,7 @@ import pytest
 from flwr_fsl import RunStoppedError
 from flwr_fsl.audit import freshness, histories, leakage, union
 from flwr_fsl.audit.sandbox import Sandbox, ScriptedWorker
+from flwr_fsl.audit.scenario import play
 from flwr_fsl.cli.main import main
 from flwr_fsl.coding.fixed_point import FixedPoint
 from flwr_fsl.coding.randomness import SystemSource
@@ -36,6 +37,13 @@ def test_the_command_shows_each_claim_and_control(capsys):
     assert "randomness=seeded" in lines[0]
     assert sum(line.endswith(" ok") for line in lines) == 15
     assert sum(line.startswith("control:") for line in lines) == 4
+
+
+@pytest.mark.parametrize("given", [{"E": 2}, {"E": 3}, {"N": 6}, {"E": 2, "A": 1}], ids=str)
+def test_the_scenario_leaves_two_clients_that_never_route_however_many_groups_there_are(given):
+    setup = leakage.instance(Parameters.resolve(**given))
+    observed = play(setup, histories.Eventful, lambda _, size, small: np.zeros(size, np.int64))
+    assert observed.repairs and len(set(observed.sums[-1]) - observed.routers) >= 2
 
 
 def test_teams_that_outvote_a_liar_leak_nothing():
