@@ -5,7 +5,9 @@ import random
 import re
 import socket
 import threading
+import time
 from contextlib import ExitStack, closing, suppress
+from types import SimpleNamespace
 
 import pytest
 from msgspec.structs import replace
@@ -14,7 +16,7 @@ from flwr_fsl.federation import keys
 from flwr_fsl.federation.federation_file import Federation
 from flwr_fsl.protocol.messages import Reply, Status
 from flwr_fsl.protocol.wire import MalformedError
-from flwr_fsl.servers import bodies, limits, listener
+from flwr_fsl.servers import bodies, limits, listener, signatures
 from flwr_fsl.servers.bodies import Call
 from flwr_fsl.servers.link import MismatchError, TooSlowError, UnreachableError
 from flwr_fsl.servers.service import DatabaseService
@@ -82,8 +84,13 @@ def test_a_recorded_request_is_served_once_also_across_a_restart(site, served):
 
 
 def test_a_request_that_was_held_back_expires(site, served, monkeypatch):
-    monkeypatch.setattr(limits, "CHALLENGE_SECONDS", -0.01)
-    assert status_of(site.send(signed(site))) == 409 and not served
+    began = time.monotonic()
+    monkeypatch.setattr(signatures, "time", clock := SimpleNamespace(monotonic=lambda: began))
+    in_time, late = signed(site), signed(site)
+    clock.monotonic = lambda: began + limits.CHALLENGE_SECONDS - 1
+    assert status_of(site.send(in_time)) == 200
+    clock.monotonic = lambda: began + limits.CHALLENGE_SECONDS + 1
+    assert status_of(site.send(late)) == 409 and len(served) == 1
 
 
 def test_a_request_fits_one_server_one_direction_and_one_body(site, served):
