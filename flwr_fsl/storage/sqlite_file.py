@@ -40,11 +40,17 @@ class CorruptFileError(StoreError):
 
 def table_bytes(rows: float, value_bytes: int) -> float:
     """The size of a table of blobs by integer key, from SQLite's file format."""
-    payload, least = value_bytes + 4, (_PAGE_BYTES - 12) * 32 // 255 - 23
+
+    def varint(number: float) -> int:
+        return math.ceil(max(1, int(number).bit_length()) / 7)
+
+    payload = value_bytes + 2 + varint(2 * value_bytes + 12)
+    least = (_PAGE_BYTES - 12) * 32 // 255 - 23
     local, largest = least + (payload - least) % (_PAGE_BYTES - 4), _PAGE_BYTES - 35
     local = payload if payload <= largest else local if local <= largest else least
     overflow = math.ceil((payload - local) / (_PAGE_BYTES - 4))
-    cells = (_PAGE_BYTES - 8) // (local + 7 + 4 * bool(overflow))
+    cell = local + 2 + varint(payload) + varint(rows / 2) + 4 * bool(overflow)
+    cells = (_PAGE_BYTES - 8) // cell
     # About one interior page points to every hundred leaves.
     return rows * (1.01 / cells + overflow) * _PAGE_BYTES
 

@@ -33,7 +33,7 @@ class Traffic:
             setup.parameters,
             bounds,
         )
-        self._clients, self._sealed = settings.per_round, settings.databases == "nodes"
+        self._clients, self._sealed = settings.per_round, settings.databases != "embedded"
         self._groups = 1 if bounds else group_count(self._p.N // self._p.committee, self._clients)
         self._dealers = (self._p.J + 1) * self._p.committee
         self._envelope = _ENVELOPE_BYTES + _SEALING_BYTES * self._sealed
