@@ -216,6 +216,8 @@ def with_other_arrays(arrays, messages):
         (Scoring, "Scoring.aggregate_evaluate would never"),
         (AdamBehind, "FedAdam.aggregate_train.*server_lr="),
         (AdamAhead, "FedAdam.aggregate_train"),
+        (lambda: AdamAhead(tables=["table"]), "FedAdam.aggregate_train"),
+        (lambda: AdamBehind(eta=0.1), "FedAdam.aggregate_train"),
         (lambda: FSL(train_metrics_aggr_fn=max), "aggr_fn would never be called"),
         (
             lambda: DifferentialPrivacyServerSideFixedClipping(FSL(), 1, 1, 4),

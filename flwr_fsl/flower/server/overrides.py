@@ -36,6 +36,18 @@ def refuse_what_cannot_work(strategy: Strategy, base: type[Strategy]) -> None:
             raise InputError(f"{owner}.{name} would never be called. {NO_REPLIES} {_INSTEAD}")
 
 
+def refuse_mixed_in(kind: type[Strategy], base: type[Strategy]) -> None:
+    """Have the constructor refuse. Else one strategy's arguments would be the other's TypeError."""
+
+    def refuse(strategy: Strategy, *_: Any, **__: Any) -> None:
+        refuse_what_cannot_work(strategy, base)
+
+    strategies = [other for other in kind.__mro__ if issubclass(other, Strategy)]
+    others = [other for other in strategies if other is not Strategy and base not in other.__mro__]
+    if any("aggregate_train" in vars(other) for other in others):
+        kind.__init__ = refuse  # type: ignore[assignment]
+
+
 def refuse_step(name: str) -> NoReturn:
     raise InputError(
         f"FSL.{name} was called from outside FSL.start(), as a wrapper around a strategy does. "

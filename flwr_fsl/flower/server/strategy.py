@@ -25,6 +25,7 @@ from flwr_fsl.flower.server.overrides import (
     NO_REPLIES,
     Overrides,
     offered_nodes,
+    refuse_mixed_in,
     refuse_step,
     refuse_what_cannot_work,
 )
@@ -201,6 +202,10 @@ class FSL(Strategy):
         self._events, self._costs = Events(), dict[int, dict[str, Any]]()
         self._privacy: dict[str, Any] | None = None
 
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        refuse_mixed_in(cls, FSL)
+
     @property
     def events(self) -> dict[str, Any]:
         """Counts of drop-outs, repairs and clipped values so far, and the list `liars`."""
@@ -357,9 +362,8 @@ class FSL(Strategy):
             )
         )
         # A callback such as `file.write` returns something without meaning to stop.
-        return (isinstance(answer, bool) or "bool" in str(getattr(answer, "dtype", ""))) and bool(
-            answer
-        )
+        is_boolean = isinstance(answer, bool) or "bool" in str(getattr(answer, "dtype", ""))
+        return is_boolean and bool(answer)
 
 
 def _absolute(path: str | PathLike[str] | None) -> Path | None:
