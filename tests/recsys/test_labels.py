@@ -59,3 +59,10 @@ def test_no_clicks_at_all(read):
 def test_ratings_that_look_like_labels_get_a_note(read):
     dataset = split(read(table([0, 1], "rating")))
     assert dataset.used == 2 and "data.min_rating=1" in notes(dataset)
+
+
+def test_a_label_that_json_has_only_far_down_gets_a_note(read):
+    top = json_lines({"user": [1] * 500, "item": list(range(500))})
+    assert "Ignored keys" not in notes(read(top))
+    data = read(top + '{"user": 2, "item": 7, "clicked": 1}\n')
+    assert data.labels is None and "first 500 lines has: line 501" in notes(data)

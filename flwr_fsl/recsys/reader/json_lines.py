@@ -18,6 +18,7 @@ from flwr_fsl.recsys.reader.table import SAMPLE, Batch, Table
 
 # Floats stay as they were written, so that a rounded id shows as it does in CSV.
 _DECODER = msgspec.json.Decoder(float_hook=str)
+_LATE_KEYS = f"Ignored keys that none of the first {SAMPLE} lines has"
 
 
 def open_json_lines(source: Source, report: Report) -> Table:
@@ -34,7 +35,7 @@ def open_json_lines(source: Source, report: Report) -> Table:
         # The user is never a list. Another key is one if it is a list in most of the sample.
         share = [sum(isinstance(r.get(key), list) for r in sample) / len(sample) for key in keys]
         listed = [False, share[1] > 0, *(part > 0.5 for part in share[2:])]
-        line = 0
+        line, known = 0, set(names)
         for block in source.blocks():
             lines: list[int] = []
             cells: list[Any] = []
@@ -43,6 +44,8 @@ def open_json_lines(source: Source, report: Report) -> Table:
                 if (record := _record(text)) is not None:
                     lines.append(line)
                     cells += map(record.get, keys)
+                    if not known.issuperset(record):
+                        report.mark(_LATE_KEYS, [line])
                 elif text.strip():
                     report.reject([line], f" ({show(text)}) is not a JSON object. Correct it.")
                 else:
