@@ -539,6 +539,13 @@ PRIVACY = [
         PRIVATE + "a_client_counts_every_answer_and_stops_whatever_the_coordinator_says",
     ),
     Protection(
+        "only a run with privacy takes noise",
+        "protocol/task_context.py",
+        "if plan.noise and (plan.weights.void or not parameters.privacy):",
+        "if False:",
+        PRIVATE + "no_noise_is_added_where_the_parameters_have_no_privacy",
+    ),
+    Protection(
         "a budget outlasts the run",
         "flower/node/identity.py",
         "if not self.channel:",
@@ -657,6 +664,36 @@ SERVERS = [
         "elif known.deadline < now:",
         "elif False:",
         REQUESTS + "a_slow_sender_is_dropped",
+    ),
+    Protection(
+        "a signed request that stalls is dropped",
+        "servers/routes.py",
+        "min(limits.PAUSE_SECONDS, deadline - time.monotonic())",
+        "math.inf",
+        REQUESTS + "a_signed_request_that_stalls_is_dropped",
+    ),
+    Protection(
+        "a reply that drips has a deadline",
+        "servers/link.py",
+        "watchdog.set(connection.sock, began + timeout)",
+        "watchdog.close()",
+        OWN_REPLY,
+    ),
+    Protection(
+        "a server logs no key",
+        "servers/service.py",
+        '%.300r", problem.text)',
+        '%.300r", self._key.private_bytes_raw())',
+        SERVING + "a_servers_log_has_no_key_share_or_mask",
+    ),
+    Protection(
+        "a server logs no mask",
+        "protocol/roles/database.py",
+        "self.state.attempts.check(context.tag)",
+        "if context.tag.attempt in self.state.attempts.newest.values():\n"
+        "            masks = self.state.dealt[context.tag.phase].masks.values()\n"
+        "            raise ValueError([mask.data.hex() for mask in masks])",
+        SERVING + "a_servers_log_has_no_key_share_or_mask",
     ),
     Protection(
         "a server keeps to its federation file",

@@ -1,6 +1,8 @@
 """Runs whose databases are servers."""
 
+import base64
 import json
+import logging
 import math
 import signal
 import sqlite3
@@ -17,6 +19,7 @@ from msgspec.structs import replace
 from experiments.common import FLWR_FSL, identical, model
 from flwr_fsl import FSL, FSLError, InputError, LocalGrid, Privacy
 from flwr_fsl.cli.main import main
+from flwr_fsl.federation import keys
 from flwr_fsl.federation.federation_file import Federation
 from flwr_fsl.protocol.messages import Deal, Step
 from flwr_fsl.protocol.roles.database import Database
@@ -139,6 +142,44 @@ def test_no_share_or_mask_passes_the_coordinator_in_the_clear(tmp_path, monkeypa
     seen = b"".join(relayed)
     assert [step for step, end in secrets if len(end) == 12 and end in seen] == []
     assert {Step.LOAD, Step.MASK, Step.READ, Step.ANSWER, Step.SHARE} <= {s for s, _ in secrets}
+
+
+def test_a_servers_log_has_no_key_share_or_mask(tmp_path, monkeypatch, caplog):
+    def spellings(secret):
+        """As any text would have a stretch of it. Base 64 depends on where its triples begin."""
+        part = secret.rstrip(b"\0")[-15:]
+        in_base64 = [base64.b64encode(part[start:][:12]).decode() for start in range(3)]
+        return [part.hex(), repr(b"'\"" + part)[5:-1], *in_base64] * (len(set(part)) > 8)
+
+    def watched(self, request):
+        reply = handle(self, request)
+        envelopes = [e for task in request.tasks for e in task.inbox]
+        envelopes += [e for outcome in reply.outcomes for e in outcome.outbox]
+        secrets.extend(envelope.body.data for envelope in envelopes)
+        if request.head and self.index == 0 and next(failures, None):
+            raise RuntimeError("a fault with all of a request at hand")
+        return reply
+
+    def replay(self, sent, timeout):
+        reply = call(self, sent, timeout)
+        if sent.request and sent.request.head:
+            call(self, sent, timeout)
+        return reply
+
+    secrets, failures, handle, call = [], iter([True]), Database.handle, Link.call
+    monkeypatch.setattr(Database, "handle", watched)
+    monkeypatch.setattr(Link, "call", replay)
+    monkeypatch.setattr(logging.getLogger("flwr.fsl"), "handlers", [caplog.handler])
+    with Site(tmp_path) as site, caplog.at_level(logging.DEBUG, "flwr.fsl"):
+        site.start().train(2)
+    secrets += [
+        keys.load_private(key).private_bytes_raw()
+        for key in tmp_path.glob("*.key")
+        if key.stem != "tls"
+    ]
+    forms = {form for secret in secrets for form in spellings(secret)}
+    assert all(text in caplog.text for text in ("A task was refused", "Traceback", "holds round 2"))
+    assert len(forms) > 100 and [form for form in forms if form in caplog.text] == []
 
 
 def test_a_restarted_server_does_not_take_part_in_an_attempt_again(tmp_path, monkeypatch):
