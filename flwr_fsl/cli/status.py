@@ -7,7 +7,7 @@ from flwr_fsl.cli import health
 from flwr_fsl.errors import FSLError, InputError
 from flwr_fsl.federation.federation_file import Federation
 from flwr_fsl.federation.run_folder import RunFolder
-from flwr_fsl.protocol.messages import Reply, Status
+from flwr_fsl.protocol.messages import Status
 from flwr_fsl.protocol.store import StoreError
 from flwr_fsl.servers.bodies import Call
 from flwr_fsl.servers.links import Links
@@ -36,15 +36,11 @@ def status(arguments: Namespace) -> None:
 
 
 def _ask_servers(links: Links) -> None:
-    def state(reply: Reply | FSLError) -> Status | str:
-        if isinstance(reply, FSLError):
-            return health.one_line(str(reply))
-        return reply.status or health.one_line(reply.problem.text if reply.problem else "no status")
-
-    parameters = links.file.current().protocol
-    replies = links.call(dict.fromkeys(range(parameters.N), Call(verify=True)), _REPLY_SECONDS)
-    found = {index: state(reply) for index, reply in replies.items()}
-    health.show_reported(parameters, found, {}, print)
+    found = {
+        index: health.one_line(str(state)) if isinstance(state, FSLError) else state
+        for index, state in links.statuses(Call(verify=True), _REPLY_SECONDS).items()
+    }
+    health.show_reported(links.file.current().protocol, found, {}, print)
 
 
 def _inspect(path: Path) -> None:

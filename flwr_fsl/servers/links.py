@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 from flwr_fsl.errors import FSLError, InputError
 from flwr_fsl.federation import keys
 from flwr_fsl.federation.federation_file import WatchedFederation
-from flwr_fsl.protocol.messages import Reply
+from flwr_fsl.protocol.messages import Reply, Status
 from flwr_fsl.servers.bodies import Call
 from flwr_fsl.servers.link import CONNECT_SECONDS, Link, TooSlowError, trusting
 
@@ -73,27 +73,33 @@ class Links:
                 results[index] = error
         return results
 
+    def statuses(self, call: Call, timeout: float) -> dict[int, Status | FSLError]:
+        """Make this call to every database. A refusal is an error too."""
+
+        def status(reply: Reply | FSLError) -> Status | FSLError:
+            if isinstance(reply, FSLError):
+                return reply
+            return reply.status or FSLError(reply.problem.text if reply.problem else "no status")
+
+        replies = self.call(dict.fromkeys(range(len(self._places)), call), timeout)
+        return {index: status(reply) for index, reply in replies.items()}
+
     def _call(self, place: tuple[str, str], call: Call, timeout: float) -> Reply:
+        probe = self._probes.get(place)
+        if probe and not wait([probe], _PROBE_SECONDS).done:
+            raise TooSlowError(f"{place[0]} gave no reply in time")
         try:
-            if probe := self._probes.get(place):
-                if not wait([probe], _PROBE_SECONDS).done:
-                    raise _StillSilentError(f"{place[0]} gave no reply in time")
-                if isinstance(error := self._probes.pop(place).exception(), TooSlowError):
-                    raise error
+            if probe and isinstance(error := self._probes.pop(place).exception(), TooSlowError):
+                raise error
             return Link(*place, self._key, self._tls).call(call, timeout)
-        except TooSlowError as error:
-            if not isinstance(error, _StillSilentError):
-                self._probe(place)
+        except TooSlowError:
+            self._probe(place)
             raise
 
     def _probe(self, place: tuple[str, str]) -> None:
         """Ask in the background whether it is back. Until it is, it counts as absent at once."""
         link = Link(*place, self._key, self._tls)
         self._probes[place] = _in_thread(partial(link.call, Call(), CONNECT_SECONDS))
-
-
-class _StillSilentError(TooSlowError):
-    pass
 
 
 def _in_thread(work: Callable[[], Reply]) -> Future[Reply]:

@@ -32,28 +32,20 @@ class ServerDatabases:
 
     def wait(self, patience: float, progress: Progress) -> None:
         """A run goes on without those that it can spare, and takes them in when they come."""
-        everyone, quorum = range(self._parameters.N), self._parameters.quorum
+        count, quorum = self._parameters.N, self._parameters.quorum
         deadline = time.monotonic() + patience
         while True:
             progress.doing = "Waiting for the database servers"
-            hellos = dict.fromkeys(everyone, Call(parameters=self._parameters))
-            errors = {
-                index: error
-                for index, found in self._links.call(hellos, CONNECT_SECONDS).items()
-                if (
-                    error := found
-                    if isinstance(found, FSLError)
-                    else found.problem and found.problem.text
-                )
-            }
-            if len(everyone) - len(errors) >= quorum:
+            found = self._links.statuses(Call(parameters=self._parameters), CONNECT_SECONDS)
+            errors = {d: error for d, error in found.items() if isinstance(error, FSLError)}
+            if count - len(errors) >= quorum:
                 return
             hopeless = sum(not isinstance(error, UnreachableError) for error in errors.values())
-            if len(everyone) - hopeless < quorum or time.monotonic() >= deadline:
+            if count - hopeless < quorum or time.monotonic() >= deadline:
                 reasons = " ".join(f"Database {d}: {error}." for d, error in errors.items())
                 raise InputError(
                     f"Too few database servers: the run needs {quorum}, and has "
-                    f"{len(everyone) - len(errors)}. {reasons} `flwr-fsl serve` starts one."
+                    f"{count - len(errors)}. {reasons} `flwr-fsl serve` starts one."
                 )
             time.sleep(0.25)
 
