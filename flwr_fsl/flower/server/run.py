@@ -18,8 +18,7 @@ from flwr_fsl.flower.server.options import Options
 from flwr_fsl.flower.server.sampling import Sampling
 from flwr_fsl.protocol.coordinator.coordinator import Coordinator
 from flwr_fsl.protocol.coordinator.scheduler import Network
-from flwr_fsl.protocol.coordinator.training_round import Sampler, Training
-from flwr_fsl.protocol.messages import Phase
+from flwr_fsl.protocol.coordinator.training_round import Sampler, Training, TrainingRound
 from flwr_fsl.protocol.roles.owner import Owner
 from flwr_fsl.protocol.store import Entry
 from flwr_fsl.protocol.tally import Metrics
@@ -65,9 +64,7 @@ class Run:
         return self.sampling.for_training(round, retry)
 
     def first_sample(self, round: int) -> list[str]:
-        """After a crash, a round goes on with the clients that it had."""
-        earlier = self._journal.routed(round, Phase.UNION)
-        return list(earlier[-1]) if earlier else self.sample(round, 0)
+        return TrainingRound.first_clients(self._journal, round, self.sample)
 
     def privacy(self) -> dict[str, Any] | None:
         return None

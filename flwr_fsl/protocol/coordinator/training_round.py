@@ -15,6 +15,7 @@ from flwr_fsl.protocol.coordinator.participants import Participants
 from flwr_fsl.protocol.coordinator.retries import RetryError
 from flwr_fsl.protocol.coordinator.scheduler import Flow, Scheduler
 from flwr_fsl.protocol.messages import Bounds, Commit, Noise, Phase, Sizes, Weights
+from flwr_fsl.protocol.store import Journal
 from flwr_fsl.protocol.unions.kinds import after_overflow, cells_for, expected_rows
 from flwr_fsl.protocol.weighting import WEIGHTINGS
 
@@ -62,15 +63,19 @@ class TrainingRound:
     ) -> None:
         self.number, self._scheduler, self._sample = number, scheduler, sample
         self._journal, self._setup = scheduler.roster.journal, scheduler.roster.setup
-        # After a crash, only the clients of the last routed attempt can be summed again.
-        earlier = self._journal.routed(number, self._FIRST_SUM)
-        self.participants = Participants(list(earlier[-1]) if earlier else sample(number, 0))
+        self.participants = Participants(self.first_clients(self._journal, number, sample))
         self._attempt: MaskedSum | None = None
         self._rows: Rows | None = None
         self._weights: Weights | None = None  # None until Σn is known
         self._shortages, self._withheld, self._idle = 0, False, False
         self._training, self._bounds = training, training.bounds
         self._expected = 0.0  # rows in the union, by its last attempt
+
+    @classmethod
+    def first_clients(cls, journal: Journal, number: int, sample: Sampler) -> list[str]:
+        """After a crash, only the clients of the last routed attempt can be summed again."""
+        earlier = journal.routed(number, cls._FIRST_SUM)
+        return list(earlier[-1]) if earlier else sample(number, 0)
 
     def find_union(self, before: "TrainingRound | None" = None) -> Flow[None]:
         """`before` is the round whose write this union travels with.
