@@ -6,10 +6,11 @@ import random
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
-from flwr.app import Message, MessageType
+from flwr.app import Message
 from flwr.serverapp import Grid
 
 from flwr_fsl.errors import InputError
@@ -30,16 +31,23 @@ log = logging.getLogger("flwr.fsl")
 
 # A node that refused may have been mended since, under the same id.
 _SECONDS_BEFORE_ASKING_AGAIN = 300
-
-
 # Greetings go out in pieces, which keeps Flower's queues short and lets progress be shown.
 _PIECE = 1000
+
+
+@dataclass(frozen=True)
+class GreetingRules:
+    lazy: bool  # greet a node only once it is sampled
+    admits: Callable[[int | None], bool]  # whether the client of a partition takes part
+    # Of the messages that call no handler. The app must have one for it all the same.
+    message_type: str
+    other_type: Callable[[int], str | None]  # asked once, with a node, if the app has none
 
 
 class NodeDirectory:
     """A node gets one greeting for as long as it stays connected.
 
-    If `lazy`, it gets that only once it is sampled, and `clients` has just those greeted so far.
+    If `lazy`, `clients` has just those greeted so far.
     """
 
     def __init__(
@@ -49,6 +57,7 @@ class NodeDirectory:
         instructions: Instructions,
         federation: Path | None,
         progress: Progress,
+        rules: GreetingRules,
     ) -> None:
         self._grid, self._exchange, self._federation = grid, exchange, federation
         self._key, self._progress = X25519PrivateKey.generate(), progress
@@ -56,12 +65,8 @@ class NodeDirectory:
         self._instructions, self._warned = instructions, False
         self._greetings: dict[int, Greeting] = {}
         self._refusals: dict[int, tuple[str, float]] = {}
-        self.lazy = False
-        # Of the messages that call no handler. The app must have one for it all the same.
-        self.message_type: str = MessageType.TRAIN
-        # Asked once, with a node, if the app has none.
-        self.other_type: Callable[[int], str | None] | None = None
-        self.admits: Callable[[int | None], bool] = lambda partition: True
+        self.lazy, self.message_type, self._admits = rules.lazy, rules.message_type, rules.admits
+        self._other_type: Callable[[int], str | None] | None = rules.other_type
         self.connected: set[int] = set()
         self.nodes: dict[str, int] = {}  # by address; only those connected
         self.clients: list[str] = []  # by partition where there is one, so not by node id
@@ -99,8 +104,8 @@ class NodeDirectory:
         hellos = [Message(calls.pack(self._hello), node, self.message_type) for node in nodes]
         replies = self._exchange.exchange(hellos)
         lacking = [node for node, reply in replies.items() if no_greeting.lacks_handler(reply)]
-        if lacking and (find := self.other_type):
-            self.other_type = None
+        if lacking and (find := self._other_type):
+            self._other_type = None
             if (other := find(lacking[0])) not in (None, self.message_type):
                 self.message_type = str(other)
                 replies |= self._ask(lacking)
@@ -157,7 +162,7 @@ class NodeDirectory:
     def _index(self) -> None:
         before, self.nodes, places = self.nodes, {}, {}
         for node, greeting in self._greetings.items():
-            if greeting.database is None and not self.admits(greeting.partition):
+            if greeting.database is None and not self._admits(greeting.partition):
                 continue
             # Where a restarted node has a new id and the old one lingers, the newcomer wins.
             if greeting.address in self.nodes and before.get(greeting.address) != node:

@@ -9,6 +9,7 @@ from flwr.serverapp import Grid
 from flwr_fsl.flower import calls
 from flwr_fsl.flower.calls import Call
 from flwr_fsl.flower.server.databases import Databases
+from flwr_fsl.flower.server.directory import GreetingRules
 from flwr_fsl.flower.server.instructions import Instructions
 from flwr_fsl.flower.server.nodes import Nodes
 from flwr_fsl.flower.traffic import MeteredGrid
@@ -38,9 +39,10 @@ class FlowerNetwork:
         instructions: Instructions,
         databases: Databases,
         progress: Progress,
+        rules: GreetingRules,
     ) -> None:
         self.grid, self.instructions, self.databases = MeteredGrid(grid), instructions, databases
-        self._nodes = Nodes(self.grid, timeout, instructions, databases.federation, progress)
+        self._nodes = Nodes(self.grid, timeout, instructions, databases.federation, progress, rules)
         self.progress = progress
         self.directory = self._nodes.directory
 

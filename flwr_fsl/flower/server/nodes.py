@@ -8,7 +8,7 @@ from flwr.app import Message, RecordDict
 from flwr.serverapp import Grid
 
 from flwr_fsl.flower import calls
-from flwr_fsl.flower.server.directory import NodeDirectory
+from flwr_fsl.flower.server.directory import GreetingRules, NodeDirectory
 from flwr_fsl.flower.server.exchange import GridExchange
 from flwr_fsl.flower.server.instructions import Instructions
 from flwr_fsl.progress import Progress
@@ -41,11 +41,14 @@ class Nodes:
         instructions: Instructions,
         federation: Path | None,
         progress: Progress,
+        rules: GreetingRules,
     ) -> None:
         self.run_id, self.instructions, self.timeout = grid.run.run_id, instructions, timeout
         self._untold = dict(_NOTICES)
         self._exchange = GridExchange(grid, timeout)
-        self.directory = NodeDirectory(grid, self._exchange, instructions, federation, progress)
+        self.directory = NodeDirectory(
+            grid, self._exchange, instructions, federation, progress, rules
+        )
 
     def exchange(
         self,

@@ -14,6 +14,7 @@ from flwr_fsl.flower.hooks import ServerHooks
 from flwr_fsl.flower.records import view_record
 from flwr_fsl.flower.server import lineage, logs
 from flwr_fsl.flower.server.databases import DATABASES
+from flwr_fsl.flower.server.directory import GreetingRules
 from flwr_fsl.flower.server.instructions import Instructions
 from flwr_fsl.flower.server.network import FlowerNetwork
 from flwr_fsl.flower.server.options import Options
@@ -47,6 +48,10 @@ def open_run(
     kind = PrivateRun if parameters.privacy else Run
     kind.check(options, layout)
     logs.arrays(layout)
+    only_evaluates = options.fraction_evaluate and not options.fraction_train
+    first = MessageType.EVALUATE if only_evaluates else MessageType.TRAIN
+    other_type = partial(overrides.message_type, first, grid)
+    rules = GreetingRules(not options.needs_all_nodes, hooks.admits, first, other_type)
     with exclusive(folder.path) if folder else nullcontext():
         journal = open_journal(folder, options.resume, parameters, layout)
         instructions = Instructions(
@@ -73,14 +78,7 @@ def open_run(
             Progress() as progress,
         ):
             databases.wait(options.connect_timeout, progress)
-            network = FlowerNetwork(grid, timeout, instructions, databases, progress)
-            network.directory.admits = hooks.admits
-            network.directory.lazy = not options.needs_all_nodes
-            only_evaluates = options.fraction_evaluate and not options.fraction_train
-            network.directory.message_type = first = (
-                MessageType.EVALUATE if only_evaluates else MessageType.TRAIN
-            )
-            network.directory.other_type = partial(overrides.message_type, first, grid)
+            network = FlowerNetwork(grid, timeout, instructions, databases, progress, rules)
             fewest = max(
                 options.min_available_nodes, options.min_train_nodes, parameters.min_clients
             )
