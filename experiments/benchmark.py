@@ -10,6 +10,8 @@ import argparse
 import json
 from pathlib import Path
 
+from matplotlib.ticker import EngFormatter
+
 from experiments import kernels
 from experiments.common import markdown, run
 from flwr_fsl.experiment.results import display, plots
@@ -38,14 +40,15 @@ def users(count: int) -> list[str]:
 
 MEDIUM, LARGE = synthetic(100_000, 100), synthetic(1_000_000, 500)
 CROSSOVER = {f"100k-{rows}-rows": [*synthetic(100_000, rows), BOTH] for rows in (1000, 6000)}
-# Every case has database servers, unless it says otherwise.
+# Every case has database servers and ten rounds, unless it says otherwise. With own rows, a server
+# loads Numba when it first deals, so rounds 2 and 3 are slow too, and a median needs eight.
 CASES = {
     "ml100k": [ALL],
     "100k": [*MEDIUM, ALL],
     "100k-own-rows": [*MEDIUM, *own_rows(100), BOTH],
     "1m": [*LARGE, BOTH, "rounds=4"],
-    "1m-own-rows": [*LARGE, *own_rows(500), BOTH, "rounds=4"],
-    "10m-own-rows": [*synthetic(10_000_000, 500), *own_rows(500), OURS, "rounds=6"],
+    "1m-own-rows": [*LARGE, *own_rows(500), BOTH, "rounds=8"],
+    "10m-own-rows": [*synthetic(10_000_000, 500), *own_rows(500), OURS, "rounds=8"],
     "ml100k-embedded": [EMBEDDED, BOTH],
     "100k-embedded": [*MEDIUM, EMBEDDED, BOTH],
     "100k-own-rows-embedded": [*MEDIUM, *own_rows(100), EMBEDDED, BOTH],
@@ -57,8 +60,8 @@ CASES = {
 }
 # These need a file, which the option of the name's first word gives.
 FILE_CASES = {
-    "gowalla-100": [*users(100), *own_rows(128), BOTH, "rounds=6"],
-    "gowalla-100-embedded": [*users(100), *own_rows(128), EMBEDDED, BOTH, "rounds=6"],
+    "gowalla-100": [*users(100), *own_rows(128), BOTH],
+    "gowalla-100-embedded": [*users(100), *own_rows(128), EMBEDDED, BOTH],
     "gowalla-1000": [*users(1000), *own_rows(128), BOTH, "rounds=3"],
     "gowalla-1000-embedded": [*users(1000), *own_rows(128), EMBEDDED, BOTH, "rounds=3"],
     "movietweetings": [*users(100), ALL, "rounds=6"],
@@ -139,6 +142,8 @@ def plot(summaries: dict[str, dict], path: Path) -> None:
             )
         panel.set(title=key.replace("_", " ").capitalize(), yscale="log")
         panel.set_ylim(bottom=0.1 if panel is times else 1e5)
+        panel.yaxis.set_major_formatter(EngFormatter("s" if panel is times else "B"))
+        panel.minorticks_off()
         panel.set_xticks(range(len(main_cases)), main_cases)
         found = [summaries[case] for case in ("100k", *CROSSOVER) if case in summaries]
         unions = [100 * summary["fsl"]["union_fraction"] for summary in found]
