@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from flwr_fsl.recsys.reader.report import Report, show
 from flwr_fsl.recsys.reader.table import Column, encode
 
-_PENDING_ROWS = 1 << 20
+_PENDING_ROWS = 1 << 22
 _MISSING = ("NA", "N/A", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None", "\\N")
 # Not 1e5, which could be a hexadecimal id.
 _EXPONENT = r"^-?\d(([.,]\d+)?[eE]\+|\.\d+E)\d{1,3}$"
