@@ -10,7 +10,7 @@ import argparse
 import json
 from pathlib import Path
 
-from matplotlib.ticker import EngFormatter
+from matplotlib.ticker import EngFormatter, LogLocator
 
 from experiments import kernels
 from experiments.common import markdown, run
@@ -143,6 +143,7 @@ def plot(summaries: dict[str, dict], path: Path) -> None:
         panel.set(title=key.replace("_", " ").capitalize(), yscale="log")
         panel.set_ylim(bottom=0.1 if panel is times else 1e5)
         panel.yaxis.set_major_formatter(EngFormatter("s" if panel is times else "B"))
+        panel.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
         panel.minorticks_off()
         panel.set_xticks(range(len(main_cases)), main_cases)
         found = [summaries[case] for case in ("100k", *CROSSOVER) if case in summaries]
