@@ -120,14 +120,17 @@ def test_a_server_holds_the_coordinator_to_its_own_federation_file(tmp_path):
             site.train()
 
 
+def envelopes(request, reply):
+    received = [envelope for task in request.tasks for envelope in task.inbox]
+    return received + [envelope for outcome in reply.outcomes for envelope in outcome.outbox]
+
+
 def test_no_share_or_mask_passes_the_coordinator_in_the_clear(tmp_path, monkeypatch):
     secrets, relayed, handle, call = [], [], Database.handle, Link.call
 
     def plain(self, request):
         reply = handle(self, request)
-        envelopes = [e for task in request.tasks for e in task.inbox]
-        envelopes += [e for outcome in reply.outcomes for e in outcome.outbox]
-        secrets.extend((e.step, e.body.data.rstrip(b"\0")[-12:]) for e in envelopes)
+        secrets.extend((e.step, e.body.data.rstrip(b"\0")[-12:]) for e in envelopes(request, reply))
         return reply
 
     def watched(self, sent, timeout):
@@ -153,9 +156,7 @@ def test_a_servers_log_has_no_key_share_or_mask(tmp_path, monkeypatch, caplog):
 
     def watched(self, request):
         reply = handle(self, request)
-        envelopes = [e for task in request.tasks for e in task.inbox]
-        envelopes += [e for outcome in reply.outcomes for e in outcome.outbox]
-        secrets.extend(envelope.body.data for envelope in envelopes)
+        secrets.extend(envelope.body.data for envelope in envelopes(request, reply))
         if request.head and self.index == 0 and next(failures, None):
             raise RuntimeError("a fault with all of a request at hand")
         return reply
