@@ -3,7 +3,7 @@
     python -m experiments.mutations [word ...]
 
 It exits with 0 only if the tests pass as the code is, and every mutation is caught. Words choose
-the mutations whose names have them. A new protection gets its line in `protections.py`.
+the mutations whose names have them. A new protection gets its line in `protections/`.
 """
 
 import argparse

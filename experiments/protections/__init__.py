@@ -1,0 +1,30 @@
+"""Each protection: its code, that code without it, and the test that must then fail."""
+
+from experiments.protections import (
+    coding,
+    coordinator,
+    federation,
+    flower,
+    privacy,
+    protocol,
+    roles,
+    servers,
+    storage,
+    transfers,
+)
+from experiments.protections.protection import Protection
+
+__all__ = ["PROTECTIONS", "Protection"]
+
+PROTECTIONS = [
+    *coding.PROTECTIONS,
+    *coordinator.PROTECTIONS,
+    *federation.PROTECTIONS,
+    *flower.PROTECTIONS,
+    *privacy.PROTECTIONS,
+    *protocol.PROTECTIONS,
+    *roles.PROTECTIONS,
+    *servers.PROTECTIONS,
+    *storage.PROTECTIONS,
+    *transfers.PROTECTIONS,
+]

@@ -1,0 +1,58 @@
+"""The protections in differential privacy."""
+
+from experiments.protections.protection import Protection
+
+PRIVATE = "tests/protocol/test_privacy.py::test_"
+PRIVATE_RUN = "tests/flower/test_privacy.py::test_"
+
+PROTECTIONS = [
+    Protection(
+        "a private client hides that it has too many rows",
+        "protocol/roles/private_client.py",
+        "Batch(context.setup, rows)  # It refuses too many.",
+        "pass",
+        PRIVATE + "a_client_with_too_many_rows_answers_like_the_others",
+    ),
+    Protection(
+        "a private client hides a failed evaluation",
+        "protocol/roles/private_client.py",
+        "def _score(",
+        "def _unused(",
+        PRIVATE_RUN + "a_failed_evaluation_stays_with_its_client",
+    ),
+    Protection(
+        "an answer is clipped after rounding",
+        "protocol/privacy/mechanism.py",
+        "<= _JUST_BELOW_ONE:",
+        ">= 0:",
+        PRIVATE + "an_answer_is_within_the_norms_after_rounding",
+    ),
+    Protection(
+        "a vote has a norm of at most 1",
+        "protocol/privacy/selection.py",
+        "(len(voted) * len(own))",
+        "len(own)",
+        PRIVATE + "a_vote_has_a_norm_of_just_below_one",
+    ),
+    Protection(
+        "a client pays for every answer",
+        "protocol/privacy/accounting.py",
+        "self.spent += cost",
+        "pass",
+        PRIVATE + "a_client_counts_every_answer_and_stops_whatever_the_coordinator_says",
+    ),
+    Protection(
+        "a private client joins no union",
+        "protocol/roles/private_client.py",
+        "if phase is Phase.EVALUATE or",
+        "if phase is not Phase.WRITE or",
+        PRIVATE + "a_client_joins_no_union_and_no_weighing",
+    ),
+    Protection(
+        "a private client keeps its trouble to itself",
+        "protocol/roles/private_client.py",
+        "        log.warning(",
+        "        raise refusal\n        log.warning(",
+        PRIVATE_RUN + "nothing_that_leaves_a_client_shows_its_data_or_its_trouble",
+    ),
+]

@@ -1,0 +1,71 @@
+"""The protections in `protocol/transfers` and `protocol/unions`."""
+
+from experiments.protections.protection import Protection
+
+AUDIT = "tests/audit/test_audit.py::test_"
+UNION = AUDIT + "the_union_hides_who_needs_a_row"
+OWN = "tests/protocol/test_own_rows.py::test_"
+VIEW = OWN + "one_dealers_view_does_not_depend_on_the_rows"
+LARGE = "tests/protocol/test_large_rounds.py::test_"
+PRIVATE = "tests/protocol/test_privacy.py::test_"
+
+PROTECTIONS = [
+    Protection(
+        "each row has its own multiplier",
+        "protocol/unions/multipliers.py",
+        "nonzero_at(factor.data, self.field, rows)",
+        "nonzero_at(factor.data, self.field, rows * 0)",
+        UNION,
+    ),
+    Protection(
+        "a query's subsets are random",
+        "protocol/transfers/retrieval.py",
+        "seed, nonce = random.seed(), ",
+        "seed, nonce = bytes(32), ",
+        VIEW,
+    ),
+    Protection(
+        "the point functions' seeds are random",
+        "protocol/transfers/own_rows.py",
+        "(random.seed(), random.seed()), self._tables",
+        '(bytes(32), b"1" * 32), self._tables',
+        VIEW,
+    ),
+    Protection(
+        "a dealer's share is padded",
+        "protocol/transfers/own_rows.py",
+        "if party == 0:",
+        "if False:",
+        OWN + "the_router_alone_cannot_add_the_dealers_shares_up",
+    ),
+    Protection(
+        "a client does not name a reader for its own row",
+        "protocol/transfers/retrieval.py",
+        "            return union.decode(decoders, answers)[0]",
+        """            planes, liars = union.decode(decoders, answers)
+            context.outvoted |= {self._readers[position] for position in liars}
+            return planes""",
+        OWN + "a_liar_learns_nothing_from_how_clients_react",
+    ),
+    Protection(
+        "a void write of own rows is noise",
+        "protocol/transfers/own_rows.py",
+        "seeds = seeds[0], random.seed()",
+        "pass",
+        OWN + "a_void_write_is_noise_at_every_row",
+    ),
+    Protection(
+        "a sketch's rows have random factors",
+        "protocol/unions/sparse.py",
+        "Keystream(random.seed()).symbols(sketch.FIELD, len(rows))",
+        "sketch.FIELD.zeros(len(rows)) + 1",
+        LARGE + "the_summed_sketch_is_uniform_however_many_need_a_row",
+    ),
+    Protection(
+        "a private client does not fail over its own row",
+        "protocol/transfers/retrieval.py",
+        "raise RowsRefusalError(",
+        "raise RefusalError(",
+        PRIVATE + "a_spoilt_row_and_a_withheld_key_do_not_show_whose_row_it_is",
+    ),
+]
