@@ -9,7 +9,7 @@ run: $(READY)
 	$(BIN)/flwr-fsl run $(ARGS)
 
 test: $(READY)
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .
