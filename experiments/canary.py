@@ -16,12 +16,12 @@ from unittest.mock import patch
 import numpy as np
 from scipy.stats import beta
 
-from flwr_fsl.audit.sandbox import Sandbox, ScriptedWorker
 from flwr_fsl.coding.randomness import Keystream
 from flwr_fsl.protocol.messages import Phase, Segment, Setup
 from flwr_fsl.protocol.parameters import Parameters, Privacy
 from flwr_fsl.protocol.privacy import mechanism
 from flwr_fsl.protocol.privacy.calibration import calibrate, selection_noise, write_noise
+from flwr_fsl.sandbox.network import Sandbox, ScriptedWorker
 
 ROUNDS, ROWS, NORM, CLIENTS = 2, 51, 1000, 3
 

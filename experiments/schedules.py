@@ -27,7 +27,6 @@ import msgspec
 import numpy as np
 
 from experiments.oracle import Witness, WrongError
-from flwr_fsl.audit.sandbox import Sandbox, ScriptedWorker
 from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.experiment.config.fault_settings import Faults, Lie
 from flwr_fsl.experiment.faults.liar import Liar
@@ -39,6 +38,7 @@ from flwr_fsl.protocol.coordinator.scheduler import Exchange, Network
 from flwr_fsl.protocol.messages import Request, database_address, database_index
 from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.protocol.unions.kinds import cells_for
+from flwr_fsl.sandbox.network import Sandbox, ScriptedWorker
 from flwr_fsl.submodels.layout import Layout, Shared
 
 ROUNDS, OUTAGE = 3, 4

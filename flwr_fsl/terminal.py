@@ -15,12 +15,3 @@ def say(text: str) -> None:
         print(text, flush=True)
     except BrokenPipeError:
         discard_output()
-
-
-def compared(ratio: float) -> str:
-    """Our bytes, over FedAvg's."""
-    if 0.95 <= ratio <= 1.05:
-        return "FSL sends about as many bytes as FedAvg"
-    if ratio > 1:
-        return f"FSL sends {ratio:.1f}× as many bytes as FedAvg"
-    return f"FSL sends {1 / ratio:.1f}× fewer bytes than FedAvg"

@@ -18,7 +18,7 @@ LAYERS = [
     ["experiment/results"],
     ["experiment/config"],
     ["audit", "recsys/reader", "flower/server", "flower/node"],
-    ["recsys", "flower", "servers"],
+    ["recsys", "flower", "servers", "sandbox"],
     ["federation"],
     ["submodels", "storage"],
     ["protocol/coordinator"],
@@ -71,7 +71,7 @@ def test_the_recommender_knows_nothing_of_the_protocol():
 def test_the_protocol_has_no_flower_torch_or_io_and_nothing_has_pickle():
     assert not libraries("protocol") & {"flwr", "torch", "os", "pathlib", "sqlite3", "time"}
     assert "flwr" not in libraries(
-        "servers", "federation", "submodels", "storage", "coding", "audit"
+        "servers", "federation", "submodels", "storage", "coding", "audit", "sandbox"
     )
     assert "pickle" not in libraries(".")
 

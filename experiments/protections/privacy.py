@@ -8,14 +8,14 @@ PRIVATE_RUN = "tests/flower/test_privacy.py::test_"
 PROTECTIONS = [
     Protection(
         "a private client hides that it has too many rows",
-        "protocol/roles/private_client.py",
+        "protocol/roles/dp_client.py",
         "Batch(context.setup, rows)  # It refuses too many.",
         "pass",
         PRIVATE + "a_client_with_too_many_rows_answers_like_the_others",
     ),
     Protection(
         "a private client hides a failed evaluation",
-        "protocol/roles/private_client.py",
+        "protocol/roles/dp_client.py",
         "def _score(",
         "def _unused(",
         PRIVATE_RUN + "a_failed_evaluation_stays_with_its_client",
@@ -43,14 +43,14 @@ PROTECTIONS = [
     ),
     Protection(
         "a private client joins no union",
-        "protocol/roles/private_client.py",
+        "protocol/roles/dp_client.py",
         "if phase is Phase.EVALUATE or",
         "if phase is not Phase.WRITE or",
         PRIVATE + "a_client_joins_no_union_and_no_weighing",
     ),
     Protection(
         "a private client keeps its trouble to itself",
-        "protocol/roles/private_client.py",
+        "protocol/roles/dp_client.py",
         "        log.warning(",
         "        raise refusal\n        log.warning(",
         PRIVATE_RUN + "nothing_that_leaves_a_client_shows_its_data_or_its_trouble",

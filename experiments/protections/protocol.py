@@ -68,10 +68,10 @@ PROTECTIONS = [
         "a repair is bound to its target",
         "protocol/binding.py",
         """return target, readings[receiver].versions
-            case Step.HELP, Carry(target, reading):
+            case EnvelopeKind.HELP, Carry(target, reading):
                 return target, reading.versions""",
         """return readings[receiver].versions
-            case Step.HELP, Carry(target, reading):
+            case EnvelopeKind.HELP, Carry(target, reading):
                 return reading.versions""",
         ORDERS + "another_databases_shares_cannot_be_carried_to_this_one",
     ),

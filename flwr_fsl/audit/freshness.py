@@ -7,11 +7,11 @@ import numpy as np
 
 from flwr_fsl.audit.finding import Finding
 from flwr_fsl.audit.histories import History
-from flwr_fsl.audit.sandbox import Sandbox
 from flwr_fsl.audit.scenario import ROWS, workers_of
 from flwr_fsl.coding.randomness import Keystream, SystemSource
 from flwr_fsl.protocol import tally
-from flwr_fsl.protocol.messages import Phase, Setup, Step
+from flwr_fsl.protocol.messages import EnvelopeKind, Phase, Setup
+from flwr_fsl.sandbox.network import Sandbox
 
 
 class _Run:
@@ -40,7 +40,7 @@ class _Run:
             for _, request, reply in sandbox.transcript
             for task, outcome in zip(request.tasks, reply.outcomes, strict=True)
             for envelope in outcome.outbox
-            if envelope.step is Step.ANSWER
+            if envelope.kind is EnvelopeKind.ANSWER
         )
 
 

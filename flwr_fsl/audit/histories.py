@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-from flwr_fsl.audit.sandbox import Sandbox
 from flwr_fsl.protocol.coordinator.scheduler import Exchange
 from flwr_fsl.protocol.messages import (
     Answer,
@@ -15,6 +14,7 @@ from flwr_fsl.protocol.messages import (
     database_address,
 )
 from flwr_fsl.protocol.parameters import Parameters
+from flwr_fsl.sandbox.network import Sandbox
 
 
 class CrashError(Exception):
@@ -68,7 +68,7 @@ class Eventful(History):
 
         Each group has another router in each round, and one router is replaced.
         """
-        return max(2 * (p.N // p.committee) + 5, p.min_clients + 2)
+        return max(2 * (p.N // p.team_size) + 5, p.min_clients + 2)
 
     def losses(self, order: Order, requests: Mapping[str, Request]) -> tuple[set[str], set[str]]:
         if isinstance(order, Answer):
@@ -90,7 +90,7 @@ class OneGroup(History):
 
     @staticmethod
     def size(p: Parameters) -> int:
-        return (p.min_clients - 1) * (p.N // p.committee) + 1
+        return (p.min_clients - 1) * (p.N // p.team_size) + 1
 
     def losses(self, order: Order, requests: Mapping[str, Request]) -> tuple[set[str], set[str]]:
         orders = {party: request.tasks[0].order for party, request in requests.items()}

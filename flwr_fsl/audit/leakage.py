@@ -47,7 +47,7 @@ def eventful(setup: Setup) -> list[Finding]:
     routers = [*observed.routers, *map(as_router, observed.routers)]
     tapped = [recording.of_model(coalition) for coalition in _coalitions(p.N, p.E)]
     plan = observed.plans[-1]
-    unmaskers = [database_address(team[0]) for team in (*plan.dealers, plan.holders[0])]
+    unmaskers = [database_address(team[0]) for team in (*plan.dealers, plan.group_teams[0])]
     readers = itertools.islice(_coalitions(p.N, p.D), 3)
     return [
         Finding.claim(

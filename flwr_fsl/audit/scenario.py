@@ -14,7 +14,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flwr_fsl.audit.histories import CrashError, History
-from flwr_fsl.audit.sandbox import Sandbox, ScriptedWorker
 from flwr_fsl.audit.seeds import Seeds
 from flwr_fsl.coding.field import MERSENNE_31, Field, Symbols
 from flwr_fsl.coding.randomness import Source
@@ -23,15 +22,16 @@ from flwr_fsl.protocol.batch import Rows
 from flwr_fsl.protocol.messages import (
     Close,
     Envelope,
+    EnvelopeKind,
     Phase,
     Plan,
     Route,
     Setup,
-    Step,
     database_address,
 )
 from flwr_fsl.protocol.roles.phases import vectors_of
 from flwr_fsl.protocol.vectors import VectorFormat
+from flwr_fsl.sandbox.network import Sandbox, ScriptedWorker
 
 ROWS = 2
 PUBLIC = "public"
@@ -161,7 +161,7 @@ def _read_transcript(sandbox: Sandbox, observed: Observed) -> None:
             for envelope in task.inbox:
                 _see(observed, [actor], envelope, vectors)
             for envelope in outcome.outbox:
-                for_router = envelope.step in (Step.SUM, Step.CLOSING)
+                for_router = envelope.kind in (EnvelopeKind.SUM, EnvelopeKind.CLOSING)
                 receivers = [as_router(r) if for_router else r for r in envelope.receivers]
                 _see(observed, [actor, *receivers], envelope, vectors)
             if outcome.opened:
@@ -172,10 +172,14 @@ def _see(
     observed: Observed, parties: list[str], envelope: Envelope, vectors: VectorFormat | None
 ) -> None:
     """Whatever is not a symbol is the same in every run, and so does no harm among the words."""
-    data, step = envelope.body.data, envelope.step
-    if step is Step.ROUTED:
+    data, step = envelope.body.data, envelope.kind
+    if step is EnvelopeKind.ROUTED:
         parts = [_loss(data)]
-    elif vectors and step not in (Step.READ, Step.SHARE) and not len(data) % vectors.vector_bytes:
+    elif (
+        vectors
+        and step not in (EnvelopeKind.READ, EnvelopeKind.SHARE)
+        and not len(data) % vectors.vector_bytes
+    ):
         chunks = (
             data[i : i + vectors.vector_bytes] for i in range(0, len(data), vectors.vector_bytes)
         )

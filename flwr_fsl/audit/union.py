@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flwr_fsl.audit.finding import Finding
-from flwr_fsl.audit.sandbox import Sandbox, ScriptedWorker
 from flwr_fsl.audit.seeds import Seeds
 from flwr_fsl.coding.field import Field, Symbols
 from flwr_fsl.coding.randomness import Source
@@ -23,6 +22,7 @@ from flwr_fsl.protocol.coordinator.participants import Participants
 from flwr_fsl.protocol.messages import Phase, Segment, Setup, database_address
 from flwr_fsl.protocol.parameters import Parameters, Randomness
 from flwr_fsl.protocol.unions import multipliers
+from flwr_fsl.sandbox.network import Sandbox, ScriptedWorker
 
 _PRIME = 5
 _CLIENTS = ["client-0", "client-1"]

@@ -21,7 +21,7 @@ from flwr_fsl.federation.federation_file import Federation
 from flwr_fsl.federation.sealing import DOMAIN, Channel, Meaning
 from flwr_fsl.protocol import wire
 from flwr_fsl.protocol.batch import join, pack_rows
-from flwr_fsl.protocol.messages import OWNER, Blob, Feed, Request, Task
+from flwr_fsl.protocol.messages import OWNER, Blob, Read, Request, Task
 from flwr_fsl.protocol.roles.owner import Owner
 from flwr_fsl.protocol.task_context import LABEL_BYTES, label
 from flwr_fsl.storage import checked
@@ -53,7 +53,7 @@ class _Format1Channel(Channel):
     def open_all(self, request: Request) -> Request:
         """With the rows in today's form, and so with new labels on the shares that had the old."""
         (task,) = super().open_all(request).tasks
-        if not isinstance(task.order, Feed):
+        if not isinstance(task.order, Read):
             return request
         old = task.order.reading
         new = replace(old, rows=pack_rows(np.frombuffer(old.rows.data, "<u4")))
@@ -63,7 +63,7 @@ class _Format1Channel(Channel):
             else e
             for e in task.inbox
         )
-        return replace(request, tasks=(Task(task.tag, Feed(new), inbox),))
+        return replace(request, tasks=(Task(task.tag, Read(new), inbox),))
 
 
 _CHANNELS = {1: _Format1Channel, _FORMAT: Channel}

@@ -28,12 +28,12 @@ from flwr_fsl.protocol.messages import (
     OWNER,
     Blob,
     Envelope,
+    EnvelopeKind,
     Party,
     Problem,
     ProblemKind,
     Reply,
     Request,
-    Step,
     Task,
     database_index,
 )
@@ -44,7 +44,7 @@ _NONCE_BYTES = 12
 _KEY_BYTES = 32
 
 # (step, sender, receiver) → what a wrap is bound to, or None if the order has no such envelope
-Meaning = Callable[[Step, str, str], bytes | None]
+Meaning = Callable[[EnvelopeKind, str, str], bytes | None]
 
 
 def address_of(kind: str, key: X25519PrivateKey) -> str:
@@ -76,7 +76,7 @@ class Channel:
     def meaning(self, request: Request, task: Task) -> Meaning:
         binding = Binding(request, task)
 
-        def bound(step: Step, sender: str, receiver: str) -> bytes | None:
+        def bound(step: EnvelopeKind, sender: str, receiver: str) -> bytes | None:
             facts = binding.of(step, sender, receiver)
             return facts and b"%d " % self.run + facts
 
@@ -89,12 +89,12 @@ class Channel:
         secret = body_key + hashlib.sha256(body).digest()
         wraps = {}
         for receiver in envelope.receivers:
-            bound = meaning(envelope.step, self._address, receiver)
-            if bound and (cipher := self._cipher(receiver, envelope.step)):
+            bound = meaning(envelope.kind, self._address, receiver)
+            if bound and (cipher := self._cipher(receiver, envelope.kind)):
                 nonce = os.urandom(_NONCE_BYTES)
                 wraps[receiver] = Blob(nonce + cipher.encrypt(nonce, secret, bound))
         return Envelope(
-            *(envelope.step, self._address, tuple(wraps), Blob(body)),
+            *(envelope.kind, self._address, tuple(wraps), Blob(body)),
             keys=tuple(wraps.values()),
             commitment=self.commitment(body_key),
         )
@@ -104,8 +104,8 @@ class Channel:
 
     def open(self, envelope: Envelope, meaning: Meaning) -> Envelope | None:
         """None if it was altered, replayed, or meant for another party or another order."""
-        cipher = self._cipher(envelope.sender, envelope.step)
-        bound = meaning(envelope.step, envelope.sender, self._address)
+        cipher = self._cipher(envelope.sender, envelope.kind)
+        bound = meaning(envelope.kind, envelope.sender, self._address)
         if cipher is None or bound is None or len(envelope.keys) != 1:
             return None
         wrap, body = envelope.keys[0].data, envelope.body.data
@@ -118,7 +118,7 @@ class Channel:
             plain = AESGCM(secret[:_KEY_BYTES]).decrypt(bytes(_NONCE_BYTES), body, None)
         except (InvalidTag, ValueError):
             return None
-        return Envelope(envelope.step, envelope.sender, (self._address,), Blob(plain))
+        return Envelope(envelope.kind, envelope.sender, (self._address,), Blob(plain))
 
     def prove(self, peer: str, node: int) -> bytes:
         return proof(self._key, peer, node)
@@ -132,7 +132,7 @@ class Channel:
             tasks.append(replace(task, inbox=tuple(filter(None, opened))))
         return replace(request, tasks=tuple(tasks))
 
-    def _cipher(self, peer: str, step: Step) -> AESGCM | None:
+    def _cipher(self, peer: str, step: EnvelopeKind) -> AESGCM | None:
         if (text := self._peer_key(peer, step)) is None:
             return None
         if text not in self._ciphers:
@@ -142,17 +142,17 @@ class Channel:
                 return None
         return self._ciphers[text]
 
-    def _peer_key(self, peer: str, step: Step) -> str | None:
+    def _peer_key(self, peer: str, step: EnvelopeKind) -> str | None:
         """Every channel has a database at exactly one end, but for shares that are encrypted."""
         federation, index = self._federation, database_index(peer)
-        if database_index(self._address) is None or step is Step.CIPHER:
+        if database_index(self._address) is None or step is EnvelopeKind.CIPHER:
             known = index is not None and index < len(federation.databases)
             return federation.databases[index] if known and index is not None else None
         if peer == OWNER:
-            return federation.owner if step is Step.READ else None
+            return federation.owner if step is EnvelopeKind.READ else None
         kind, _, key = peer.partition("-")
         if kind == COORDINATOR:
-            return key if step is Step.LOAD else None
+            return key if step is EnvelopeKind.LOAD else None
         return key if kind == CLIENT and federation.admits(key) else None
 
 

@@ -19,21 +19,36 @@ from flwr_fsl.protocol.messages import (
     Cohort,
     Collect,
     Deal,
-    Feed,
+    EnvelopeKind,
     Help,
     Install,
     Open,
     Phase,
+    Read,
     Request,
     Route,
     Serve,
-    Step,
     Task,
 )
 
-_RETRIEVAL = Step.KEY, Step.CIPHER, Step.QUERY, Step.FETCHED
-_SHARES = Step.READ, Step.SHARE, Step.LOAD, Step.HELP, Step.REPAIRED, *_RETRIEVAL
-_BY_PLAN = Step.FACTOR, Step.MULTIPLIER, Step.MASK, Step.PAD, Step.ROOT, Step.POINTS, *_RETRIEVAL
+_RETRIEVAL = EnvelopeKind.KEY, EnvelopeKind.CIPHER, EnvelopeKind.QUERY, EnvelopeKind.FETCHED
+_SHARES = (
+    EnvelopeKind.READ,
+    EnvelopeKind.SHARE,
+    EnvelopeKind.LOAD,
+    EnvelopeKind.HELP,
+    EnvelopeKind.REPAIRED,
+    *_RETRIEVAL,
+)
+_BY_PLAN = (
+    EnvelopeKind.FACTOR,
+    EnvelopeKind.MULTIPLIER,
+    EnvelopeKind.MASK,
+    EnvelopeKind.PAD,
+    EnvelopeKind.ROOT,
+    EnvelopeKind.POINTS,
+    *_RETRIEVAL,
+)
 
 
 def digest(value: object) -> bytes:
@@ -48,7 +63,7 @@ class Binding:
         self._order, self._head, self._phase = task.order, request.head, task.tag.phase
         self._common = digest((request.setup, task.tag))
 
-    def of(self, step: Step, sender: str, receiver: str) -> bytes | None:
+    def of(self, step: EnvelopeKind, sender: str, receiver: str) -> bytes | None:
         """None if this order has no use for such an envelope."""
         if (facts := self._facts(step, sender, receiver)) is None:
             return None
@@ -57,35 +72,38 @@ class Binding:
         head = None if self._phase is Phase.UNION and step not in _SHARES else self._head
         return digest((self._common, head, step, sender, receiver, facts))
 
-    def _facts(self, step: Step, sender: str, receiver: str) -> object:
+    def _facts(self, step: EnvelopeKind, sender: str, receiver: str) -> object:
         match step, self._order:
             case step, _ if step in _BY_PLAN:
                 return self._plan
-            case Step.ANSWER, Answer(group=group):
+            case EnvelopeKind.ANSWER, Answer(group=group):
                 return self._plan, group
-            case Step.ANSWER, Collect() | Close():
+            case EnvelopeKind.ANSWER, Collect() | Close():
                 return self._plan, self._groups.get(sender)
-            case Step.SUM | Step.CLOSING | Step.ROUTED | Step.SHARE, Route(_, group, cohort):
+            case (
+                EnvelopeKind.SUM | EnvelopeKind.CLOSING | EnvelopeKind.ROUTED | EnvelopeKind.SHARE,
+                Route(_, group, cohort),
+            ):
                 return self._plan, cohort, group
-            case Step.SUM | Step.CLOSING, Close():
+            case EnvelopeKind.SUM | EnvelopeKind.CLOSING, Close():
                 return self._plan, self._cohort, self._routers.get(receiver)
-            case Step.ROUTED | Step.SHARE, Open():
+            case EnvelopeKind.ROUTED | EnvelopeKind.SHARE, Open():
                 return self._plan, self._cohort, self._routers.get(sender)
             # The bodies of READ and HELP begin with a label of their rows and readers.
-            case Step.READ, Serve(reading) | Feed(reading):
+            case EnvelopeKind.READ, Serve(reading) | Read(reading):
                 return reading.versions
-            case Step.READ, Deal(plan) | Answer(plan) | Route(plan) if plan.reading:
+            case EnvelopeKind.READ, Deal(plan) | Answer(plan) | Route(plan) if plan.reading:
                 return plan.reading.versions
-            case Step.HELP, Help(target, readings) if receiver in readings:
+            case EnvelopeKind.HELP, Help(target, readings) if receiver in readings:
                 return target, readings[receiver].versions
-            case Step.HELP, Carry(target, reading):
+            case EnvelopeKind.HELP, Carry(target, reading):
                 return target, reading.versions
-            case Step.REPAIRED, Carry(_, reading):
+            case EnvelopeKind.REPAIRED, Carry(_, reading):
                 return reading.rows, reading.versions
-            case Step.REPAIRED, Install(pieces, _, False) if sender in pieces:
+            case EnvelopeKind.REPAIRED, Install(pieces, _, False) if sender in pieces:
                 data = pieces[sender].versions.data
                 return pieces[sender].rows, checksum(np.frombuffer(data, "<u4", len(data) // 4))
-            case Step.LOAD, Install(pieces, completes, True):
+            case EnvelopeKind.LOAD, Install(pieces, completes, True):
                 return pieces, completes
         return None
 

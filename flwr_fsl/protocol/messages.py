@@ -5,7 +5,7 @@ from enum import StrEnum
 from typing import Annotated, Protocol, TypeAlias
 
 import msgspec
-from msgspec import Meta
+from msgspec import Meta, field
 
 from flwr_fsl.coding.field import MERSENNE_31
 from flwr_fsl.coding.gaussian import MAX_SIGMA
@@ -119,19 +119,19 @@ class Tag(Record, frozen=True):
         return Commit(self.round, f"{self.session[:64]}/{self.attempt}/{encoding}")
 
 
-class Step(StrEnum):
+class EnvelopeKind(StrEnum):
     """What an envelope holds."""
 
-    FACTOR = "factor"  # client → committee: what the committee deals as its multipliers
+    FACTOR = "factor"  # client → team: what the team deals as its multipliers
     MULTIPLIER = "multiplier"  # dealer → all clients
-    MASK = "mask"  # dealer → client, or client → committee
+    MASK = "mask"  # dealer → client, or client → team
     READ = "read"  # database → all clients, or the owner
     # With own rows:
     KEY = "key"  # reading database → all clients: its key, and its planes of the rows read whole
     CIPHER = "cipher"  # reading database → all dealers: its other planes, under that key
-    QUERY = "query"  # client → committee: a subset of each bin
+    QUERY = "query"  # client → team: a subset of each bin
     FETCHED = "fetched"  # dealer → client: the XOR of each subset
-    ROOT = "root"  # client → committee: its seed of the point functions
+    ROOT = "root"  # client → team: its seed of the point functions
     POINTS = "points"  # client → all dealers: their corrections
     # In every sum:
     ANSWER = "answer"  # client → its group's databases
@@ -146,7 +146,7 @@ class Step(StrEnum):
 
 
 class Envelope(Record, frozen=True, omit_defaults=True):
-    step: Step
+    kind: EnvelopeKind = field(name="step")  # Sealed models have it under that name.
     sender: Address
     receivers: tuple[Address, ...]
     body: Blob
@@ -157,7 +157,7 @@ class Envelope(Record, frozen=True, omit_defaults=True):
     def only_for(self, receiver: str) -> "Envelope":
         position = self.receivers.index(receiver)
         keys = self.keys[position : position + 1]
-        return Envelope(self.step, self.sender, (receiver,), self.body, keys, self.commitment)
+        return Envelope(self.kind, self.sender, (receiver,), self.body, keys, self.commitment)
 
 
 class Reading(Record, frozen=True):
@@ -173,7 +173,7 @@ class Reading(Record, frozen=True):
         return self.readers[: len(self.readers) - self.gaps]
 
 
-class Weights(Record, frozen=True, omit_defaults=True):
+class WeightTotals(Record, frozen=True, omit_defaults=True):
     """The totals by which the clients of a write weigh their increments."""
 
     examples: Count | Annotated[float, Meta(ge=0, le=2**62)] = 0  # Σn
@@ -209,11 +209,12 @@ class Plan(Record, frozen=True, omit_defaults=True):
     """Who does what in one attempt at a masked sum. It is the same for every party."""
 
     databases: tuple[Index, ...]  # those that take part from the start
-    dealers: tuple[tuple[Index, ...], ...]  # J + 1 committees
-    holders: tuple[tuple[Index, ...], ...]  # for each group, the databases that sum it
+    dealers: tuple[tuple[Index, ...], ...]  # J + 1 teams
+    # For each group, the team that adds up its answers.
+    group_teams: tuple[tuple[Index, ...], ...] = field(name="holders")
     clients: Annotated[int, Meta(ge=1, le=MAX_CLIENTS)]
     reading: Reading | None
-    weights: Weights = Weights()
+    weights: WeightTotals = WeightTotals()
     arrays: Sizes = ()  # of a write
     bounds: Bounds = ()
     round: Round = 0  # salts the public hashes
@@ -302,7 +303,7 @@ class Serve(Order, frozen=True):
     receivers: tuple[Address, ...]
 
 
-class Feed(Order, frozen=True):
+class Read(Order, frozen=True, tag="Feed"):
     """Evaluate one piece of the model that is not the last."""
 
     reading: Reading
@@ -350,7 +351,7 @@ class Task(Record, frozen=True):
         | Route
         | Open
         | Serve
-        | Feed
+        | Read
         | Help
         | Carry
         | Install

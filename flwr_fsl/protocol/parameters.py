@@ -101,7 +101,7 @@ class Parameters(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_d
         )
 
     @property
-    def committee(self) -> int:
+    def team_size(self) -> int:
         """How many databases do one database's work, so that liars are outvoted."""
         return 2 * self.A + 1
 

@@ -10,6 +10,7 @@ from flwr_fsl.protocol.batch import Batch
 from flwr_fsl.protocol.messages import (
     Blob,
     Envelope,
+    EnvelopeKind,
     Opened,
     Order,
     Outcome,
@@ -19,7 +20,6 @@ from flwr_fsl.protocol.messages import (
     Reading,
     Recalled,
     Request,
-    Step,
     Task,
     database_address,
 )
@@ -44,19 +44,19 @@ class RowsRefusalError(RefusalError):
 
 def check_plan(plan: Plan, parameters: Parameters) -> None:
     """Refuse a plan that would let fewer databases than promised unmask a client."""
-    seats = [database for committee in plan.dealers for database in committee]
-    teams = (*plan.dealers, *plan.holders)
+    seats = [database for team in plan.dealers for database in team]
+    teams = (*plan.dealers, *plan.group_teams)
     if not (
         len(plan.dealers) == parameters.J + 1
         and len(set(seats)) == len(seats)
-        and plan.holders
-        and all(len(team) == len(set(team)) == parameters.committee for team in teams)
+        and plan.group_teams
+        and all(len(team) == len(set(team)) == parameters.team_size for team in teams)
         and all(set(team) <= set(plan.databases) for team in teams)
         and len(set(plan.databases)) == len(plan.databases)
         and max(plan.databases) < parameters.N
     ):
         raise ValueError("the plan's dealers and groups do not fit J, A and N")
-    if plan.bounds and not (parameters.J == 1 and parameters.seeded and len(plan.holders) == 1):
+    if plan.bounds and not (parameters.J == 1 and parameters.seeded and len(plan.group_teams) == 1):
         raise ValueError("own rows need J=1, seeded randomness and one group")
     if plan.noise and (plan.weights.void or not parameters.privacy):
         raise ValueError("only a sum that is paid for from a privacy budget gets noise")
@@ -77,7 +77,7 @@ class TaskContext:
         self.setup, self.head = request.setup, request.head
         self.parameters = request.setup.parameters
         self._inbox = {
-            (envelope.step, envelope.sender): envelope.body.data
+            (envelope.kind, envelope.sender): envelope.body.data
             for envelope in task.inbox
             if address in envelope.receivers
         }
@@ -106,17 +106,19 @@ class TaskContext:
             damaged=self.damaged,
         )
 
-    def send(self, step: Step, receivers: Iterable[str], body: Blob) -> None:
+    def send(self, step: EnvelopeKind, receivers: Iterable[str], body: Blob) -> None:
         self._outbox.append(Envelope(step, self.address, tuple(receivers), body))
 
-    def send_to_all_databases(self, step: Step, body: Blob) -> None:
+    def send_to_all_databases(self, step: EnvelopeKind, body: Blob) -> None:
         """Also to those that are away, so that one that returns can help to finish the sum."""
         self.send_to_databases(step, range(self.parameters.N), body)
 
-    def send_to_databases(self, step: Step, databases: Iterable[int], body: Blob) -> None:
+    def send_to_databases(self, step: EnvelopeKind, databases: Iterable[int], body: Blob) -> None:
         self.send(step, map(database_address, databases), body)
 
-    def gather(self, step: Step, senders: Iterable[str], parse: Callable[[bytes], T]) -> list[T]:
+    def gather(
+        self, step: EnvelopeKind, senders: Iterable[str], parse: Callable[[bytes], T]
+    ) -> list[T]:
         """What each of these clients sent. Refuses the task if any is missing or malformed."""
         received = []
         for sender in senders:
@@ -128,7 +130,9 @@ class TaskContext:
             raise RefusalError(ProblemKind.FAILED, f"a client's {step} is missing or malformed")
         return received
 
-    def majority(self, step: Step, databases: Sequence[int], parse: Callable[[bytes], T]) -> T:
+    def majority(
+        self, step: EnvelopeKind, databases: Sequence[int], parse: Callable[[bytes], T]
+    ) -> T:
         """What at least A + 1 of these databases sent alike."""
         votes = self.received(step, databases)
         bodies = list(votes.values())
@@ -155,11 +159,11 @@ class TaskContext:
             [len(code.read_planes(position, count)) for code, _ in batch.parts]
             for position in range(count)
         ]
-        return batch, self._decode(Step.READ, reading, batch, decoders, planes)
+        return batch, self._decode(EnvelopeKind.READ, reading, batch, decoders, planes)
 
     def missing(self, reading: Reading) -> set[int]:
         """The databases that were asked for shares, and of which none came."""
-        return set(reading.asked) - self.received(Step.READ, reading.asked).keys()
+        return set(reading.asked) - self.received(EnvelopeKind.READ, reading.asked).keys()
 
     def regenerate(self, reading: Reading) -> list[Symbols]:
         """Decode the helpers' symbols into the lost share."""
@@ -167,7 +171,7 @@ class TaskContext:
         self.check_readers(reading)
         decoders = [code.repairer(reading.readers) for code, _ in batch.parts]
         planes = [[code.blocks for code, _ in batch.parts]] * len(reading.readers)
-        return self._decode(Step.HELP, reading, batch, decoders, planes)
+        return self._decode(EnvelopeKind.HELP, reading, batch, decoders, planes)
 
     def check_readers(self, reading: Reading) -> None:
         if not len(reading.readers) == len(set(reading.readers)) == self.parameters.readers:
@@ -175,7 +179,7 @@ class TaskContext:
 
     def _decode(
         self,
-        step: Step,
+        step: EnvelopeKind,
         reading: Reading,
         batch: Batch,
         decoders: list[Decoder],
@@ -200,11 +204,11 @@ class TaskContext:
         self.outvoted |= {reading.readers[position] for position in liars | malformed}
         return decoded
 
-    def received(self, step: Step, databases: Sequence[int]) -> dict[int, bytes]:
+    def received(self, step: EnvelopeKind, databases: Sequence[int]) -> dict[int, bytes]:
         keys = {database: (step, database_address(database)) for database in databases}
         return {database: self._inbox[key] for database, key in keys.items() if key in self._inbox}
 
-    def no_decision(self, step: Step, databases: Sequence[int]) -> RefusalError:
+    def no_decision(self, step: EnvelopeKind, databases: Sequence[int]) -> RefusalError:
         if missing := sorted(set(databases) - set(self.received(step, databases))):
             return RefusalError(ProblemKind.UNDECIDED, f"no {step} came from databases {missing}")
         return RefusalError(

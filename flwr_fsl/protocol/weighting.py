@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flwr_fsl.coding.field import Field
-from flwr_fsl.protocol.messages import Blob, Weights
+from flwr_fsl.protocol.messages import Blob, WeightTotals
 
 
 class Declared(msgspec.Struct):
@@ -34,11 +34,11 @@ class ByExamples:
         """What a client's tally counts, and weighs its metrics by."""
         return examples
 
-    def is_miscounted(self, declared: Declared, examples: float, totals: Weights) -> bool:
+    def is_miscounted(self, declared: Declared, examples: float, totals: WeightTotals) -> bool:
         return not totals.weighed and examples != declared.counted
 
     def weights(
-        self, declared: Declared, examples: float, totals: Weights, places: NDArray[np.intp]
+        self, declared: Declared, examples: float, totals: WeightTotals, places: NDArray[np.intp]
     ) -> NDArray[np.float64]:
         """One for each of the client's rows, which stand at `places` in the union."""
         return _share(examples, np.full(len(places), totals.examples))
@@ -53,7 +53,7 @@ class Uniform(ByExamples):
     def reported(self, examples: float) -> int:
         return int(examples > 0)
 
-    def is_miscounted(self, declared: Declared, examples: float, totals: Weights) -> bool:
+    def is_miscounted(self, declared: Declared, examples: float, totals: WeightTotals) -> bool:
         return False
 
 
@@ -62,11 +62,11 @@ class PerRow(ByExamples):
 
     needs_total, counts_rows = False, True
 
-    def is_miscounted(self, declared: Declared, examples: float, totals: Weights) -> bool:
+    def is_miscounted(self, declared: Declared, examples: float, totals: WeightTotals) -> bool:
         return False
 
     def weights(
-        self, declared: Declared, examples: float, totals: Weights, places: NDArray[np.intp]
+        self, declared: Declared, examples: float, totals: WeightTotals, places: NDArray[np.intp]
     ) -> NDArray[np.float64]:
         field, data = Field(declared.prime), (totals.products or Blob()).data
         products = field.parse(data, len(data) // field.dtype.itemsize)

@@ -8,7 +8,6 @@ import pytest
 
 from flwr_fsl import RunStoppedError
 from flwr_fsl.audit import freshness, histories, leakage, union
-from flwr_fsl.audit.sandbox import Sandbox, ScriptedWorker
 from flwr_fsl.audit.scenario import play
 from flwr_fsl.cli.main import main
 from flwr_fsl.coding.fixed_point import FixedPoint
@@ -22,6 +21,7 @@ from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.protocol.roles import router
 from flwr_fsl.protocol.unions.multipliers import Multipliers
 from flwr_fsl.protocol.vectors import VectorFormat
+from flwr_fsl.sandbox.network import Sandbox, ScriptedWorker
 
 # The smallest system, which is also what experiments/mutations.py puts each flaw to.
 SMALL = Parameters.resolve(N=3, D=2)

@@ -7,15 +7,15 @@ import numpy as np
 import pytest
 
 from experiments.sweeps import theorem_2
-from flwr_fsl.audit.sandbox import Sandbox, ScriptedWorker
 from flwr_fsl.coding import decoder
 from flwr_fsl.coding.decoder import UndecodableError
 from flwr_fsl.coding.field import MERSENNE_31, Field
 from flwr_fsl.coding.randomness import Keystream
 from flwr_fsl.coding.rsrc import Code
-from flwr_fsl.protocol.messages import Segment, Setup, Step
+from flwr_fsl.protocol.messages import EnvelopeKind, Segment, Setup
 from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.protocol.task_context import LABEL_BYTES
+from flwr_fsl.sandbox.network import Sandbox, ScriptedWorker
 
 SHAPES = [(N, D, E) for N in (3, 4, 6) for D in range(2, N) for E in range(1, D)]
 DELTAS = [F(0), F(1, 4), F(3, 5), F(1)]
@@ -87,8 +87,8 @@ def measured_costs(N, D, E, delta, width):
         for e in outcome.outbox
     ]
     read, repair = (
-        sum(len(e.body.data) - LABEL_BYTES for e in sent if e.step is step) // 4
-        for step in (Step.READ, Step.HELP)
+        sum(len(e.body.data) - LABEL_BYTES for e in sent if e.kind is step) // 4
+        for step in (EnvelopeKind.READ, EnvelopeKind.HELP)
     )
     stored = sum(sandbox.stored(database).size for database in range(D))
     return tuple(F(count, 2 * width) for count in (read, repair, stored))

@@ -11,7 +11,6 @@ from msgspec.structs import replace
 
 from experiments.oracle import Witness, WrongError
 from flwr_fsl import RunStoppedError
-from flwr_fsl.audit.sandbox import Sandbox, ScriptedWorker
 from flwr_fsl.federation import keys
 from flwr_fsl.federation.federation_file import Federation
 from flwr_fsl.federation.sealing import CLIENT, Channel, Sealed, address_of
@@ -26,6 +25,7 @@ from flwr_fsl.protocol.messages import (
     Carry,
     Close,
     Cohort,
+    EnvelopeKind,
     Help,
     Install,
     Open,
@@ -35,18 +35,26 @@ from flwr_fsl.protocol.messages import (
     Route,
     Segment,
     Setup,
-    Step,
     Task,
-    Weights,
+    WeightTotals,
     database_address,
     database_index,
 )
 from flwr_fsl.protocol.parameters import Parameters
+from flwr_fsl.sandbox.network import Sandbox, ScriptedWorker
 from tests.rig import is_write
 
 ROWS = np.arange(4, dtype=np.uint32)
-FOR_DATABASES = {Step.FACTOR, Step.MASK, Step.ANSWER, Step.PAD, Step.ROUTED, Step.SHARE, Step.LOAD}
-FOR_DATABASES |= {Step.CIPHER, Step.QUERY, Step.ROOT, Step.POINTS}
+FOR_DATABASES = {
+    EnvelopeKind.FACTOR,
+    EnvelopeKind.MASK,
+    EnvelopeKind.ANSWER,
+    EnvelopeKind.PAD,
+    EnvelopeKind.ROUTED,
+    EnvelopeKind.SHARE,
+    EnvelopeKind.LOAD,
+}
+FOR_DATABASES |= {EnvelopeKind.CIPHER, EnvelopeKind.QUERY, EnvelopeKind.ROOT, EnvelopeKind.POINTS}
 
 
 class Federated:
@@ -104,8 +112,11 @@ class Federated:
                 self._helped.setdefault(task.tag, set()).add(task.order.target)
             for envelope in task.inbox if hasattr(role, "index") else ():
                 own = role.index in self._helped.get(task.tag, ())
-                if not (envelope.step in FOR_DATABASES or (envelope.step is Step.REPAIRED and own)):
-                    self.gained.append((role.index, envelope.step))
+                if not (
+                    envelope.kind in FOR_DATABASES
+                    or (envelope.kind is EnvelopeKind.REPAIRED and own)
+                ):
+                    self.gained.append((role.index, envelope.kind))
 
     def is_intact(self):
         """Whether an honest coordinator finds just the rounds that were committed."""
@@ -202,7 +213,7 @@ class Meddler:
         for sender, earlier, reply in self._site.sandbox.transcript:
             if earlier.tasks[0].tag == task.tag and reply.outcomes:
                 mail.collect({sender: reply.outcomes[0]})
-        inbox = mail.to(party, *Step) or task.inbox
+        inbox = mail.to(party, *EnvelopeKind) or task.inbox
         self._site.sandbox.deliver(party, replace(request, tasks=(replace(task, inbox=inbox),)))
 
 
@@ -257,7 +268,7 @@ def test_another_databases_shares_cannot_be_carried_to_this_one(bound, A, monkey
     scheduler, carrier = site.coordinator.scheduler, site.clients[0]
     tag, reading = scheduler.tag(1, Phase.STORAGE), scheduler.roster.reading(ROWS, 0, [0])
 
-    def ask(party, order, step=Step.HELP):
+    def ask(party, order, step=EnvelopeKind.HELP):
         request = Request(
             site.setup, scheduler.roster.head, (Task(tag, order, mail.to(party, step)),)
         )
@@ -267,13 +278,13 @@ def test_another_databases_shares_cannot_be_carried_to_this_one(bound, A, monkey
         ask(database_address(helper), Help(1, {carrier: reading}))
     ask(carrier, Carry(0, reading))
     piece = Piece(pack_rows(ROWS), pack_versions(site.sandbox.journal.versions))
-    ask("database-0", Install({carrier: piece}, None), Step.REPAIRED)
+    ask("database-0", Install({carrier: piece}, None), EnvelopeKind.REPAIRED)
     assert np.array_equal(site.sandbox.stored(0), site.sandbox.stored(1)) == (not bound)
 
 
 def spoil_one_weight(order):
     if isinstance(order, Answer) and order.group == 0:
-        return replace(order, plan=replace(order.plan, weights=Weights(10**9)))
+        return replace(order, plan=replace(order.plan, weights=WeightTotals(10**9)))
     return order
 
 
@@ -355,7 +366,7 @@ def test_old_shares_do_not_pass_for_new_ones_under_a_unions_tag():
     piece = Piece(pack_rows(ROWS), pack_versions(site.sandbox.journal.versions))
     tag = replace(tag, session="another")
 
-    def ask(party, order, head, step=Step.HELP):
+    def ask(party, order, head, step=EnvelopeKind.HELP):
         request = Request(site.setup, head, (Task(tag, order, mail.to(party, step)),))
         (outcome,) = site.sandbox.deliver(party, request).outcomes
         mail.collect({party: outcome})
@@ -366,4 +377,4 @@ def test_old_shares_do_not_pass_for_new_ones_under_a_unions_tag():
     )
     assert not ask(carrier, Carry(0, reading), old)
     new = site.train().commit
-    assert ask("database-0", Install({carrier: piece}, new), new, Step.REPAIRED)
+    assert ask("database-0", Install({carrier: piece}, new), new, EnvelopeKind.REPAIRED)

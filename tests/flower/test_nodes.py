@@ -21,6 +21,7 @@ from flwr_fsl.protocol.messages import (
     Blob,
     Commit,
     Envelope,
+    EnvelopeKind,
     Phase,
     Plan,
     Reading,
@@ -28,7 +29,6 @@ from flwr_fsl.protocol.messages import (
     Request,
     Segment,
     Setup,
-    Step,
     Tag,
     Task,
 )
@@ -163,18 +163,29 @@ def test_the_coordinator_relays_no_share_seed_or_mask(sealed, randomness, tmp_pa
         message_to_proto(m).SerializeToString() for pair in passed + site.grid.passed for m in pair
     )
     relayed += b"".join(path.read_bytes() for path in (tmp_path / "run").iterdir())
-    found = {step: set() for step in Step}
+    found = {step: set() for step in EnvelopeKind}
     for envelope in secrets[::3] if randomness == "full" else secrets:
-        found[envelope.step].add(envelope.body.data.rstrip(b"\0")[-12:] in relayed)
+        found[envelope.kind].add(envelope.body.data.rstrip(b"\0")[-12:] in relayed)
     assert [step for step, hits in found.items() if hits - {not sealed}] == []
-    own_rows = {Step.KEY, Step.CIPHER, Step.QUERY, Step.FETCHED, Step.ROOT, Step.POINTS}
-    assert {e.step for e in secrets} == set(Step) - (own_rows if randomness == "full" else set())
+    own_rows = {
+        EnvelopeKind.KEY,
+        EnvelopeKind.CIPHER,
+        EnvelopeKind.QUERY,
+        EnvelopeKind.FETCHED,
+        EnvelopeKind.ROOT,
+        EnvelopeKind.POINTS,
+    }
+    assert {e.kind for e in secrets} == set(EnvelopeKind) - (
+        own_rows if randomness == "full" else set()
+    )
 
 
 def test_what_many_receive_is_encrypted_and_uploaded_once(site):
     site.train()
     replies = [calls.unpack(answer.content, Reply) for _, answer in site.grid.passed[8:]]
-    reads = [e for r in replies for o in r.outcomes for e in o.outbox if e.step is Step.READ]
+    reads = [
+        e for r in replies for o in r.outcomes for e in o.outbox if e.kind is EnvelopeKind.READ
+    ]
     # To the clients, and then to the owner.
     assert {(len(e.receivers), len(e.keys)) for e in reads} == {(4, 4), (1, 1)}
 
@@ -196,7 +207,7 @@ class Ends:
         self.meaning = self.sender.meaning(self.request, self.task)
         self.sealed = self.seal(self.names)
 
-    def seal(self, receivers, step=Step.READ):
+    def seal(self, receivers, step=EnvelopeKind.READ):
         envelope = Envelope(step, "database-0", tuple(receivers), Blob(b"shares"))
         return self.sender.seal(envelope, self.meaning)
 
@@ -222,7 +233,7 @@ def test_an_altered_replayed_or_misdirected_envelope_does_not_open():
     altered += [
         replace(envelope, **change)
         for change in (
-            {"step": Step.MASK},
+            {"step": EnvelopeKind.MASK},
             {"sender": "database-1"},
             {"sender": "database-9"},
             {"keys": ()},
@@ -245,9 +256,14 @@ def test_an_altered_replayed_or_misdirected_envelope_does_not_open():
 
 def test_one_receiver_cannot_forge_a_body_for_another():
     ends = Ends()
-    wrap, bound = ends.sealed.keys[0].data, ends.meaning(Step.READ, "database-0", ends.names[0])
+    wrap, bound = (
+        ends.sealed.keys[0].data,
+        ends.meaning(EnvelopeKind.READ, "database-0", ends.names[0]),
+    )
     key = AESGCM(
-        ends.first._cipher("database-0", Step.READ).decrypt(wrap[:12], wrap[12:], bound)[:32]
+        ends.first._cipher("database-0", EnvelopeKind.READ).decrypt(wrap[:12], wrap[12:], bound)[
+            :32
+        ]
     )
     assert key.decrypt(bytes(12), ends.sealed.body.data, None) == b"shares"
     forged = replace(
@@ -262,7 +278,7 @@ def test_a_database_seals_nothing_for_the_coordinator_a_database_or_an_unlisted_
     assert ends.seal(
         [f"coordinator-{key}", "database-1", f"client-{fellow}", "client-x", "owner"]
     ).receivers == ("owner",)
-    assert ends.seal(["owner"], Step.MASK).receivers == ()
+    assert ends.seal(["owner"], EnvelopeKind.MASK).receivers == ()
     ends.sender._federation = replace(ends.federation, clients=(key,))
     assert ends.seal(ends.names).receivers == (ends.names[0],)
 
@@ -270,16 +286,16 @@ def test_a_database_seals_nothing_for_the_coordinator_a_database_or_an_unlisted_
 @pytest.mark.parametrize(
     "step",
     [
-        Step.MASK,
-        Step.MULTIPLIER,
-        Step.READ,
-        Step.SUM,
-        Step.CLOSING,
-        Step.ROUTED,
-        Step.SHARE,
-        Step.PAD,
-        Step.LOAD,
-        Step.ANSWER,
+        EnvelopeKind.MASK,
+        EnvelopeKind.MULTIPLIER,
+        EnvelopeKind.READ,
+        EnvelopeKind.SUM,
+        EnvelopeKind.CLOSING,
+        EnvelopeKind.ROUTED,
+        EnvelopeKind.SHARE,
+        EnvelopeKind.PAD,
+        EnvelopeKind.LOAD,
+        EnvelopeKind.ANSWER,
     ],
 )
 def test_an_envelope_altered_on_the_way_counts_as_silence(step, site):
@@ -288,7 +304,7 @@ def test_an_envelope_altered_on_the_way_counts_as_silence(step, site):
     def alter(message):
         call = calls.unpack(message.content, calls.Call)
         for task in call.request.tasks if call.request and not altered else ():
-            for envelope in [e for e in task.inbox if e.step is step][:1]:
+            for envelope in [e for e in task.inbox if e.kind is step][:1]:
                 altered.append(envelope)
                 envelope.body.data = envelope.body.data[::-1]
                 message.content[calls.RECORD] = calls.pack(call)[calls.RECORD]
@@ -299,9 +315,9 @@ def test_an_envelope_altered_on_the_way_counts_as_silence(step, site):
     heard = [
         i
         for i in range(4)
-        if step not in (Step.ANSWER, Step.PAD) or senders[i] != altered[0].sender
+        if step not in (EnvelopeKind.ANSWER, EnvelopeKind.PAD) or senders[i] != altered[0].sender
     ]
-    assert altered and len(heard) == 4 - (step in (Step.ANSWER, Step.PAD))
+    assert altered and len(heard) == 4 - (step in (EnvelopeKind.ANSWER, EnvelopeKind.PAD))
     assert_close(model, after_add_one(1, heard))
     assert site.events["liars"] == []
 

@@ -13,7 +13,7 @@ from flwr_fsl.flower import calls
 from flwr_fsl.flower.grids import LocalGrid
 from flwr_fsl.flower.traffic import message_bytes
 from flwr_fsl.protocol import tally
-from flwr_fsl.protocol.messages import Answer, Close, Envelope, Phase, Reply, Step
+from flwr_fsl.protocol.messages import Answer, Close, Envelope, EnvelopeKind, Phase, Reply
 from flwr_fsl.protocol.vectors import VectorFormat
 from tests.apps import (
     TappedGrid,
@@ -312,11 +312,11 @@ def test_a_reply_after_the_timeout_is_late_and_its_node_gets_no_second_message_m
 
     def withhold(answer):
         outcomes = calls.unpack(answer.content, Reply).outcomes if len(grid.passed) > 13 else ()
-        sent = (envelope.step for outcome in outcomes for envelope in outcome.outbox)
+        sent = (envelope.kind for outcome in outcomes for envelope in outcome.outbox)
         routed = len(grid.passed) > 18
         if (
             grid.partition_of(answer.metadata.src_node_id) == 4
-            and Step.ANSWER in sent
+            and EnvelopeKind.ANSWER in sent
             and not routed
         ):
             held.append(answer)

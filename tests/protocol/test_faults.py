@@ -17,6 +17,7 @@ from flwr_fsl.protocol.messages import (
     Carry,
     Close,
     Deal,
+    EnvelopeKind,
     Install,
     Open,
     Phase,
@@ -26,7 +27,6 @@ from flwr_fsl.protocol.messages import (
     Route,
     Serve,
     Status,
-    Step,
     database_address,
     database_index,
 )
@@ -42,13 +42,13 @@ def make_liars(rig, liars, lie, step=None):
         if (index := database_index(party)) not in liars:
             return reply
         honest = type("Honest", (), {"handle": lambda self, request: reply})()
-        if step is None or any(e.step is step for o in reply.outcomes for e in o.outbox):
+        if step is None or any(e.kind is step for o in reply.outcomes for e in o.outbox):
             lied = Liar(honest, lie, 0, index, memory).handle(request)
             if step is None:
                 return lied
             (true,), (false,) = reply.outcomes, lied.outcomes
-            outbox = [e for e in true.outbox if e.step is not step] + [
-                e for e in false.outbox if e.step is step
+            outbox = [e for e in true.outbox if e.kind is not step] + [
+                e for e in false.outbox if e.kind is step
             ]
             return replace(reply, outcomes=(replace(true, outbox=tuple(outbox)),))
         return reply
@@ -215,7 +215,16 @@ def test_liars_change_nothing_and_are_named(lie, A, liars):
     assert rig.events.liars == ([] if lie == "stall" else liars)  # Stalling sends no wrong value.
 
 
-@pytest.mark.parametrize("step", [Step.MULTIPLIER, Step.READ, Step.SUM, Step.CLOSING, Step.HELP])
+@pytest.mark.parametrize(
+    "step",
+    [
+        EnvelopeKind.MULTIPLIER,
+        EnvelopeKind.READ,
+        EnvelopeKind.SUM,
+        EnvelopeKind.CLOSING,
+        EnvelopeKind.HELP,
+    ],
+)
 @pytest.mark.parametrize("lie", ["noise", "symbol"])
 def test_a_lie_in_one_step_alone_is_caught(step, lie):
     rig = Rig(A=1, N=6)
@@ -230,7 +239,7 @@ def test_a_lie_in_one_step_alone_is_caught(step, lie):
 def test_without_redundancy_the_same_lie_does_change_the_model():
     """The control: it is A that stops these liars."""
     rig = Rig(A=0)
-    make_liars(rig, [1], "noise", Step.READ)
+    make_liars(rig, [1], "noise", EnvelopeKind.READ)
     rig.train()
     rig.restart()
     assert not np.array_equal(rig.sandbox.model(rig.coordinator), rig.expected(1))
@@ -248,7 +257,9 @@ def test_a_liar_that_keeps_its_old_shares_is_outvoted():
     assert rig.events.liars == [2]
 
 
-@pytest.mark.parametrize("step", [Step.READ, Step.SUM, Step.CLOSING, Step.MULTIPLIER])
+@pytest.mark.parametrize(
+    "step", [EnvelopeKind.READ, EnvelopeKind.SUM, EnvelopeKind.CLOSING, EnvelopeKind.MULTIPLIER]
+)
 def test_more_liars_than_a_stop_the_run_and_nothing_is_written(step):
     rig = Rig(A=1)
     make_liars(rig, [1, 2], "noise", step)

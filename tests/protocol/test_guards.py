@@ -3,7 +3,7 @@
 import pytest
 from msgspec.structs import replace
 
-from flwr_fsl.protocol.messages import Answer, Close, Commit, Deal, Install, Step
+from flwr_fsl.protocol.messages import Answer, Close, Commit, Deal, EnvelopeKind, Install
 from tests.rig import Rig, is_write, with_order
 
 
@@ -130,7 +130,7 @@ def test_no_secret_shows_in_a_repr():
         e.body.data
         for _, _, r in rig.sent(Deal)
         for e in r.outcomes[0].outbox
-        if e.step is Step.MASK
+        if e.kind is EnvelopeKind.MASK
     ]
     shown = repr(rig.sandbox.transcript)
     assert masks and "Envelope" in shown
@@ -140,7 +140,14 @@ def test_no_secret_shows_in_a_repr():
 @pytest.mark.parametrize("randomness", ["seeded", "full"])
 @pytest.mark.parametrize("A", [0, 1])
 def test_no_random_token_is_ever_used_twice(randomness, A):
-    steps, tokens = (Step.MASK, Step.PAD, Step.FACTOR if A else Step.MULTIPLIER), []
+    steps, tokens = (
+        (
+            EnvelopeKind.MASK,
+            EnvelopeKind.PAD,
+            EnvelopeKind.FACTOR if A else EnvelopeKind.MULTIPLIER,
+        ),
+        [],
+    )
     for _ in range(2):
         rig = Rig(A=A, randomness=randomness)
         rig.lose([1, 2], Close, times=1 + A)
@@ -148,7 +155,7 @@ def test_no_random_token_is_ever_used_twice(randomness, A):
         sent = (
             e for _, _, reply in rig.sandbox.transcript for o in reply.outcomes for e in o.outbox
         )
-        tokens += [envelope.body.data for envelope in sent if envelope.step in steps]
+        tokens += [envelope.body.data for envelope in sent if envelope.kind in steps]
     assert len(set(tokens)) == len(tokens) > 100
     assert (min(map(len, tokens)) >= 32) == (randomness == "seeded")
 

@@ -4,16 +4,25 @@ import msgspec
 import numpy as np
 import pytest
 
-from flwr_fsl.audit.sandbox import Sandbox, ScriptedWorker
 from flwr_fsl.coding.randomness import Keystream
 from flwr_fsl.protocol import wire
 from flwr_fsl.protocol.coordinator import answers
 from flwr_fsl.protocol.coordinator.masked_sum import MaskedSum
 from flwr_fsl.protocol.coordinator.participants import Participants
-from flwr_fsl.protocol.messages import Answer, Close, Collect, Open, Phase, Segment, Setup, Step
+from flwr_fsl.protocol.messages import (
+    Answer,
+    Close,
+    Collect,
+    EnvelopeKind,
+    Open,
+    Phase,
+    Segment,
+    Setup,
+)
 from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.protocol.unions import kinds
 from flwr_fsl.protocol.unions.sparse import SparseUnion
+from flwr_fsl.sandbox.network import Sandbox, ScriptedWorker
 from tests.protocol.test_own_rows import without
 from tests.protocol.test_repeats import crash_at_the_opening
 from tests.rig import Rig
@@ -137,7 +146,7 @@ def test_the_coordinator_holds_one_piece_of_answers_at_a_time(options, in_threes
         rig.coordinator.train(lambda *_: rig.names, another)
     rig.assert_model(2, without=["client-4"])
     held = [
-        sum(e.step is Step.ANSWER for e in r.tasks[0].inbox)
+        sum(e.kind is EnvelopeKind.ANSWER for e in r.tasks[0].inbox)
         for _, r, _ in rig.sent(Collect | Close)
     ]
     assert 0 < max(held) <= 3
@@ -174,6 +183,9 @@ def test_a_union_in_pieces_travels_with_a_write_to_other_clients(bounds, in_thre
 
 
 def test_a_client_that_spoils_something_for_two_databases_in_two_steps_is_left_out(in_threes):
-    rig, spoilt = Rig(clients=7, A=1), {("database-1", Step.ANSWER), ("database-2", Step.PAD)}
-    without(rig, lambda party, task, e: e.sender == "client-0" and (party, e.step) in spoilt)
+    rig, spoilt = (
+        Rig(clients=7, A=1),
+        {("database-1", EnvelopeKind.ANSWER), ("database-2", EnvelopeKind.PAD)},
+    )
+    without(rig, lambda party, task, e: e.sender == "client-0" and (party, e.kind) in spoilt)
     assert rig.train().clients == rig.names[1:]

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from flwr_fsl.audit.sandbox import Sandbox, ScriptedWorker
 from flwr_fsl.coding import point_sums
 from flwr_fsl.coding.bins import Bins
 from flwr_fsl.coding.point_functions import FixedKeyHash
@@ -18,12 +17,12 @@ from flwr_fsl.protocol.messages import (
     Blob,
     Close,
     Deal,
+    EnvelopeKind,
     Fetch,
     Query,
     Route,
     Segment,
     Setup,
-    Step,
     database_address,
 )
 from flwr_fsl.protocol.parameters import Parameters
@@ -32,6 +31,7 @@ from flwr_fsl.protocol.roles.client import ClientState
 from flwr_fsl.protocol.transfers import retrieval
 from flwr_fsl.protocol.transfers.kinds import transfer_of
 from flwr_fsl.protocol.transfers.retrieval import Retrieval
+from flwr_fsl.sandbox.network import Sandbox, ScriptedWorker
 from tests.protocol.test_faults import make_liars
 from tests.protocol.test_guards import paused_at, refusal
 from tests.protocol.test_stalling import emptied, misbehave, one_for_each, spoil
@@ -64,7 +64,9 @@ def test_clients_read_their_rows_and_their_increments_arrive(parameters):
     assert len(seen) == 12
     for (round, _), (rows, values) in seen.items():
         assert np.array_equal(values, rig.expected(round - 1)[rows])
-    assert not any(e.step is Step.READ for _, r, _ in rig.sent(Answer) for e in r.tasks[0].inbox)
+    assert not any(
+        e.kind is EnvelopeKind.READ for _, r, _ in rig.sent(Answer) for e in r.tasks[0].inbox
+    )
 
 
 @pytest.mark.parametrize("lie", get_args(Lie))
@@ -91,11 +93,13 @@ def test_a_lost_dealer_or_reader_costs_an_attempt_and_no_client(order, database)
 
 @pytest.mark.parametrize("A", [0, 1])
 @pytest.mark.parametrize("change", [emptied, one_for_each, lambda envelope: []])
-@pytest.mark.parametrize("step", [Step.QUERY, Step.POINTS, Step.ROOT])
+@pytest.mark.parametrize("step", [EnvelopeKind.QUERY, EnvelopeKind.POINTS, EnvelopeKind.ROOT])
 def test_a_client_with_a_bad_query_or_key_is_left_out(step, change, A):
     rig = Rig(A=A, clients=4, **OWN)
     misbehave(rig, "client-1", spoil(step, change))
-    unharmed = change is one_for_each and not A and step is not Step.POINTS  # It has one receiver.
+    unharmed = (
+        change is one_for_each and not A and step is not EnvelopeKind.POINTS
+    )  # It has one receiver.
     assert ("client-1" in rig.train().clients) == unharmed and rig.events.liars == []
     if not unharmed:
         rig.assert_model(1, without=["client-1"])
@@ -104,7 +108,7 @@ def test_a_client_with_a_bad_query_or_key_is_left_out(step, change, A):
 def test_a_reader_that_keeps_its_ciphertext_from_a_dealer_is_passed_over():
     rig = Rig(A=1, **OWN)
 
-    without(rig, lambda party, task, e: (e.step, e.sender) == (Step.CIPHER, "database-2"))
+    without(rig, lambda party, task, e: (e.kind, e.sender) == (EnvelopeKind.CIPHER, "database-2"))
     rig.train(2)
     rig.assert_model(2)
     assert rig.events.retries == 1
@@ -128,7 +132,10 @@ def test_a_liar_that_reads_and_deals_cannot_choose_who_is_left_out(liar):
             return False
         team = next(team for team in task.order.plan.dealers if liar in team)
         victim = database_address(min(set(team) - {liar}))
-        return (envelope.step, party) in ((Step.CIPHER, victim), (Step.FETCHED, "client-1"))
+        return (envelope.kind, party) in (
+            (EnvelopeKind.CIPHER, victim),
+            (EnvelopeKind.FETCHED, "client-1"),
+        )
 
     rig = Rig(A=1, N=6, clients=4, **OWN)
     without(rig, lost)
@@ -145,7 +152,11 @@ def test_a_reader_that_is_silent_only_when_it_should_serve_is_passed_over():
 
 def test_a_reader_that_leaves_a_client_without_its_key_is_passed_over():
     rig = Rig(A=1, **OWN)
-    misbehave(rig, "database-2", spoil(Step.KEY, lambda e: [replace(e, receivers=e.receivers[1:])]))
+    misbehave(
+        rig,
+        "database-2",
+        spoil(EnvelopeKind.KEY, lambda e: [replace(e, receivers=e.receivers[1:])]),
+    )
     rig.train()
     assert 2 not in rig.sent(Query)[0][1].tasks[0].order.plan.reading.readers
 
@@ -170,7 +181,7 @@ def test_a_reader_that_tells_each_dealer_otherwise_needs_no_spare_to_take_its_pl
 def test_nodes_refuse_own_rows_where_two_dealers_are_too_few():
     rig, request = paused_at(Answer, "client-0", J=2)
     plan = request.tasks[0].order.plan
-    own = replace(plan, bounds=(2,), holders=plan.holders[:1])
+    own = replace(plan, bounds=(2,), group_teams=plan.group_teams[:1])
     assert "J=1" in refusal(rig, "client-0", with_order(request, plan=own))
     assert refusal(rig, "client-0", request) is None
 
@@ -178,7 +189,7 @@ def test_nodes_refuse_own_rows_where_two_dealers_are_too_few():
 def test_replies_to_two_different_queries_are_not_put_together():
     rig, request = paused_at(Answer, "client-0", **OWN)
     (task,) = request.tasks
-    first = next(e for e in task.inbox if e.step is Step.FETCHED)
+    first = next(e for e in task.inbox if e.kind is EnvelopeKind.FETCHED)
     other = replace(first, body=Blob(bytes(8) + first.body.data[8:]))
     mixed = replace(task, inbox=tuple(other if e is first else e for e in task.inbox))
     assert "different queries" in refusal(rig, "client-0", replace(request, tasks=(mixed,)))
@@ -206,10 +217,12 @@ def dealers_views(rows, increment, runs=60):
         sandbox._states["client-0"] = wire.encode(replace(state, attempts=Attempts()))
         sent = [e for r in requests for e in sandbox.deliver("client-0", r).outcomes[0].outbox]
         for party, (dealer,) in enumerate(plan.dealers):
-            got = {e.step: e.body.data for e in sent if database_address(dealer) in e.receivers}
-            key = got[Step.ROOT], shape.parse(got[Step.POINTS])
+            got = {e.kind: e.body.data for e in sent if database_address(dealer) in e.receivers}
+            key = got[EnvelopeKind.ROOT], shape.parse(got[EnvelopeKind.POINTS])
             share = point_sums.add_up(shape, bins, party, [key]).astype(np.int64)
-            views[party].append((got[Step.QUERY] + got[Step.POINTS] + got[Step.ROOT], share))
+            views[party].append(
+                (got[EnvelopeKind.QUERY] + got[EnvelopeKind.POINTS] + got[EnvelopeKind.ROOT], share)
+            )
     return views
 
 
@@ -257,7 +270,7 @@ def holds(rig, receiver, steps, secret):
         e.body.data
         for p, r, _ in rig.sandbox.transcript
         for e in r.tasks[0].inbox
-        if p == receiver and e.step in steps
+        if p == receiver and e.kind in steps
     ]
     assert bodies
     return any(word.tobytes() in body for word in secret.ravel() for body in bodies)
@@ -272,7 +285,7 @@ def test_a_dealer_gets_no_other_databases_share(encrypted, monkeypatch):
     rig = Rig(**OWN)
     other = rig.sandbox.stored(3)[:, :4]
     rig.train()
-    assert holds(rig, "database-1", [Step.CIPHER], other) == (not encrypted)
+    assert holds(rig, "database-1", [EnvelopeKind.CIPHER], other) == (not encrypted)
 
 
 def test_the_router_alone_cannot_add_the_dealers_shares_up():
@@ -281,11 +294,13 @@ def test_the_router_alone_cannot_add_the_dealers_shares_up():
     ((_, request, _),), (_, close, _) = rig.sent(Route), rig.sent(Close)[0]
     (task,) = request.tasks
     vectors = transfer_of(rig.setup, task.order.plan).routed
-    total = vectors.sum(vectors.parse(e.body.data) for e in task.inbox if e.step is Step.CLOSING)
+    total = vectors.sum(
+        vectors.parse(e.body.data) for e in task.inbox if e.kind is EnvelopeKind.CLOSING
+    )
     written = (rig.expected(1) - rig.initial)[:4].T.ravel()
     assert not (total.main == written).any()
     # The control: with a database's pad, it can.
-    pads = (e.body for e in close.tasks[0].inbox if e.step is Step.PAD)
+    pads = (e.body for e in close.tasks[0].inbox if e.kind is EnvelopeKind.PAD)
     vectors.subtract_from(total, vectors.expand(vectors.merge(pads)))
     assert np.array_equal(total.main, written)
 
@@ -297,7 +312,8 @@ def reactions(word):
         rig,
         "database-2",
         spoil(
-            Step.CIPHER, lambda e: [replace(e, body=Blob(word(e.body.data[:4]) + e.body.data[4:]))]
+            EnvelopeKind.CIPHER,
+            lambda e: [replace(e, body=Blob(word(e.body.data[:4]) + e.body.data[4:]))],
         ),
     )
     rig.train()
@@ -357,8 +373,11 @@ def test_a_void_write_is_noise_at_every_row(spoilt):
     rig.train()
     (task,), (close,) = rig.sent(Route)[0][1].tasks, rig.sent(Close)[0][1].tasks
     vectors = transfer_of(rig.setup, task.order.plan).routed
-    total = vectors.sum(vectors.parse(e.body.data) for e in task.inbox if e.step is Step.CLOSING)
+    total = vectors.sum(
+        vectors.parse(e.body.data) for e in task.inbox if e.kind is EnvelopeKind.CLOSING
+    )
     vectors.subtract_from(
-        total, vectors.expand(vectors.merge(e.body for e in close.inbox if e.step is Step.PAD))
+        total,
+        vectors.expand(vectors.merge(e.body for e in close.inbox if e.kind is EnvelopeKind.PAD)),
     )
     assert set(total.main > 100) == {spoilt}

@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from experiments.canary import empirical_epsilon
-from flwr_fsl.audit.sandbox import Sandbox, ScriptedWorker
 from flwr_fsl.coding.field import Field
 from flwr_fsl.coding.fixed_point import FixedPoint
 from flwr_fsl.coding.randomness import Keystream
@@ -30,6 +29,7 @@ from flwr_fsl.protocol.messages import (
     Blob,
     Close,
     Deal,
+    EnvelopeKind,
     Fetch,
     Noise,
     Phase,
@@ -37,9 +37,8 @@ from flwr_fsl.protocol.messages import (
     Request,
     Segment,
     Setup,
-    Step,
     Task,
-    Weights,
+    WeightTotals,
     database_address,
 )
 from flwr_fsl.protocol.parameters import Parameters, Privacy
@@ -48,6 +47,7 @@ from flwr_fsl.protocol.privacy.calibration import VOTE_UNIT, calibrate, selectio
 from flwr_fsl.protocol.privacy.selection import Selection
 from flwr_fsl.protocol.roles import dealer
 from flwr_fsl.protocol.vectors import VectorFormat
+from flwr_fsl.sandbox.network import Sandbox, ScriptedWorker
 from tests.rig import Rig, is_write
 
 pytestmark = pytest.mark.usefixtures("no_pauses")
@@ -96,7 +96,7 @@ class Private:
             dealt = Request(self.setup, head, (Task(tag, Deal(plan, (party,))),))
             address = database_address(database)
             mail.collect({address: self.sandbox.deliver(address, dealt).outcomes[0]})
-        task = Task(tag, replace(task.order, plan=plan), mail.to(party, *Step))
+        task = Task(tag, replace(task.order, plan=plan), mail.to(party, *EnvelopeKind))
         return self.sandbox.deliver(party, Request(self.setup, head, (task,))).outcomes[0]
 
 
@@ -201,7 +201,7 @@ def test_a_second_closing_has_the_same_noise_even_if_a_client_swaps_its_mask(dra
     (task,) = request.tasks
     inbox = tuple(
         replace(e, body=Blob(e.body.data[::-1]))
-        if (e.step, e.sender) == (Step.MASK, "client-0")
+        if (e.kind, e.sender) == (EnvelopeKind.MASK, "client-0")
         else e
         for e in task.inbox
     )
@@ -245,7 +245,7 @@ def test_an_answer_is_within_the_norms_after_rounding(seed, size, unit):
     rng = np.random.default_rng(seed)
     setup = Setup("model", Parameters.resolve(), (Segment(30, 20), Segment(1, 7)))
     batch, norms = Batch(setup, np.arange(31, dtype=np.uint32)), (unit, 4 * unit, 2 * unit)
-    plan = Plan((), (), (), 1, None, Weights(1), (600, 3, 4), noise=Noise(norms, (1, 1, 1)))
+    plan = Plan((), (), (), 1, None, WeightTotals(1), (600, 3, 4), noise=Noise(norms, (1, 1, 1)))
     increments = [(size * rng.normal(size=shape)).astype("f") for shape in ((30, 20), (1, 7))]
     parts = mechanism.clip(batch, increments, plan, (1, seed))
     values = np.concatenate([FixedPoint(batch.field).to_values(part).ravel() for part in parts])
@@ -342,10 +342,10 @@ def test_a_spoilt_row_and_a_withheld_key_do_not_show_whose_row_it_is():
             getattr(getattr(task.order, "plan", None), "reading", None), "readers", ()
         )
         if isinstance(task.order, Fetch):
-            first = (Step.CIPHER, database_address(readers[0]))
+            first = (EnvelopeKind.CIPHER, database_address(readers[0]))
             inbox = [
                 replace(e, body=Blob(bytes(8) + e.body.data[8:]))
-                if (e.step, e.sender) == first
+                if (e.kind, e.sender) == first
                 else e
                 for e in task.inbox
             ]
@@ -353,7 +353,7 @@ def test_a_spoilt_row_and_a_withheld_key_do_not_show_whose_row_it_is():
             inbox = [
                 e
                 for e in task.inbox
-                if e.step is not Step.KEY or e.sender != database_address(readers[1])
+                if e.kind is not EnvelopeKind.KEY or e.sender != database_address(readers[1])
             ]
         return original(party, replace(request, tasks=(replace(task, inbox=tuple(inbox)),)))
 

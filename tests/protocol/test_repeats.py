@@ -9,14 +9,23 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from flwr_fsl.audit.sandbox import Sandbox, ScriptedWorker
 from flwr_fsl.protocol import tally
 from flwr_fsl.protocol.coordinator.exposure import Exposure
-from flwr_fsl.protocol.messages import Answer, Close, Open, Phase, Route, Segment, Setup, Step
+from flwr_fsl.protocol.messages import (
+    Answer,
+    Close,
+    EnvelopeKind,
+    Open,
+    Phase,
+    Route,
+    Segment,
+    Setup,
+)
 from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.protocol.roles.phases import vectors_of
 from flwr_fsl.protocol.transfers import whole_union
 from flwr_fsl.protocol.vectors import batch_of
+from flwr_fsl.sandbox.network import Sandbox, ScriptedWorker
 from flwr_fsl.storage.journal import Heading, RoundJournal
 from tests.rig import Rig, is_write
 
@@ -39,12 +48,14 @@ def routed_sums(sandbox, round):
         routes = {t.order.group: t for _, t in tasks if t.tag == tag and isinstance(t.order, Route)}
         close = next(t for _, t in tasks if t.tag == tag and isinstance(t.order, Close))
         vectors = vectors_of(sandbox.setup, Phase.WRITE, close.order.plan)
-        pad = vectors.expand(vectors.merge(e.body for e in close.inbox if e.step is Step.PAD))
+        pad = vectors.expand(
+            vectors.merge(e.body for e in close.inbox if e.kind is EnvelopeKind.PAD)
+        )
         total = vectors.zeros()
         for route in routes.values():
             vectors.subtract_from(total, pad)
-            for e in (e for e in route.inbox if e.step is not Step.READ):
-                whole = e.step is Step.SUM or route.order.last
+            for e in (e for e in route.inbox if e.kind is not EnvelopeKind.READ):
+                whole = e.kind is EnvelopeKind.SUM or route.order.last
                 vectors.add_to(
                     total, vectors.parse(e.body.data) if whole else vectors.expand(e.body)
                 )
@@ -143,7 +154,11 @@ def test_a_database_that_staged_an_earlier_routing_does_not_apply_it():
         (task,), first = request.tasks, len(openings) <= 4
         if party == "database-0":
             return request if first else None
-        inbox = [e for e in task.inbox if (e.step, e.sender) != (Step.SHARE, task.order.routers[0])]
+        inbox = [
+            e
+            for e in task.inbox
+            if (e.kind, e.sender) != (EnvelopeKind.SHARE, task.order.routers[0])
+        ]
         return replace(request, tasks=(replace(task, inbox=tuple(inbox)),)) if first else request
 
     rig.before = before

@@ -10,6 +10,7 @@ from flwr_fsl.protocol.messages import (
     Answer,
     Blob,
     Deal,
+    EnvelopeKind,
     Install,
     Outcome,
     Problem,
@@ -19,7 +20,6 @@ from flwr_fsl.protocol.messages import (
     Seed,
     Serve,
     Status,
-    Step,
     database_address,
 )
 from tests.protocol.test_faults import make_liars
@@ -98,7 +98,7 @@ def test_liars_that_say_nothing_do_not_stop_training():
 def test_a_liar_that_lies_to_the_owner_alone_is_named():
     rig = Rig(A=1)
     rig.train()
-    make_liars(rig, [2], "noise", Step.READ)
+    make_liars(rig, [2], "noise", EnvelopeKind.READ)
     rig.assert_model(1)
     assert rig.events.liars == [2]
 
@@ -131,7 +131,7 @@ def test_a_client_that_keeps_one_database_out_of_each_write_does_not_stop_the_ru
         (task,), roster = request.tasks, rig.coordinator.roster
         victim = database_address(next(filter(roster.is_current, roster.everyone)))
         if party == victim and task.tag.phase == "write":
-            inbox = [e for e in task.inbox if (e.step, e.sender) != (Step.PAD, "client-0")]
+            inbox = [e for e in task.inbox if (e.kind, e.sender) != (EnvelopeKind.PAD, "client-0")]
             return replace(request, tasks=(replace(task, inbox=tuple(inbox)),))
         return request
 
@@ -144,7 +144,7 @@ def test_a_client_that_keeps_one_database_out_of_each_write_does_not_stop_the_ru
 def spoil(step, change):
     def spoilt(task, reply):
         (outcome,) = reply.outcomes
-        outbox = [new for e in outcome.outbox for new in (change(e) if e.step is step else [e])]
+        outbox = [new for e in outcome.outbox for new in (change(e) if e.kind is step else [e])]
         return each_outcome(reply, outbox=tuple(outbox))
 
     return spoilt
@@ -170,10 +170,10 @@ def says(kind):
 FAULTS = {
     "accuses a database that is not there": lambda _, r: each_outcome(r, outvoted=(0, 900)),
     "no outcome": lambda _, reply: Reply(),
-    "an empty answer": spoil(Step.ANSWER, emptied),
-    "an empty pad": spoil(Step.PAD, emptied),
-    "no pad": spoil(Step.PAD, lambda envelope: []),
-    "another pad for each": spoil(Step.PAD, one_for_each),
+    "an empty answer": spoil(EnvelopeKind.ANSWER, emptied),
+    "an empty pad": spoil(EnvelopeKind.PAD, emptied),
+    "no pad": spoil(EnvelopeKind.PAD, lambda envelope: []),
+    "another pad for each": spoil(EnvelopeKind.PAD, one_for_each),
     **{f"says {kind}": says(kind) for kind in ProblemKind},
 }
 
@@ -191,7 +191,11 @@ def test_a_faulty_client_is_left_out_and_reported(fault, A, warnings):
 @pytest.mark.parametrize("A", [0, 1])
 @pytest.mark.parametrize(
     "fault",
-    [spoil(Step.ROUTED, one_for_each), spoil(Step.SHARE, emptied), says(ProblemKind.DISAGREEMENT)],
+    [
+        spoil(EnvelopeKind.ROUTED, one_for_each),
+        spoil(EnvelopeKind.SHARE, emptied),
+        says(ProblemKind.DISAGREEMENT),
+    ],
 )
 def test_a_faulty_router_is_replaced_within_the_attempt(fault, A):
     rig = Rig(A=A, clients=4)
@@ -205,7 +209,7 @@ def test_a_faulty_router_is_replaced_within_the_attempt(fault, A):
 
 def test_a_client_that_seeds_badly_is_left_out():
     rig = Rig(A=1)
-    misbehave(rig, "client-0", spoil(Step.FACTOR, emptied))
+    misbehave(rig, "client-0", spoil(EnvelopeKind.FACTOR, emptied))
     assert rig.train().clients == rig.names[1:]
     assert any(isinstance(r.tasks[0].order, Seed) for _, r, _ in rig.sandbox.transcript)
 

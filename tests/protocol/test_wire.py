@@ -8,7 +8,16 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from flwr_fsl.protocol import wire
-from flwr_fsl.protocol.messages import Answer, Blob, Close, Open, Reply, Request, Route, Step
+from flwr_fsl.protocol.messages import (
+    Answer,
+    Blob,
+    Close,
+    EnvelopeKind,
+    Open,
+    Reply,
+    Request,
+    Route,
+)
 from flwr_fsl.protocol.wire import MalformedError
 from tests.protocol.test_guards import paused_at
 from tests.rig import Rig
@@ -86,11 +95,11 @@ def test_no_mutation_of_a_real_request_crashes_a_role(rig):
 @pytest.mark.parametrize(
     ("order", "party", "step"),
     [
-        (Answer, "client-0", Step.READ),
-        (Close, "database-1", Step.ANSWER),
-        (Route, "client-3", Step.SUM),
-        (Open, "database-0", Step.ROUTED),
-        (Open, "database-0", Step.SHARE),
+        (Answer, "client-0", EnvelopeKind.READ),
+        (Close, "database-1", EnvelopeKind.ANSWER),
+        (Route, "client-3", EnvelopeKind.SUM),
+        (Open, "database-0", EnvelopeKind.ROUTED),
+        (Open, "database-0", EnvelopeKind.SHARE),
     ],
 )
 def test_a_spoilt_body_is_refused_by_name_and_changes_no_state(spoil, order, party, step):
@@ -106,7 +115,7 @@ def test_a_spoilt_body_is_refused_by_name_and_changes_no_state(spoil, order, par
 
     (task,), before = request.tasks, state()
     inbox = tuple(
-        replace(e, body=Blob(spoil(e.body.data))) if e.step is step else e for e in task.inbox
+        replace(e, body=Blob(spoil(e.body.data))) if e.kind is step else e for e in task.inbox
     )
     (outcome,) = rig.sandbox.deliver(
         party, replace(request, tasks=(replace(task, inbox=inbox),))

@@ -21,7 +21,7 @@ from flwr_fsl import FSL, FSLError, InputError, LocalGrid, Privacy
 from flwr_fsl.cli.main import main
 from flwr_fsl.federation import keys
 from flwr_fsl.federation.federation_file import Federation
-from flwr_fsl.protocol.messages import Deal, Step
+from flwr_fsl.protocol.messages import Deal, EnvelopeKind
 from flwr_fsl.protocol.roles.database import Database
 from flwr_fsl.servers import bodies
 from flwr_fsl.servers.link import Link, TooSlowError
@@ -130,7 +130,7 @@ def test_no_share_or_mask_passes_the_coordinator_in_the_clear(tmp_path, monkeypa
 
     def plain(self, request):
         reply = handle(self, request)
-        secrets.extend((e.step, e.body.data.rstrip(b"\0")[-12:]) for e in envelopes(request, reply))
+        secrets.extend((e.kind, e.body.data.rstrip(b"\0")[-12:]) for e in envelopes(request, reply))
         return reply
 
     def watched(self, sent, timeout):
@@ -144,7 +144,13 @@ def test_no_share_or_mask_passes_the_coordinator_in_the_clear(tmp_path, monkeypa
         site.start().train(1)
     seen = b"".join(relayed)
     assert [step for step, end in secrets if len(end) == 12 and end in seen] == []
-    assert {Step.LOAD, Step.MASK, Step.READ, Step.ANSWER, Step.SHARE} <= {s for s, _ in secrets}
+    assert {
+        EnvelopeKind.LOAD,
+        EnvelopeKind.MASK,
+        EnvelopeKind.READ,
+        EnvelopeKind.ANSWER,
+        EnvelopeKind.SHARE,
+    } <= {s for s, _ in secrets}
 
 
 def test_a_servers_log_has_no_key_share_or_mask(tmp_path, monkeypatch, caplog):

@@ -13,6 +13,7 @@ from flwr_fsl.protocol.messages import (
     Close,
     Deal,
     Envelope,
+    EnvelopeKind,
     Help,
     Install,
     Outcome,
@@ -23,7 +24,6 @@ from flwr_fsl.protocol.messages import (
     Request,
     Serve,
     Status,
-    Step,
 )
 from flwr_fsl.protocol.task_context import LABEL_BYTES
 
@@ -85,7 +85,10 @@ class Liar:
 
     def _envelopes(self, envelope: Envelope, attempt: int) -> Iterator[Envelope]:
         # A liar that spoilt the label of its shares would be too easy to catch.
-        skip, data = LABEL_BYTES * (envelope.step in (Step.READ, Step.HELP)), envelope.body.data
+        skip, data = (
+            LABEL_BYTES * (envelope.kind in (EnvelopeKind.READ, EnvelopeKind.HELP)),
+            envelope.body.data,
+        )
         audiences = (
             [(r,) for r in envelope.receivers] if self._lie == "split" else [envelope.receivers]
         )
@@ -94,7 +97,7 @@ class Liar:
             body = (
                 data
                 if honest
-                else data[:skip] + self._change(envelope.step, data[skip:], attempt, number)
+                else data[:skip] + self._change(envelope.kind, data[skip:], attempt, number)
             )
             yield replace(envelope, receivers=receivers, body=Blob(body))
 

@@ -13,12 +13,12 @@ from flwr_fsl.protocol.messages import (
     Answer,
     Check,
     Deal,
-    Feed,
     Outcome,
     Phase,
     Problem,
     ProblemKind,
     Query,
+    Read,
     Reply,
     Request,
     Task,
@@ -116,7 +116,7 @@ class FaultyNetwork:
         faults, tag, who = self._faults, task.tag, self._label(client)
         if isinstance(task.order, Query):
             return None  # So that both transfers lose the same clients.
-        if not isinstance(task.order, Answer | Feed):
+        if not isinstance(task.order, Answer | Read):
             return (
                 "lost"
                 if self._draw("route", self._exchanges, who) < faults.router_dropout

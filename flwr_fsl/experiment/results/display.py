@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from flwr_fsl.flower.byte_ratio import compared
 from flwr_fsl.recsys.ranking import METRICS
-from flwr_fsl.terminal import compared
 
 NAMES = {"fsl": "FSL", "fedavg": "FedAvg", "secaggplus": "SecAgg+", "most_popular": "most popular"}
 HEADINGS = ["", "HR@10", "NDCG@10", "HR@10 all", "NDCG@10 all", "s/round", "bytes/client", "union"]

@@ -34,8 +34,8 @@ class Traffic:
             bounds,
         )
         self._clients, self._sealed = settings.per_round, settings.databases != "embedded"
-        self._groups = 1 if bounds else group_count(self._p.N // self._p.committee, self._clients)
-        self._dealers = (self._p.J + 1) * self._p.committee
+        self._groups = 1 if bounds else group_count(self._p.N // self._p.team_size, self._clients)
+        self._dealers = (self._p.J + 1) * self._p.team_size
         self._envelope = _ENVELOPE_BYTES + _SEALING_BYTES * self._sealed
 
     def per_client(self, unions: Sequence[Rows]) -> float:
@@ -116,11 +116,11 @@ class Traffic:
         token, vector = masked.token_bytes + envelope, masked.vector_bytes + envelope
         masks = (p.J + 1) * (groups * masked.token_bytes + envelope if p.A else token)
         # An envelope for several databases is sent once, with a wrapped key for each.
-        wraps = (p.N + p.committee + self._dealers * bool(p.A)) * (12 + 94 * self._sealed)
+        wraps = (p.N + p.team_size + self._dealers * bool(p.A)) * (12 + 94 * self._sealed)
         closings = self._dealers * ((groups - 1) * token + routed.vector_bytes + envelope)
         return (
             self._clients * (masks + vector + token + wraps)
-            + groups * p.committee * vector
+            + groups * p.team_size * vector
             + closings
         )
 

@@ -26,7 +26,7 @@ from flwr_fsl.protocol import wire
 from flwr_fsl.protocol.messages import Party
 from flwr_fsl.protocol.roles.client import ClientState
 from flwr_fsl.protocol.roles.database import Database, DatabaseState
-from flwr_fsl.protocol.roles.private_client import client_class
+from flwr_fsl.protocol.roles.dp_client import client_class
 from flwr_fsl.storage.shares import ShareStore
 
 State = TypeVar("State", ClientState, DatabaseState)

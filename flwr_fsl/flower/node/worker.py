@@ -20,7 +20,7 @@ from flwr_fsl.flower.node.read_check import RandomStates, arrays_in, check_reads
 from flwr_fsl.flower.records import from_record, to_record
 from flwr_fsl.protocol import tally
 from flwr_fsl.protocol.batch import Rows, unpack_rows
-from flwr_fsl.protocol.messages import Answer, Blob, Feed, Phase, ProblemKind, Sizes
+from flwr_fsl.protocol.messages import Answer, Blob, Phase, ProblemKind, Read, Sizes
 from flwr_fsl.protocol.roles.client import Update
 from flwr_fsl.protocol.task_context import RefusalError
 from flwr_fsl.submodels.local_model import LocalModel, declared_rows
@@ -61,7 +61,7 @@ class HandlerWorker:
             raise InputError("The request's rows are not those of its model.")
         # The message's type chooses the handler, and the train handler's metrics are private.
         evaluates = any(
-            isinstance(task.order, Feed)
+            isinstance(task.order, Read)
             or (isinstance(task.order, Answer) and task.tag.phase is Phase.EVALUATE)
             for task in call.request.tasks
         )

@@ -9,10 +9,10 @@ import numpy as np
 from flwr.serverapp.strategy import Result
 
 from flwr_fsl.federation.run_folder import RunFolder
+from flwr_fsl.flower.byte_ratio import compared
 from flwr_fsl.protocol.store import Entry
 from flwr_fsl.submodels import statistics
 from flwr_fsl.submodels.layout import Layout
-from flwr_fsl.terminal import compared
 
 log = logging.getLogger("flwr.fsl")
 

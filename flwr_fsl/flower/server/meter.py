@@ -12,10 +12,10 @@ from flwr_fsl.protocol.batch import Batch
 from flwr_fsl.protocol.coordinator.scheduler import Exchange
 from flwr_fsl.protocol.messages import (
     Carry,
+    EnvelopeKind,
     Reading,
     Request,
     Route,
-    Step,
     Task,
     database_address,
     database_index,
@@ -81,14 +81,14 @@ class Meter:
         self._network.pause(seconds)
 
     def _note(self, party: str, request: Request, task: Task) -> None:
-        def download(name: str, reading: Reading, step: Step) -> None:
-            bodies = [len(e.body.data) - LABEL_BYTES for e in task.inbox if e.step is step]
+        def download(name: str, reading: Reading, step: EnvelopeKind) -> None:
+            bodies = [len(e.body.data) - LABEL_BYTES for e in task.inbox if e.kind is step]
             if bodies and (weights := Batch.unpack(request.setup, reading.rows).size):
                 self._downloads[name] = sum(bodies) / (4 * weights)
 
         if isinstance(task.order, Carry):
-            download("repair_cost", task.order.reading, Step.HELP)
+            download("repair_cost", task.order.reading, EnvelopeKind.HELP)
         elif isinstance(task.order, Route):
             self._routers.add(party)
             if task.order.plan.reading:
-                download("read_cost", task.order.plan.reading, Step.READ)
+                download("read_cost", task.order.plan.reading, EnvelopeKind.READ)

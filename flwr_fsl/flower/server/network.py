@@ -19,10 +19,10 @@ from flwr_fsl.protocol.coordinator.scheduler import Exchange
 from flwr_fsl.protocol.messages import (
     Answer,
     Check,
-    Feed,
     Install,
     Phase,
     Query,
+    Read,
     Request,
     Serve,
     database_index,
@@ -66,7 +66,7 @@ class FlowerNetwork:
         given = self.instructions
         trained = given.trained.get(client, 0)
         # With privacy there is no union, so a client declares its rows when it is to query them.
-        calls_app = Answer | Feed | Query if given.selected else Answer | Feed
+        calls_app = Answer | Read | Query if given.selected else Answer | Read
         phases = {
             task.tag.phase
             for task in request.tasks

@@ -15,11 +15,11 @@ from flwr_fsl.flower.records import view_record
 from flwr_fsl.flower.server import lineage, logs
 from flwr_fsl.flower.server.databases import DATABASES
 from flwr_fsl.flower.server.directory import GreetingRules
+from flwr_fsl.flower.server.dp_run import DPRun
 from flwr_fsl.flower.server.instructions import Instructions
 from flwr_fsl.flower.server.network import FlowerNetwork
 from flwr_fsl.flower.server.options import Options
 from flwr_fsl.flower.server.overrides import Overrides
-from flwr_fsl.flower.server.private_run import PrivateRun
 from flwr_fsl.flower.server.resume import open_journal, recover, stored_layout
 from flwr_fsl.flower.server.run import Run
 from flwr_fsl.progress import Progress
@@ -45,7 +45,7 @@ def open_run(
         options.private,
         options.fraction_bits,
     )
-    kind = PrivateRun if parameters.privacy else Run
+    kind = DPRun if parameters.privacy else Run
     kind.check(options, layout)
     logs.arrays(layout)
     only_evaluates = options.fraction_evaluate and not options.fraction_train

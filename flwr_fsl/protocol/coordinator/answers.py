@@ -1,4 +1,4 @@
-"""Step 2 of a masked sum: the clients answer, and the set S is chosen from those who did.
+"""EnvelopeKind 2 of a masked sum: the clients answer, and the set S is chosen from those who did.
 
 Where the answers would fill the coordinator's memory, clients are asked in pieces, and their
 groups' databases add up each piece before the next is asked.
@@ -25,11 +25,11 @@ from flwr_fsl.protocol.coordinator.scheduler import Flow
 from flwr_fsl.protocol.messages import (
     Answer,
     Collect,
+    EnvelopeKind,
     Groups,
     Outcome,
     Phase,
     ProblemKind,
-    Step,
     Task,
     database_address,
 )
@@ -57,7 +57,7 @@ class Answers:
             absent = set(readers) - succeeded(queries).keys()
         else:
             absent = set()
-        count = len(plan.holders)
+        count = len(plan.group_teams)
         places = {c: place % count for place, c in enumerate(attempt.clients) if c not in absent}
         size = vectors_of(attempt.roster.setup, attempt.tag.phase, plan).vector_bytes
         step, asked, collected = (
@@ -79,7 +79,7 @@ class Answers:
                 piece.clear()
                 yield from self._collect(answered, places)
                 collected.update(answered)
-        attempt.mail.drop(Step.FETCHED)
+        attempt.mail.drop(EnvelopeKind.FETCHED)
 
         admitted = self._admit(self._judge(outcomes))
         if not collected <= admitted:
@@ -89,21 +89,27 @@ class Answers:
 
     def _task(self, client: str, group: int) -> Task:
         attempt = self._attempt
-        steps = [Step.MASK, Step.MULTIPLIER]
+        steps = [EnvelopeKind.MASK, EnvelopeKind.MULTIPLIER]
         if client not in attempt.participants.trained:
-            steps += [Step.KEY, Step.FETCHED] if attempt.plan.bounds else [Step.READ]
+            steps += (
+                [EnvelopeKind.KEY, EnvelopeKind.FETCHED]
+                if attempt.plan.bounds
+                else [EnvelopeKind.READ]
+            )
         return Task(attempt.tag, Answer(attempt.plan, group), attempt.mail.to(client, *steps))
 
     def _collect(self, clients: list[str], places: dict[str, int]) -> Flow[None]:
         attempt = self._attempt
-        order = Collect(attempt.plan, _grouped(clients, places, len(attempt.plan.holders)))
-        seated = attempt.holders(range(len(attempt.plan.holders)))
+        order = Collect(attempt.plan, _grouped(clients, places, len(attempt.plan.group_teams)))
+        seated = attempt.holders(range(len(attempt.plan.group_teams)))
         outcomes = yield {
-            address: Task(attempt.tag, order, attempt.mail.to(address, Step.ANSWER, of=clients))
+            address: Task(
+                attempt.tag, order, attempt.mail.to(address, EnvelopeKind.ANSWER, of=clients)
+            )
             for address in map(database_address, sorted(seated))
             if address not in attempt.lost
         }
-        attempt.mail.drop(Step.ANSWER)
+        attempt.mail.drop(EnvelopeKind.ANSWER)
         attempt.leave_out(unheard(outcomes, attempt.parameters.A, clients))
         attempt.accept(outcomes, seated)
         failed = (

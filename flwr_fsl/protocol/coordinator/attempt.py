@@ -44,7 +44,7 @@ class Attempt:
         self.unfinished = False  # it has reached its routers, and can still be finished
 
     def holders(self, groups: Iterable[int]) -> set[int]:
-        return {database for group in groups for database in self.plan.holders[group]}
+        return {database for group in groups for database in self.plan.group_teams[group]}
 
     def leave_out(self, clients: list[str]) -> None:
         """End the attempt if the databases could not use what these clients sent."""

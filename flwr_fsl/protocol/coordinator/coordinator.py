@@ -30,12 +30,12 @@ from flwr_fsl.protocol.coordinator.scheduler import Flow, Network, Scheduler
 from flwr_fsl.protocol.coordinator.training_round import Sampler, Training, TrainingRound, Written
 from flwr_fsl.protocol.messages import (
     OWNER,
-    Feed,
+    EnvelopeKind,
     Phase,
+    Read,
     Reading,
     Request,
     Setup,
-    Step,
     Tag,
     Task,
 )
@@ -123,7 +123,8 @@ class Coordinator:
             tag = self.scheduler.tag(round, Phase.EVALUATE)
             reading, mail = self._serve(tag, rows, participants.invited)
             tasks = {
-                c: Task(tag, Feed(reading), mail.to(c, Step.READ)) for c in participants.invited
+                c: Task(tag, Read(reading), mail.to(c, EnvelopeKind.READ))
+                for c in participants.invited
             }
             fed = self.scheduler.ask(tasks)
             stop_on_mistakes(fed)
@@ -155,7 +156,7 @@ class Coordinator:
         def fetch(rows: Rows) -> Request:
             tag = self.scheduler.storage_tag()
             reading, mail = self._serve(tag, rows, [OWNER])
-            task = Task(tag, Feed(reading), mail.to(OWNER, Step.READ))
+            task = Task(tag, Read(reading), mail.to(OWNER, EnvelopeKind.READ))
             return Request(self.setup, self.roster.head, (task,))
 
         for rows in pieces(self.setup):

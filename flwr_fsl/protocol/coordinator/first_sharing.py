@@ -12,9 +12,9 @@ from flwr_fsl.protocol.coordinator.scheduler import Flow, Scheduler
 from flwr_fsl.protocol.messages import (
     Commit,
     Envelope,
+    EnvelopeKind,
     Install,
     Piece,
-    Step,
     Task,
     database_address,
 )
@@ -34,7 +34,9 @@ def share(
         piece = Piece(pack_rows(rows), pack_versions(np.zeros_like(rows)))
         order = Install({sender: piece}, commit if rows[-1] == setup.rows - 1 else None, True)
         outcomes = yield {
-            address: Task(tag, order, (Envelope(Step.LOAD, sender, (address,), join(*planes)),))
+            address: Task(
+                tag, order, (Envelope(EnvelopeKind.LOAD, sender, (address,), join(*planes)),)
+            )
             for address, planes in zip(map(database_address, targets), shares, strict=True)
         }
         for database in targets:

@@ -39,12 +39,12 @@ from flwr_fsl.protocol.messages import (
     Close,
     Cohort,
     Deal,
+    EnvelopeKind,
     Open,
     Opened,
     Phase,
     Route,
     Seed,
-    Step,
     Task,
     database_address,
 )
@@ -55,7 +55,13 @@ log = logging.getLogger("flwr.fsl")
 _ROUTER_TRIES = 6
 _FINISH_TRIES = 6
 _SEEDERS = 3
-_FOR_CLOSING = Step.ANSWER, Step.PAD, Step.MASK, Step.POINTS, Step.ROOT
+_FOR_CLOSING = (
+    EnvelopeKind.ANSWER,
+    EnvelopeKind.PAD,
+    EnvelopeKind.MASK,
+    EnvelopeKind.POINTS,
+    EnvelopeKind.ROOT,
+)
 
 
 @dataclass
@@ -119,7 +125,7 @@ class MaskedSum(Attempt):
         # Those without a seat get a bare check, which is how a database's return is noticed.
         order = Deal(self.plan, tuple(self.clients), seeder)
         outcomes = yield {
-            address: Task(self.tag, order, self.mail.to(address, Step.FACTOR, of=[seeder]))
+            address: Task(self.tag, order, self.mail.to(address, EnvelopeKind.FACTOR, of=[seeder]))
             if database in self.plan.databases
             else Task(self.tag, Check())
             for database in self.roster.everyone
@@ -128,13 +134,13 @@ class MaskedSum(Attempt):
         self.leave_out(unheard(outcomes, self.parameters.A, [seeder]) if seeder else [])
         readers = self.plan.reading.asked if self.plan.reading else ()
         self.accept(
-            outcomes, {*self.dealers, *self.holders(range(len(self.plan.holders))), *readers}
+            outcomes, {*self.dealers, *self.holders(range(len(self.plan.group_teams))), *readers}
         )
         if retrieving:
             retrieval.check_readers(self, outcomes)
 
     def _seed(self) -> Flow[str]:
-        """Have a client make the multipliers that each committee will deal."""
+        """Have a client make the multipliers that each team will deal."""
         for asked in self.clients[:_SEEDERS], self.clients[_SEEDERS:]:
             outcomes = yield {client: Task(self.tag, Seed(self.plan)) for client in asked}
             if willing := succeeded(outcomes):
@@ -165,7 +171,9 @@ class MaskedSum(Attempt):
             for group, router in routers.to_ask().items():
                 order = Route(self.plan, group, cohort)
                 adds_rows = order.first and self.tag.phase is Phase.WRITE
-                inbox = self.mail.to(router, Step.SUM, Step.CLOSING, *[Step.READ] * adds_rows)
+                inbox = self.mail.to(
+                    router, EnvelopeKind.SUM, EnvelopeKind.CLOSING, *[EnvelopeKind.READ] * adds_rows
+                )
                 tasks[router] = Task(self.tag, order, inbox)
             self.participants.routers.update(tasks)
             outcomes = (yield tasks) if tasks else {}
@@ -187,8 +195,8 @@ class MaskedSum(Attempt):
             address: Task(
                 self.tag,
                 order,
-                self.mail.to(address, Step.ROUTED, Step.SHARE, of=routers.values())
-                + self.mail.to(address, Step.PAD, of=self._members),
+                self.mail.to(address, EnvelopeKind.ROUTED, EnvelopeKind.SHARE, of=routers.values())
+                + self.mail.to(address, EnvelopeKind.PAD, of=self._members),
             )
             for address in map(database_address, databases)
         }
@@ -199,7 +207,7 @@ class MaskedSum(Attempt):
         votes = {d: opened[a].opened for d in databases if (a := database_address(d)) in opened}
         counted = Counter(vote for vote in votes.values() if vote).most_common(1)
         if not counted or counted[0][1] <= self.parameters.A:
-            if len(votes) >= self.parameters.committee:
+            if len(votes) >= self.parameters.team_size:
                 raise RunStoppedError(
                     f"The databases disagree on a sum beyond what A={self.parameters.A} can "
                     "correct. This round was not written. Replace the faulty ones, then resume."

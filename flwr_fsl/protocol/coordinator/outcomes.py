@@ -7,13 +7,13 @@ from typing import TypeAlias
 from flwr_fsl.protocol.messages import (
     Answer,
     Carry,
+    EnvelopeKind,
     Outcome,
     Phase,
     ProblemKind,
     Query,
     Route,
     Seed,
-    Step,
     Task,
     database_address,
 )
@@ -55,7 +55,7 @@ def is_well_formed(client: str, task: Task, outcome: Outcome, parameters: Parame
     """
     if any(database >= parameters.N for database in outcome.outvoted):
         return False
-    sent = [(e.step, e.sender, e.receivers) for e in outcome.outbox]
+    sent = [(e.kind, e.sender, e.receivers) for e in outcome.outbox]
     due = [
         (step, client, tuple(map(database_address, databases)))
         for step, databases in _due(task, parameters)
@@ -63,24 +63,28 @@ def is_well_formed(client: str, task: Task, outcome: Outcome, parameters: Parame
     return bool(outcome.problem) or sorted(sent) == sorted(due)
 
 
-def _due(task: Task, parameters: Parameters) -> list[tuple[Step, Iterable[int]]]:
+def _due(task: Task, parameters: Parameters) -> list[tuple[EnvelopeKind, Iterable[int]]]:
     everyone = range(parameters.N)
     match task.order:
         case Seed(plan):
-            return [(Step.FACTOR, team) for team in plan.dealers]
+            return [(EnvelopeKind.FACTOR, team) for team in plan.dealers]
         case Query(plan):
-            return [(Step.QUERY, team) for team in plan.dealers]
+            return [(EnvelopeKind.QUERY, team) for team in plan.dealers]
         case Answer(plan, group):
-            masks = [(Step.MASK, team) for team in plan.dealers if parameters.A]
+            masks = [(EnvelopeKind.MASK, team) for team in plan.dealers if parameters.A]
             if plan.bounds and task.tag.phase is Phase.WRITE:
                 masks += [
-                    (Step.POINTS, tuple(all_dealers(plan))),
-                    *((Step.ROOT, t) for t in plan.dealers),
+                    (EnvelopeKind.POINTS, tuple(all_dealers(plan))),
+                    *((EnvelopeKind.ROOT, t) for t in plan.dealers),
                 ]
-            return [*masks, (Step.ANSWER, plan.holders[group]), (Step.PAD, everyone)]
+            return [
+                *masks,
+                (EnvelopeKind.ANSWER, plan.group_teams[group]),
+                (EnvelopeKind.PAD, everyone),
+            ]
         case Route():
-            shares = [(Step.SHARE, [d]) for d in everyone if task.tag.phase is Phase.WRITE]
-            return [(Step.ROUTED, everyone), *shares]
+            shares = [(EnvelopeKind.SHARE, [d]) for d in everyone if task.tag.phase is Phase.WRITE]
+            return [(EnvelopeKind.ROUTED, everyone), *shares]
         case Carry(target):
-            return [(Step.REPAIRED, [target])]
+            return [(EnvelopeKind.REPAIRED, [target])]
     return []

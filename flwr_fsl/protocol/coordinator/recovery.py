@@ -27,7 +27,7 @@ def recall(setup: Setup, network: Network) -> Recalled | None:
     p = setup.parameters
     request = Request(setup, None, (Task(Tag("", 0, Phase.STORAGE, 0), Recall()),))
     # So many overlap, in 2A + 1, with the D + 2A that took the last write.
-    needed, heard = p.N - p.readers + p.committee, dict[str, Outcome]()
+    needed, heard = p.N - p.readers + p.team_size, dict[str, Outcome]()
     for tries in range(_TRIES):
         waiting = [a for a in map(database_address, range(p.N)) if a not in heard]
         if tries:

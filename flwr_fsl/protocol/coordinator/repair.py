@@ -13,10 +13,10 @@ from flwr_fsl.protocol.coordinator.scheduler import Flow, Scheduler
 from flwr_fsl.protocol.messages import (
     Carry,
     Check,
+    EnvelopeKind,
     Help,
     Install,
     Piece,
-    Step,
     Tag,
     Task,
     database_address,
@@ -65,7 +65,7 @@ def _repair(scheduler: Scheduler, target: int, carriers: Sequence[str]) -> Flow[
             continue
         done = {c: Piece(pack_rows(loads[c]), pack_versions(versions[loads[c]])) for c in carried}
         order = Install(done, None if queue else roster.head)
-        outcomes = yield {address: Task(tag, order, mail.to(address, Step.REPAIRED))}
+        outcomes = yield {address: Task(tag, order, mail.to(address, EnvelopeKind.REPAIRED))}
         if address not in outcomes:
             raise RetryError("no reply")
         if unheard := done.keys() & outcomes[address].silent:
@@ -92,7 +92,7 @@ def _carry(
     }
     mail.collect(succeeded(helped))
     outcomes = yield {
-        carrier: Task(tag, Carry(target, reading), mail.to(carrier, Step.HELP))
+        carrier: Task(tag, Carry(target, reading), mail.to(carrier, EnvelopeKind.HELP))
         for carrier, reading in readings.items()
     }
     mail.collect(succeeded(outcomes))

@@ -7,7 +7,7 @@ from flwr_fsl.protocol.coordinator.attempt import Attempt
 from flwr_fsl.protocol.coordinator.outcomes import Outcomes, first_problem, succeeded, unheard
 from flwr_fsl.protocol.coordinator.retries import RetryError
 from flwr_fsl.protocol.coordinator.scheduler import Flow
-from flwr_fsl.protocol.messages import Fetch, Outcome, Query, Step, Task, database_address
+from flwr_fsl.protocol.messages import EnvelopeKind, Fetch, Outcome, Query, Task, database_address
 from flwr_fsl.protocol.transfers.tables import all_dealers
 
 
@@ -20,23 +20,23 @@ def check_readers(attempt: Attempt, dealt: Outcomes) -> None:
     assert attempt.plan.reading
     dealers, done = tuple(map(database_address, all_dealers(attempt.plan))), succeeded(dealt)
 
-    def audiences(reader: int, step: Step) -> list[tuple[str, ...]]:
+    def audiences(reader: int, step: EnvelopeKind) -> list[tuple[str, ...]]:
         outbox = done.get(database_address(reader), Outcome()).outbox
-        return [envelope.receivers for envelope in outbox if envelope.step is step]
+        return [envelope.receivers for envelope in outbox if envelope.kind is step]
 
     readers = attempt.plan.reading.readers
     # No honest reader does this. So it is one of the A, and clients can correct its whole part.
     if attempt.parameters.A:
-        attempt.two_faced = [r for r in readers if len(audiences(r, Step.CIPHER)) > 1]
+        attempt.two_faced = [r for r in readers if len(audiences(r, EnvelopeKind.CIPHER)) > 1]
         attempt.roster.name_liars(attempt.two_faced)
         readers = tuple(reader for reader in readers if reader not in attempt.two_faced)
-    keyless = {r: set(attempt.clients).difference(*audiences(r, Step.KEY)) for r in readers}
+    keyless = {r: set(attempt.clients).difference(*audiences(r, EnvelopeKind.KEY)) for r in readers}
     # A client that more than A readers leave out cannot read at all, whatever its rows.
     counts = Counter(client for clients in keyless.values() for client in clients)
     failed = {
         reader
         for reader in readers
-        if audiences(reader, Step.CIPHER) != [dealers]
+        if audiences(reader, EnvelopeKind.CIPHER) != [dealers]
         or any(counts[client] <= attempt.parameters.A for client in keyless[reader])
     }
     if failed:
@@ -56,11 +56,13 @@ def retrieve(attempt: Attempt, clients: Sequence[str]) -> Flow[Outcomes]:
     order, dealers = Fetch(plan, tuple(asking), tuple(attempt.two_faced)), sorted(attempt.dealers)
     fetched = yield {
         address: Task(
-            tag, order, mail.to(address, Step.CIPHER) + mail.to(address, Step.QUERY, of=asking)
+            tag,
+            order,
+            mail.to(address, EnvelopeKind.CIPHER) + mail.to(address, EnvelopeKind.QUERY, of=asking),
         )
         for address in map(database_address, dealers)
     }
-    mail.drop(Step.QUERY)
+    mail.drop(EnvelopeKind.QUERY)
     assert plan.reading
     silent = {party for outcome in fetched.values() for party in outcome.silent}
     attempt.accused = {r for r in plan.reading.readers if database_address(r) in silent}

@@ -179,7 +179,7 @@ class DatabaseRoster:
         Up to A seats may go to databases that have long been silent, or liars could stall a run
         by saying nothing. The others in the team outvote them, or else the attempt fails.
         """
-        live, size = _rotate(self.live, turn), self.parameters.committee
+        live, size = _rotate(self.live, turn), self.parameters.team_size
         silent = [d for d in sorted(self.down) if self._silences[d] >= _LONG_SILENCE]
         missing = self.parameters.quorum - len(live)
         if 0 < missing <= min(self.parameters.A, len(silent)):
@@ -190,7 +190,7 @@ class DatabaseRoster:
         return Plan(
             databases=tuple(sorted(live)),
             dealers=teams[: self.parameters.J + 1],
-            holders=teams[: 1 if one_group else group_count(len(teams), clients)],
+            group_teams=teams[: 1 if one_group else group_count(len(teams), clients)],
             clients=clients,
             reading=None if rows is None else self.reading(rows, turn),
         )

@@ -14,7 +14,7 @@ from flwr_fsl.protocol.coordinator.masked_sum import MaskedSum, Sum
 from flwr_fsl.protocol.coordinator.participants import Participants
 from flwr_fsl.protocol.coordinator.retries import RetryError
 from flwr_fsl.protocol.coordinator.scheduler import Flow, Scheduler
-from flwr_fsl.protocol.messages import Bounds, Commit, Noise, Phase, Sizes, Weights
+from flwr_fsl.protocol.messages import Bounds, Commit, Noise, Phase, Sizes, WeightTotals
 from flwr_fsl.protocol.store import Journal
 from flwr_fsl.protocol.unions.kinds import after_overflow, cells_for, expected_rows
 from flwr_fsl.protocol.weighting import WEIGHTINGS
@@ -66,7 +66,7 @@ class TrainingRound:
         self.participants = Participants(self.first_clients(self._journal, number, sample))
         self._attempt: MaskedSum | None = None
         self._rows: Rows | None = None
-        self._weights: Weights | None = None  # None until Σn is known
+        self._weights: WeightTotals | None = None  # None until Σn is known
         self._shortages, self._withheld, self._idle = 0, False, False
         self._training, self._bounds = training, training.bounds
         self._expected = 0.0  # rows in the union, by its last attempt
@@ -98,9 +98,9 @@ class TrainingRound:
         self._invite([client for client in self.participants.invited if client in members])
         self._rows = unpack_rows(found.opened.rows, self._setup)
         if not weighting.needs_total:
-            self._weights = Weights(products=found.opened.products)
+            self._weights = WeightTotals(products=found.opened.products)
         elif not found.tally[tally.UNCOUNTED]:
-            self._weights = Weights(tally.examples_in(found.tally))
+            self._weights = WeightTotals(tally.examples_in(found.tally))
 
     def weigh(self) -> Flow[None]:
         """Sum the example counts, where some client learns its own only by training."""
@@ -120,7 +120,11 @@ class TrainingRound:
 
     def idle(self) -> None:
         """Train nothing. The round is still committed, so that later ones keep their numbers."""
-        self._rows, self._weights, self._idle = np.zeros(0, np.uint32), Weights(void=True), True
+        self._rows, self._weights, self._idle = (
+            np.zeros(0, np.uint32),
+            WeightTotals(void=True),
+            True,
+        )
         self._attempt = None
         self._invite(self._sample(self.number, self._shortages))
 
@@ -146,7 +150,7 @@ class TrainingRound:
             log.warning(
                 "Round %d is skipped, and leaves the model as it is: %s", self.number, reason
             )
-        self._rows, self._weights = np.zeros(0, np.uint32), Weights(void=True)
+        self._rows, self._weights = np.zeros(0, np.uint32), WeightTotals(void=True)
         self._invite(self._sample(self.number, self._shortages))
 
     def _guess(self, before: "TrainingRound | None") -> float:
@@ -157,7 +161,7 @@ class TrainingRound:
 
     def _sum(self, phase: Phase, before: "TrainingRound | None" = None, **fields: Any) -> Flow[Sum]:
         if not (self._attempt and self._attempt.unfinished):
-            fields |= {"weights": self._weights or Weights(), "bounds": self._bounds}
+            fields |= {"weights": self._weights or WeightTotals(), "bounds": self._bounds}
             self._attempt = MaskedSum(
                 self._scheduler, self.number, phase, self.participants, self._rows, **fields
             )
@@ -169,7 +173,7 @@ class TrainingRound:
 
     def _reweigh(self, counted: Sum) -> None:
         self.participants.without(set(self.participants.invited) - set(counted.clients))
-        self._weights = Weights(tally.examples_in(counted.tally), weighed=True)
+        self._weights = WeightTotals(tally.examples_in(counted.tally), weighed=True)
 
     def _invite(self, clients: list[str]) -> None:
         self._withheld |= self.participants.withheld

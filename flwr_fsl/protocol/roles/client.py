@@ -17,19 +17,19 @@ from flwr_fsl.protocol.messages import (
     Answer,
     Blob,
     Carry,
-    Feed,
+    EnvelopeKind,
     Order,
     Phase,
     Plan,
     ProblemKind,
     Query,
+    Read,
     Reading,
     Reply,
     Request,
     Route,
     Seed,
     Sizes,
-    Step,
 )
 from flwr_fsl.protocol.privacy.accounting import Budget
 from flwr_fsl.protocol.roles import router
@@ -121,12 +121,14 @@ class Client:
     def _do(self, context: TaskContext, order: Order) -> None:
         if isinstance(order, Seed | Query | Answer | Route):
             check_plan(order.plan, context.parameters)
-        if isinstance(order, Answer | Route) and order.group >= len(order.plan.holders):
+        if isinstance(order, Answer | Route) and order.group >= len(order.plan.group_teams):
             raise ValueError("there is no such group")
         match order:
             case Seed(plan) if multipliers := union_of(context.setup, plan).multipliers:
-                for committee in plan.dealers:
-                    context.send_to_databases(Step.FACTOR, committee, multipliers.draw(self.random))
+                for team in plan.dealers:
+                    context.send_to_databases(
+                        EnvelopeKind.FACTOR, team, multipliers.draw(self.random)
+                    )
             case Query(plan):
                 rows = self._wanted(context, plan)
                 retrieval_of(context.setup, plan).query(context, rows, self.random)
@@ -134,11 +136,11 @@ class Client:
                 self._answer(context, order)
             case Route():
                 router.route(context, order, self.random)
-            case Feed(reading):
+            case Read(reading):
                 self._evaluate(context, reading)
             case Carry(target, reading) if target < context.parameters.N:
                 context.send_to_databases(
-                    Step.REPAIRED, [target], join(*context.regenerate(reading))
+                    EnvelopeKind.REPAIRED, [target], join(*context.regenerate(reading))
                 )
             case _:
                 raise ValueError("it is not a client's task")
@@ -155,8 +157,8 @@ class Client:
         for mask in masks:
             vectors.add_to(answer, vectors.expand(mask))
         self.state.attempts.join(context.tag)
-        context.send_to_databases(Step.ANSWER, plan.holders[order.group], answer.dump())
-        context.send_to_all_databases(Step.PAD, vectors.draw(self.random))
+        context.send_to_databases(EnvelopeKind.ANSWER, plan.group_teams[order.group], answer.dump())
+        context.send_to_all_databases(EnvelopeKind.PAD, vectors.draw(self.random))
 
     def _fill(
         self, context: TaskContext, plan: Plan, vectors: VectorFormat, answer: Vector
@@ -177,17 +179,20 @@ class Client:
 
     def _masks(self, context: TaskContext, plan: Plan, vectors: VectorFormat) -> list[Blob]:
         if context.parameters.A == 0:
-            return [context.majority(Step.MASK, d, vectors.parse_tokens)[0] for d in plan.dealers]
-        # A committee's randomness is client-made. Each client makes its own mask, because a
+            return [
+                context.majority(EnvelopeKind.MASK, d, vectors.parse_tokens)[0]
+                for d in plan.dealers
+            ]
+        # A team's randomness is client-made. Each client makes its own mask, because a
         # client that made another's could unmask it with one database's help. After the mask
-        # come its contributions to how the committee splits the closing among the routers.
-        # With privacy, its part of the seed of the committee's noise goes first.
+        # come its contributions to how the team splits the closing among the routers.
+        # With privacy, its part of the seed of the team's noise goes first.
         masks = []
-        for committee in plan.dealers:
-            tokens = [vectors.draw(self.random) for _ in plan.holders]
+        for team in plan.dealers:
+            tokens = [vectors.draw(self.random) for _ in plan.group_teams]
             seed = self.random.seed() if plan.noise else b""
             body = join(seed, *(token.data for token in tokens))
-            context.send_to_databases(Step.MASK, committee, body)
+            context.send_to_databases(EnvelopeKind.MASK, team, body)
             masks.append(tokens[0])
         return masks
 
@@ -195,7 +200,9 @@ class Client:
         union = union_of(context.setup, plan)
         common = union.multipliers
         factors = [
-            context.majority(Step.MULTIPLIER, t, common.parse) for t in plan.dealers if common
+            context.majority(EnvelopeKind.MULTIPLIER, t, common.parse)
+            for t in plan.dealers
+            if common
         ]
         key = round_key(context)
         if key not in self.state.declared:

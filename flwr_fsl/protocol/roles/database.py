@@ -19,6 +19,7 @@ from flwr_fsl.protocol.messages import (
     Cohort,
     Collect,
     Deal,
+    EnvelopeKind,
     Fetch,
     Help,
     Install,
@@ -35,7 +36,6 @@ from flwr_fsl.protocol.messages import (
     Reply,
     Request,
     Serve,
-    Step,
     database_address,
 )
 from flwr_fsl.protocol.privacy.selection import Selection
@@ -158,7 +158,9 @@ class Database:
             vectors_of(context.setup, context.tag.phase, order.plan),
         )
         added = {}
-        for group, (team, more) in enumerate(zip(order.plan.holders, order.groups, strict=True)):
+        for group, (team, more) in enumerate(
+            zip(order.plan.group_teams, order.groups, strict=True)
+        ):
             if self.index in team:
                 clients = [*dealt.collected.get(group, ([], None))[0], *more]
                 added[group] = clients, _group_sum(context, vectors, dealt, group, clients).dump()
@@ -176,10 +178,10 @@ class Database:
         pad = _pad(context, summand.routed, clients)
         if dealer.is_dealer(plan, self.index):
             dealer.close(context, order, dealt, summand, pad)
-        for group in (group for group in order.routers if self.index in plan.holders[group]):
+        for group in (group for group in order.routers if self.index in plan.group_teams[group]):
             total = _group_sum(context, summand.vectors, dealt, group, order.groups[group])
             summand.vectors.add_to(total, summand.narrow(pad))
-            context.send(Step.SUM, [order.routers[group]], total.dump())
+            context.send(EnvelopeKind.SUM, [order.routers[group]], total.dump())
         self.state.attempts.close(context.tag, cohort)
         dealt.routers |= {router: group for group, router in order.routers.items()}
 
@@ -192,7 +194,7 @@ class Database:
         opened = Opened(Blob(), Blob(), Blob())
         if context.tag.phase is Phase.WRITE:
             routed = context.gather(
-                Step.ROUTED, routers, partial(parse_marked, vectors.parse_tally)
+                EnvelopeKind.ROUTED, routers, partial(parse_marked, vectors.parse_tally)
             )
             counts = unpadded_sum(tally.FIELD, [part for part, _ in routed], pads.tally)
             # A client whose example count has changed has spoilt this write with noise.
@@ -203,7 +205,7 @@ class Database:
                     opened, staged=self._shares.stage(context, union, marks, pads.main)
                 )
         else:
-            total = vectors.sum(context.gather(Step.ROUTED, routers, vectors.parse))
+            total = vectors.sum(context.gather(EnvelopeKind.ROUTED, routers, vectors.parse))
             vectors.subtract_from(total, pads)
             counts = total.tally
             if context.tag.phase is Phase.UNION:
@@ -215,7 +217,9 @@ class Database:
 
     def _serve(self, context: TaskContext, reading: Reading, receivers: tuple[str, ...]) -> None:
         context.send(
-            Step.READ, receivers, join(label(reading), *self._shares.read_planes(context, reading))
+            EnvelopeKind.READ,
+            receivers,
+            join(label(reading), *self._shares.read_planes(context, reading)),
         )
 
 
@@ -226,7 +230,7 @@ def _members(context: TaskContext, order: Close | Open) -> list[str]:
         raise RefusalError(ProblemKind.FAILED, "a sum must cover at least min_clients clients")
     if (
         len(set(clients)) < len(clients)
-        or len(order.groups) != len(order.plan.holders)
+        or len(order.groups) != len(order.plan.group_teams)
         or not all(group < len(order.groups) and order.groups[group] for group in order.routers)
     ):
         raise ValueError("the groups do not fit the plan")
@@ -246,7 +250,7 @@ def _group_sum(
     earlier, so_far = dealt.collected.get(group, ([], None))
     if list(clients[: len(earlier)]) != earlier or len(set(clients)) < len(clients):
         raise ValueError("it has collected the answers of other clients")
-    answers = context.gather(Step.ANSWER, clients[len(earlier) :], vectors.parse)
+    answers = context.gather(EnvelopeKind.ANSWER, clients[len(earlier) :], vectors.parse)
     return vectors.sum([*answers, vectors.parse(so_far.data)] if so_far else answers)
 
 
@@ -261,5 +265,5 @@ def _open_union(context: TaskContext, plan: Plan, total: Symbols) -> Opened:
 
 def _pad(context: TaskContext, vectors: VectorFormat, clients: list[str]) -> Vector:
     """R̂: every client in the sum contributes, so no client knows it."""
-    tokens = context.gather(Step.PAD, clients, vectors.parse_tokens)
+    tokens = context.gather(EnvelopeKind.PAD, clients, vectors.parse_tokens)
     return vectors.expand(vectors.merge(token for (token,) in tokens))

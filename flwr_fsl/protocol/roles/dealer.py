@@ -7,7 +7,16 @@ import msgspec
 from flwr_fsl.coding.field import Symbols
 from flwr_fsl.coding.randomness import SEED_BYTES, Source
 from flwr_fsl.protocol.binding import digest
-from flwr_fsl.protocol.messages import Blob, Close, Deal, Phase, Plan, ProblemKind, Step, Tag
+from flwr_fsl.protocol.messages import (
+    Blob,
+    Close,
+    Deal,
+    EnvelopeKind,
+    Phase,
+    Plan,
+    ProblemKind,
+    Tag,
+)
 from flwr_fsl.protocol.privacy import mechanism
 from flwr_fsl.protocol.roles.phases import vectors_of
 from flwr_fsl.protocol.task_context import RefusalError, TaskContext
@@ -30,7 +39,7 @@ class Dealt(msgspec.Struct):
 
 
 def is_dealer(plan: Plan, database: int) -> bool:
-    return any(database in committee for committee in plan.dealers)
+    return any(database in team for team in plan.dealers)
 
 
 def deal(context: TaskContext, order: Deal, dealt: Dealt, random: Source) -> None:
@@ -39,19 +48,19 @@ def deal(context: TaskContext, order: Deal, dealt: Dealt, random: Source) -> Non
     if context.tag.phase is Phase.UNION and (
         multipliers := union_of(context.setup, order.plan).multipliers
     ):
-        # A committee's members must all say the same, so they pass on what a client drew.
+        # A team's members must all say the same, so they pass on what a client drew.
         factor = (
             multipliers.draw(random)
             if alone
-            else context.gather(Step.FACTOR, [order.seeder], multipliers.parse)[0]
+            else context.gather(EnvelopeKind.FACTOR, [order.seeder], multipliers.parse)[0]
         )
-        context.send(Step.MULTIPLIER, order.clients, factor)
+        context.send(EnvelopeKind.MULTIPLIER, order.clients, factor)
     if alone:
         dealt.masks = {client: vectors.draw(random) for client in order.clients}
-        dealt.splits = [vectors.draw(random) for _ in order.plan.holders[1:]]
+        dealt.splits = [vectors.draw(random) for _ in order.plan.group_teams[1:]]
         dealt.noise = Blob(random.seed()) if order.plan.noise else None
         for client, mask in dealt.masks.items():
-            context.send(Step.MASK, [client], mask)
+            context.send(EnvelopeKind.MASK, [client], mask)
 
 
 def close(
@@ -70,7 +79,7 @@ def close(
     else:
         parse = partial(_parse_masks, vectors, order)
         seeds, masks, *contributions = map(
-            list, zip(*context.gather(Step.MASK, clients, parse), strict=True)
+            list, zip(*context.gather(EnvelopeKind.MASK, clients, parse), strict=True)
         )
         splits = [vectors.merge(tokens) for tokens in contributions]
 
@@ -87,7 +96,7 @@ def close(
             summand.routed.field.add_to(remainder.main, noise)
         closings[last] = remainder.dump()
     for group, router in order.routers.items():
-        context.send(Step.CLOSING, [router], closings[group])
+        context.send(EnvelopeKind.CLOSING, [router], closings[group])
 
 
 def _parse_masks(vectors: VectorFormat, order: Close, data: bytes) -> list[Blob]:
@@ -99,7 +108,7 @@ def _parse_masks(vectors: VectorFormat, order: Close, data: bytes) -> list[Blob]
 def _noise(
     context: TaskContext, plan: Plan, dealt: Dealt, seeds: list[Blob], vectors: VectorFormat
 ) -> Symbols:
-    """A lone dealer has drawn its own seed. A committee's is made of one from each client.
+    """A lone dealer has drawn its own seed. A team's is made of one from each client.
 
     The masks would not do as seeds: a guess at a client's answer gives a guess at its mask.
     A second closing gets the first one's noise, whatever seeds it is shown. Fresh noise on the

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.protocol import precision
 from flwr_fsl.protocol.batch import Batch
-from flwr_fsl.protocol.messages import OWNER, Feed, Request
+from flwr_fsl.protocol.messages import OWNER, Read, Request
 from flwr_fsl.protocol.task_context import RefusalError, TaskContext
 
 
@@ -25,7 +25,7 @@ class Owner:
     def read(self, request: Request) -> tuple[Batch, list[NDArray[np.int32]]]:
         """Decode one of `Coordinator.export`'s pieces into fixed point, (rows, width) a segment."""
         (task,) = request.tasks
-        if not isinstance(task.order, Feed):
+        if not isinstance(task.order, Read):
             raise ValueError("a piece holds no shares")
         context, reading = TaskContext(OWNER, request, task), task.order.reading
         try:

@@ -7,7 +7,7 @@ from flwr_fsl.coding.fixed_point import FixedPoint
 from flwr_fsl.coding.randomness import Source
 from flwr_fsl.protocol import precision, tally
 from flwr_fsl.protocol.batch import join
-from flwr_fsl.protocol.messages import Phase, Route, Step
+from flwr_fsl.protocol.messages import EnvelopeKind, Phase, Route
 from flwr_fsl.protocol.roles.phases import summand_of
 from flwr_fsl.protocol.task_context import TaskContext
 from flwr_fsl.protocol.vectors import batch_of, noise_source
@@ -22,20 +22,22 @@ def route(context: TaskContext, order: Route, random: Source) -> None:
     plan, summand = order.plan, summand_of(context.setup, context.tag.phase, order.plan)
     masked, vectors = summand.vectors, summand.routed
     vector = summand.widen(
-        masked.sum([context.majority(Step.SUM, plan.holders[order.group], masked.parse)])
+        masked.sum(
+            [context.majority(EnvelopeKind.SUM, plan.group_teams[order.group], masked.parse)]
+        )
     )
-    for committee in plan.dealers:
+    for team in plan.dealers:
         # The last router's closing is what remains of the sum, so no seed can stand for it.
         if order.last:
-            closing = context.majority(Step.CLOSING, committee, vectors.parse)
+            closing = context.majority(EnvelopeKind.CLOSING, team, vectors.parse)
         else:
             closing = vectors.expand(
-                context.majority(Step.CLOSING, committee, vectors.parse_tokens)[0]
+                context.majority(EnvelopeKind.CLOSING, team, vectors.parse_tokens)[0]
             )
         vectors.add_to(vector, closing)
 
     if context.tag.phase is not Phase.WRITE:
-        context.send_to_all_databases(Step.ROUTED, vector.dump())
+        context.send_to_all_databases(EnvelopeKind.ROUTED, vector.dump())
         return
 
     batch = batch_of(context.setup, plan)
@@ -48,11 +50,11 @@ def route(context: TaskContext, order: Route, random: Source) -> None:
             batch.field.add_to(planes, FixedPoint(batch.field).to_symbols(values))
     # Each routing has fresh noise, and so a mark of its own.
     mark = random.seed()[:MARK_BYTES]
-    context.send_to_all_databases(Step.ROUTED, join(vector.tally, mark))
+    context.send_to_all_databases(EnvelopeKind.ROUTED, join(vector.tally, mark))
     databases = range(context.parameters.N)
     shares = batch.encode(vector.main, noise_source(context.setup, random), databases)
     for database, share in zip(databases, shares, strict=True):
-        context.send_to_databases(Step.SHARE, [database], join(*share, mark))
+        context.send_to_databases(EnvelopeKind.SHARE, [database], join(*share, mark))
 
 
 def parse_marked(parse: Callable[[memoryview], T], data: bytes) -> tuple[T, bytes]:

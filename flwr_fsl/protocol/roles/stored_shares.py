@@ -11,13 +11,13 @@ from flwr_fsl.protocol.batch import Batch, Rows, checksum, join, pack_versions, 
 from flwr_fsl.protocol.binding import digest
 from flwr_fsl.protocol.messages import (
     Commit,
+    EnvelopeKind,
     Help,
     Install,
     ProblemKind,
     Reading,
     Recalled,
     Setup,
-    Step,
 )
 from flwr_fsl.protocol.roles.attempts import Attempts
 from flwr_fsl.protocol.roles.router import MARK_BYTES, parse_marked
@@ -42,7 +42,7 @@ class StoredShares:
             raise ValueError("a write must follow the last commit")
         if context.tag.round <= self._newest_round():
             raise RefusalError(ProblemKind.FAILED, "it has already applied a write of this round")
-        marked = context.gather(Step.SHARE, marks, partial(parse_marked, batch.parse_share))
+        marked = context.gather(EnvelopeKind.SHARE, marks, partial(parse_marked, batch.parse_share))
         context.silent = {r for r, (_, mark) in zip(marks, marked, strict=True) if mark != marks[r]}
         if context.silent:
             raise RefusalError(ProblemKind.FAILED, "a router's share does not fit what it routed")
@@ -73,7 +73,7 @@ class StoredShares:
                 code.repair_symbols(share, order.target)
                 for (code, _), share in zip(batch.parts, shares, strict=True)
             ]
-            context.send(Step.HELP, [carrier], join(label(reading), *symbols))
+            context.send(EnvelopeKind.HELP, [carrier], join(label(reading), *symbols))
 
     def _read(self, context: TaskContext, reading: Reading) -> tuple[Batch, list[Symbols]]:
         if context.head is None or self.store.status().whole != context.head:
@@ -105,7 +105,7 @@ class StoredShares:
             versions = np.frombuffer(piece.versions.data, "<u4")
             if len(versions) != len(batch.rows) or (order.initial and versions.any()):
                 raise ValueError("every row needs its version")
-            step = Step.LOAD if order.initial else Step.REPAIRED
+            step = EnvelopeKind.LOAD if order.initial else EnvelopeKind.REPAIRED
             shares += _shares(batch, versions, context.gather(step, [sender], batch.parse_share)[0])
         put = self.store.load if order.initial else self.store.install
         put(self.owner(context.setup), shares, order.completes)

@@ -16,10 +16,10 @@ from flwr_fsl.coding.randomness import SEED_BYTES, Keystream, Source
 from flwr_fsl.protocol import tally
 from flwr_fsl.protocol.batch import Rows, join
 from flwr_fsl.protocol.binding import digest
-from flwr_fsl.protocol.messages import Blob, Plan, ProblemKind, Setup, Step
+from flwr_fsl.protocol.messages import Blob, EnvelopeKind, Plan, ProblemKind, Setup
 from flwr_fsl.protocol.task_context import RowsRefusalError, TaskContext, label
 from flwr_fsl.protocol.transfers.retrieval import Retrieval
-from flwr_fsl.protocol.transfers.tables import Tables, all_dealers, committee_of
+from flwr_fsl.protocol.transfers.tables import Tables, all_dealers, dealer_number
 from flwr_fsl.protocol.vectors import Vector, VectorFormat
 
 
@@ -37,7 +37,7 @@ class OwnRowsTransfer:
         assert self._plan.reading
         self.retrieval.serve(context, planes, clients, random)
         # The coordinator passes this on to the router alone.
-        context.send(Step.READ, clients, join(label(self._plan.reading), *planes))
+        context.send(EnvelopeKind.READ, clients, join(label(self._plan.reading), *planes))
 
     def check(self, rows: Rows) -> None:
         for bound, own in zip(self._plan.bounds, self.union.split(rows), strict=True):
@@ -79,9 +79,9 @@ class OwnRowsTransfer:
             for segment, planes in enumerate(tables.whole.planes(main)):
                 if planes.size:
                     planes[:, places_in_union[segment]] = values[segment].T
-        context.send_to_databases(Step.POINTS, all_dealers(self._plan), join(*corrections))
-        for committee, seed in zip(self._plan.dealers, seeds, strict=True):
-            context.send_to_databases(Step.ROOT, committee, Blob(seed))
+        context.send_to_databases(EnvelopeKind.POINTS, all_dealers(self._plan), join(*corrections))
+        for team, seed in zip(self._plan.dealers, seeds, strict=True):
+            context.send_to_databases(EnvelopeKind.ROOT, team, Blob(seed))
 
     def widen(self, masked: Vector) -> Vector:
         main = self.union.field.zeros(self.union.size)
@@ -102,7 +102,7 @@ class OwnRowsTransfer:
     ) -> None:
         from flwr_fsl.coding.point_sums import add_up
 
-        party, field = committee_of(self._plan, context.address), self.union.field
+        party, field = dealer_number(self._plan, context.address), self.union.field
         shapes = [self._shape(context, segment) for segment in self._tables.binned]
         cuts = list(accumulate((shape.size for shape in shapes), initial=0))
 
@@ -114,8 +114,8 @@ class OwnRowsTransfer:
                 for s, (a, b) in zip(shapes, pairwise(cuts), strict=True)
             ]
 
-        seeds = context.gather(Step.ROOT, clients, _parse_seed)
-        by_segment = zip(*context.gather(Step.POINTS, clients, parse), strict=True)
+        seeds = context.gather(EnvelopeKind.ROOT, clients, _parse_seed)
+        by_segment = zip(*context.gather(EnvelopeKind.POINTS, clients, parse), strict=True)
         planes, pads = self.union.planes(closing.main), self.union.planes(pad.main)
         for segment, shape, corrections in zip(
             self._tables.binned, shapes, by_segment, strict=True

@@ -21,9 +21,9 @@ from flwr_fsl.coding.field import Symbols
 from flwr_fsl.coding.hashing import HASHES
 from flwr_fsl.coding.randomness import SEED_BYTES, Keystream, Source, words_at
 from flwr_fsl.protocol.batch import Rows, join
-from flwr_fsl.protocol.messages import Plan, Step, database_address
+from flwr_fsl.protocol.messages import EnvelopeKind, Plan, database_address
 from flwr_fsl.protocol.task_context import RefusalError, RowsRefusalError, TaskContext
-from flwr_fsl.protocol.transfers.tables import Tables, all_dealers, committee_of
+from flwr_fsl.protocol.transfers.tables import Tables, all_dealers, dealer_number
 
 _NONCE_BYTES = 8  # ties the two replies to one query
 
@@ -50,17 +50,19 @@ class Retrieval:
             for s in binned
         ]
         context.send(
-            Step.KEY, clients, join(key, *(p for s, p in enumerate(planes) if s not in binned))
+            EnvelopeKind.KEY,
+            clients,
+            join(key, *(p for s, p in enumerate(planes) if s not in binned)),
         )
-        context.send_to_databases(Step.CIPHER, all_dealers(self._plan), join(*ciphers))
+        context.send_to_databases(EnvelopeKind.CIPHER, all_dealers(self._plan), join(*ciphers))
 
     def query(self, context: TaskContext, rows: Rows, random: Source) -> None:
         seed, nonce = random.seed(), random.seed()[:_NONCE_BYTES]
         subsets, matched = self._subsets(seed), self._tables.match(rows)
         for subset, (_, slots) in zip(self._split(subsets), matched.values(), strict=True):
             np.bitwise_xor.at(subset, slots >> 3, (1 << (slots & 7)).astype(np.uint8))
-        context.send_to_databases(Step.QUERY, self._plan.dealers[0], join(nonce, seed))
-        context.send_to_databases(Step.QUERY, self._plan.dealers[1], join(nonce, subsets))
+        context.send_to_databases(EnvelopeKind.QUERY, self._plan.dealers[0], join(nonce, seed))
+        context.send_to_databases(EnvelopeKind.QUERY, self._plan.dealers[1], join(nonce, subsets))
 
     def fetch(self, context: TaskContext, clients: Sequence[str], liars: Sequence[int]) -> None:
         from flwr_fsl.coding.subset_sums import xor_subsets
@@ -71,19 +73,23 @@ class Retrieval:
             [np.zeros(shape, np.uint32) for shape in self._cipher_shapes(position)]
             if reader in liars
             else context.gather(
-                Step.CIPHER, [database_address(reader)], partial(self._parse_cipher, position)
+                EnvelopeKind.CIPHER,
+                [database_address(reader)],
+                partial(self._parse_cipher, position),
             )[0]
             for position, reader in enumerate(self._readers)
         ]
-        first = committee_of(self._plan, context.address) == 0
-        queries = context.gather(Step.QUERY, clients, partial(self._parse_query, first))
+        first = dealer_number(self._plan, context.address) == 0
+        queries = context.gather(EnvelopeKind.QUERY, clients, partial(self._parse_query, first))
         subsets = self._split(np.stack([subset for _, subset in queries]))
         sums = [
             xor_subsets(np.hstack(rows), self._tables.bins(segment), np.ascontiguousarray(own))
             for segment, own, *rows in zip(self._tables.binned, subsets, *ciphers, strict=True)
         ]
         for number, (client, (nonce, _)) in enumerate(zip(clients, queries, strict=True)):
-            context.send(Step.FETCHED, [client], join(nonce, *(part[number] for part in sums)))
+            context.send(
+                EnvelopeKind.FETCHED, [client], join(nonce, *(part[number] for part in sums))
+            )
 
     def read(self, context: TaskContext, rows: Rows) -> list[Symbols]:
         """Decode the client's rows, and name no reader.
@@ -92,8 +98,8 @@ class Retrieval:
         named it, or failed, it would learn whose row that is.
         """
         (nonce, first), (other, second) = (
-            context.majority(Step.FETCHED, committee, self._parse_fetched)
-            for committee in self._plan.dealers
+            context.majority(EnvelopeKind.FETCHED, team, self._parse_fetched)
+            for team in self._plan.dealers
         )
         if nonce != other:
             raise ValueError("the dealers answered different queries")
@@ -104,7 +110,7 @@ class Retrieval:
             )
             for s, left, right in zip(self._tables.binned, first, second, strict=True)
         }
-        bodies, positions = context.received(Step.KEY, self._readers), union.positions(rows)
+        bodies, positions = context.received(EnvelopeKind.KEY, self._readers), union.positions(rows)
         answers: list[list[Symbols] | None] = [None] * len(self._readers)
         for position, reader in enumerate(self._readers):
             with suppress(KeyError, ValueError):
@@ -120,7 +126,7 @@ class Retrieval:
                     else whole[s][:, at]
                     for s, at in enumerate(positions)
                 ]
-        problem = context.no_decision(Step.KEY, self._readers).problem
+        problem = context.no_decision(EnvelopeKind.KEY, self._readers).problem
         if sum(answer is None for answer in answers) > context.parameters.A:
             raise RefusalError(problem.kind, problem.text)
         decoders = [code.reader(self._readers) for code, _ in union.parts]

@@ -45,13 +45,13 @@ def _bins(rows: bytes, count: int, salt: str) -> Bins:
     return Bins(np.frombuffer(rows, np.uint32), count, salt)
 
 
-def committee_of(plan: Plan, address: str) -> int:
+def dealer_number(plan: Plan, address: str) -> int:
     """Which of the two dealers a database is part of."""
-    for number, committee in enumerate(plan.dealers):
-        if database_index(address) in committee:
+    for number, team in enumerate(plan.dealers):
+        if database_index(address) in team:
             return number
     raise ValueError("it is no dealer")
 
 
 def all_dealers(plan: Plan) -> list[int]:
-    return [database for committee in plan.dealers for database in committee]
+    return [database for team in plan.dealers for database in team]

@@ -6,7 +6,7 @@ from flwr_fsl.coding.field import Symbols
 from flwr_fsl.coding.randomness import Source
 from flwr_fsl.protocol import tally
 from flwr_fsl.protocol.batch import Rows, join
-from flwr_fsl.protocol.messages import Plan, Setup, Step
+from flwr_fsl.protocol.messages import EnvelopeKind, Plan, Setup
 from flwr_fsl.protocol.task_context import TaskContext, label
 from flwr_fsl.protocol.vectors import Vector, VectorFormat, batch_of, noise_source
 
@@ -41,7 +41,7 @@ class UnionTransfer(AllMasked):
     def serve(
         self, context: TaskContext, planes: list[Symbols], clients: Sequence[str], random: Source
     ) -> None:
-        context.send(Step.READ, clients, join(label(self._reading), *planes))
+        context.send(EnvelopeKind.READ, clients, join(label(self._reading), *planes))
 
     def check(self, rows: Rows) -> None:
         """Any rows will do."""

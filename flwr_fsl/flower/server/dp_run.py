@@ -11,7 +11,7 @@ from flwr_fsl.errors import InputError
 from flwr_fsl.flower.server.options import Options
 from flwr_fsl.flower.server.run import Run
 from flwr_fsl.protocol.batch import Rows, pack_rows, starts
-from flwr_fsl.protocol.coordinator.private_coordinator import PrivateCoordinator, selected_rows
+from flwr_fsl.protocol.coordinator.dp_coordinator import DPCoordinator, selected_rows
 from flwr_fsl.protocol.coordinator.scheduler import Network
 from flwr_fsl.protocol.coordinator.training_round import Training
 from flwr_fsl.protocol.privacy.calibration import BY_CHANCE, calibrate, selection_noise
@@ -22,15 +22,15 @@ from flwr_fsl.submodels.layout import Layout
 log = logging.getLogger("flwr.fsl")
 
 
-class PrivateRun(Run):
-    _coordinator: PrivateCoordinator
+class DPRun(Run):
+    _coordinator: DPCoordinator
 
     @staticmethod
     def check(options: Options, layout: Layout) -> None:
         Run.check(options, layout)
         noise_scales.check_arrays(layout)
 
-    def _coordinate(self, network: Network, training: Training) -> PrivateCoordinator:
+    def _coordinate(self, network: Network, training: Training) -> DPCoordinator:
         stored = [record for record in self._journal.privacy if isinstance(record, Calibration)]
         tables, clients = len(self.layout.tables), len(self.directory.clients)
         self._calibration = calibration = (
@@ -44,7 +44,7 @@ class PrivateRun(Run):
         training = dataclasses.replace(
             training, noise=self._noise, per_round=calibration.per_round, seed=self.sampling.seed
         )
-        return PrivateCoordinator(self._setup, network, self._journal, SystemSource(), training)
+        return DPCoordinator(self._setup, network, self._journal, SystemSource(), training)
 
     def sample(self, round: int, retry: int) -> list[str]:
         return self.directory.clients

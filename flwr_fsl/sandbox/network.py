@@ -11,7 +11,7 @@ from flwr_fsl.coding.randomness import Source, SystemSource
 from flwr_fsl.protocol import wire
 from flwr_fsl.protocol.batch import Batch, Rows
 from flwr_fsl.protocol.coordinator.coordinator import Coordinator
-from flwr_fsl.protocol.coordinator.private_coordinator import PrivateCoordinator
+from flwr_fsl.protocol.coordinator.dp_coordinator import DPCoordinator
 from flwr_fsl.protocol.coordinator.scheduler import Exchange, Network
 from flwr_fsl.protocol.coordinator.training_round import Training
 from flwr_fsl.protocol.messages import (
@@ -27,8 +27,8 @@ from flwr_fsl.protocol.messages import (
 )
 from flwr_fsl.protocol.roles.client import Client, ClientState, Update, Worker
 from flwr_fsl.protocol.roles.database import Database, DatabaseState
+from flwr_fsl.protocol.roles.dp_client import client_class
 from flwr_fsl.protocol.roles.owner import Owner
-from flwr_fsl.protocol.roles.private_client import client_class
 from flwr_fsl.storage.journal import Heading, RoundJournal
 from flwr_fsl.storage.shares import ShareStore
 
@@ -87,7 +87,7 @@ class Sandbox:
         self._states: dict[str, list[bytes]] = {}
 
     def coordinator(self, network: Network | None = None) -> Coordinator:
-        kind = PrivateCoordinator if self.setup.parameters.privacy else Coordinator
+        kind = DPCoordinator if self.setup.parameters.privacy else Coordinator
         training = Training(bounds=self.bounds, noise=self.noise, per_round=len(self.workers))
         return kind(self.setup, network or self, self.journal, self._source(COORDINATOR), training)
 

@@ -13,7 +13,7 @@ from flwr_fsl.protocol.coordinator.participants import Participants
 from flwr_fsl.protocol.coordinator.scheduler import Flow, Scheduler
 from flwr_fsl.protocol.coordinator.spending import Spending
 from flwr_fsl.protocol.coordinator.training_round import Sampler, Training, TrainingRound
-from flwr_fsl.protocol.messages import Blob, Noise, Phase, Setup, Weights
+from flwr_fsl.protocol.messages import Blob, Noise, Phase, Setup, WeightTotals
 from flwr_fsl.protocol.parameters import MAX_CLIENTS
 from flwr_fsl.protocol.store import Entry, Journal, Selected
 
@@ -23,7 +23,7 @@ def selected_rows(journal: Journal, setup: Setup) -> Rows | None:
     return unpack_rows(Blob(found[-1]), setup) if found else None
 
 
-class PrivateCoordinator(Coordinator):
+class DPCoordinator(Coordinator):
     """Its `Training` has the noise of a write. Its sampler returns all who are connected."""
 
     @cached_property
@@ -50,7 +50,7 @@ class PrivateCoordinator(Coordinator):
         return super().train(sample, idle=idle)
 
     def _round(self, number: int, sample: Sampler) -> TrainingRound:
-        return _PrivateRound(self.scheduler, number, sample, self._training, self.spending)
+        return _DPRound(self.scheduler, number, sample, self._training, self.spending)
 
     def _vote(self, clients: Callable[[], Sequence[str]], noise: Noise) -> Rows:
         masked: MaskedSum | None = None
@@ -71,7 +71,7 @@ class PrivateCoordinator(Coordinator):
         return unpack_rows(self._persist("The selection of rows", attempt).opened.rows, self.setup)
 
 
-class _PrivateRound(TrainingRound):
+class _DPRound(TrainingRound):
     _FIRST_SUM = Phase.WRITE
 
     def __init__(
@@ -93,7 +93,7 @@ class _PrivateRound(TrainingRound):
         if self._is_void or (self._attempt and self._attempt.unfinished):
             return
         self._rows = selected_rows(self._journal, self._setup)
-        self._weights = Weights(self._training.per_round)
+        self._weights = WeightTotals(self._training.per_round)
         self.participants.invited = self._spending.able(self.participants.invited, self._cost)
         connected, fewest = self._connected(self.number, 0), self._setup.parameters.min_clients
         if len(self._spending.able(connected, self._cost)) < fewest <= len(connected):

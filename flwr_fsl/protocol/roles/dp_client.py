@@ -35,10 +35,10 @@ _NO_ROWS = np.zeros(0, np.uint32)
 
 
 def client_class(parameters: Parameters) -> type[Client]:
-    return PrivateClient if parameters.privacy else Client
+    return DPClient if parameters.privacy else Client
 
 
-class PrivateClient(Client):
+class DPClient(Client):
     def _fill(
         self, context: TaskContext, plan: Plan, vectors: VectorFormat, answer: Vector
     ) -> None:

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from flwr_fsl.audit.sandbox import Sandbox, ScriptedWorker
 from flwr_fsl.coding.fixed_point import FixedPoint, Weighed
 from flwr_fsl.protocol.batch import unpack_rows
 from flwr_fsl.protocol.coordinator import roster
 from flwr_fsl.protocol.messages import Close, Install, Phase, Segment, Setup
 from flwr_fsl.protocol.parameters import Parameters
+from flwr_fsl.sandbox.network import Sandbox, ScriptedWorker
 
 NEEDS = [[1], [1, 3], [1, 4], [1, 3, 4]]
 MODEL = np.array([[3, 11], [7, 0], [12, 5], [9, 2]])
