@@ -21,6 +21,7 @@ from flwr_fsl.protocol.messages import (
     Deal,
     EnvelopeKind,
     Help,
+    Inspect,
     Install,
     Open,
     Phase,
@@ -78,7 +79,7 @@ class Binding:
                 return self._plan
             case EnvelopeKind.ANSWER, Answer(group=group):
                 return self._plan, group
-            case EnvelopeKind.ANSWER, Collect() | Close():
+            case EnvelopeKind.ANSWER, Inspect() | Collect() | Close():
                 return self._plan, self._groups.get(sender)
             case (
                 EnvelopeKind.SUM | EnvelopeKind.CLOSING | EnvelopeKind.ROUTED | EnvelopeKind.SHARE,
@@ -119,7 +120,7 @@ class Binding:
 
     @cached_property
     def _groups(self) -> dict[str, int]:
-        assert isinstance(self._order, Collect | Close)
+        assert isinstance(self._order, Inspect | Collect | Close)
         return {client: index for index, group in enumerate(self._order.groups) for client in group}
 
     @cached_property

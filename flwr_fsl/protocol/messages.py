@@ -222,6 +222,8 @@ class Plan(Record, frozen=True, omit_defaults=True):
     cells: Annotated[int, Meta(ge=0, le=MAX_CELLS, multiple_of=3)] = 0
     server_lr: Annotated[float, Meta(gt=0, le=MAX_SERVER_LR)] = 1.0
     noise: Noise | None = None
+    # Of a rehearsal, which is void and free: what an answer will cost in the sum that it precedes.
+    rehearsed_cost: Annotated[float, Meta(ge=0)] = 0.0
 
 
 class Cohort(Record, frozen=True):
@@ -267,6 +269,17 @@ class Answer(Order, frozen=True):
 
 class Collect(Order, frozen=True):
     """Add up these clients' answers ahead of the closing, so that the coordinator can drop them."""
+
+    plan: Plan
+    groups: Groups
+
+
+class Inspect(Order, frozen=True):
+    """Name those of these clients whose envelopes could not be closed, and change nothing.
+
+    With privacy, this comes before `Collect` and `Close`. A dealer closes its masks only once,
+    so a faulty client that is found any later would make all the others answer and pay again.
+    """
 
     plan: Plan
     groups: Groups
@@ -346,6 +359,7 @@ class Task(Record, frozen=True):
         | Query
         | Fetch
         | Answer
+        | Inspect
         | Collect
         | Close
         | Route
@@ -372,6 +386,7 @@ class ProblemKind(StrEnum):
     REJECTED = "rejected"  # the client's update is unusable
     UNDECIDED = "undecided"  # too little came from the databases
     MISTAKE = "mistake"  # the client's app breaks a rule
+    SPENT = "spent"  # the client's privacy budget does not cover the answer
     DISAGREEMENT = "disagreement"  # the databases differ by more than A liars explain
 
 

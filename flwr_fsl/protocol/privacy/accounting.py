@@ -48,7 +48,7 @@ class Budget(msgspec.Struct):
             self.privacy, self.limit = privacy, limit_of(privacy)
         if self.spent + cost > self.limit:
             raise RefusalError(
-                ProblemKind.FAILED,
+                ProblemKind.SPENT,
                 f"its budget of privacy.epsilon={privacy.epsilon:g} does not cover this answer",
             )
 

@@ -1,6 +1,7 @@
 """The database: it deals, sums a group's answers and opens the routers' messages."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 
 import msgspec
@@ -22,6 +23,7 @@ from flwr_fsl.protocol.messages import (
     EnvelopeKind,
     Fetch,
     Help,
+    Inspect,
     Install,
     Open,
     Opened,
@@ -71,7 +73,10 @@ class Database:
         self._forget_masks(request.head.round if request.head else 0)
         # These need no share, so they do not wait for a store that is busy with the last write.
         # A recall comes from a coordinator that does not know the model's id.
-        if all(isinstance(task.order, Fetch | Collect | Close | Recall) for task in request.tasks):
+        if all(
+            isinstance(task.order, Fetch | Inspect | Collect | Close | Recall)
+            for task in request.tasks
+        ):
             return Reply(self._do_all(request))
         try:
             status = self.store.status(self._shares.owner(request.setup))
@@ -99,7 +104,7 @@ class Database:
         return do_tasks(database_address(self.index), request, self._do)
 
     def _do(self, context: TaskContext, order: Order) -> None:
-        if isinstance(order, Deal | Fetch | Collect | Close | Open):
+        if isinstance(order, Deal | Fetch | Inspect | Collect | Close | Open):
             check_plan(order.plan, context.parameters)
         try:
             match order:
@@ -107,6 +112,8 @@ class Database:
                     self._deal(context, order)
                 case Fetch(plan, clients, liars) if clients:
                     retrieval_of(context.setup, plan).fetch(context, clients, liars)
+                case Inspect():
+                    self._inspect(context, order)
                 case Collect():
                     self._collect(context, order)
                 case Close():
@@ -151,6 +158,21 @@ class Database:
         if dealt is None or (dealt.tag, dealt.plan.data) != (context.tag, digest(plan)):
             raise RefusalError(ProblemKind.FAILED, "it did not see this attempt dealt")
         return dealt
+
+    def _inspect(self, context: TaskContext, order: Inspect) -> None:
+        """Parse all that a closing would, so that the outcome names every unusable client."""
+        plan = order.plan
+        self._dealt(context, plan)
+        clients = [client for group in order.groups for client in group]
+        summand = summand_of(context.setup, context.tag.phase, plan)
+        with suppress(RefusalError):
+            context.gather(EnvelopeKind.PAD, clients, summand.routed.parse_tokens)
+        if dealer.is_dealer(plan, self.index):
+            dealer.inspect(context, order, summand)
+        for team, group in zip(plan.group_teams, order.groups, strict=True):
+            if self.index in team:
+                with suppress(RefusalError):
+                    context.gather(EnvelopeKind.ANSWER, group, summand.vectors.parse)
 
     def _collect(self, context: TaskContext, order: Collect) -> None:
         dealt, vectors = (
@@ -210,7 +232,7 @@ class Database:
             counts = total.tally
             if context.tag.phase is Phase.UNION:
                 opened = _open_union(context, order.plan, total.main)
-            elif context.tag.phase is Phase.SELECT:
+            elif context.tag.phase is Phase.SELECT and not order.plan.weights.void:
                 rows = Selection(context.setup, order.plan).open(total.main)
                 opened = replace(opened, rows=pack_rows(rows))
         context.opened = replace(opened, tally=join(counts))

@@ -1,5 +1,6 @@
 """The dealer: a database that hands out masks and closes them for one set of clients."""
 
+from contextlib import suppress
 from functools import partial
 
 import msgspec
@@ -12,6 +13,7 @@ from flwr_fsl.protocol.messages import (
     Close,
     Deal,
     EnvelopeKind,
+    Inspect,
     Phase,
     Plan,
     ProblemKind,
@@ -63,6 +65,16 @@ def deal(context: TaskContext, order: Deal, dealt: Dealt, random: Source) -> Non
             context.send(EnvelopeKind.MASK, [client], mask)
 
 
+def inspect(context: TaskContext, order: Inspect, summand: Summand) -> None:
+    """Note in `context.silent` the clients whose envelopes would make `close` refuse."""
+    clients = [client for group in order.groups for client in group]
+    if context.parameters.A:
+        with suppress(RefusalError):
+            parse = partial(_parse_masks, summand.vectors, order)
+            context.gather(EnvelopeKind.MASK, clients, parse)
+    summand.inspect(context, clients)
+
+
 def close(
     context: TaskContext,
     order: Close,
@@ -99,7 +111,7 @@ def close(
         context.send(EnvelopeKind.CLOSING, [router], closings[group])
 
 
-def _parse_masks(vectors: VectorFormat, order: Close, data: bytes) -> list[Blob]:
+def _parse_masks(vectors: VectorFormat, order: Inspect | Close, data: bytes) -> list[Blob]:
     """A client's part of the noise's seed, its mask, and its parts of the splits."""
     cut = SEED_BYTES if order.plan.noise else 0
     return [Blob(data[:cut]), *vectors.parse_tokens(data[cut:], len(order.groups))]

@@ -43,6 +43,11 @@ class DPClient(Client):
         self, context: TaskContext, plan: Plan, vectors: VectorFormat, answer: Vector
     ) -> None:
         phase, privacy = context.tag.phase, context.parameters.privacy
+        if privacy and plan.rehearsed_cost:
+            self.state.budget.check(privacy, plan.rehearsed_cost)
+        if phase is Phase.SELECT and plan.weights.void:
+            # This is a rehearsal. The answer stays zero, and so costs nothing.
+            return
         if phase is Phase.EVALUATE or (phase is Phase.WRITE and plan.weights.void):
             super()._fill(context, plan, vectors, answer)
             return

@@ -13,13 +13,14 @@ from flwr_fsl.protocol.vectors import VectorFormat
 def summand_of(setup: Setup, phase: Phase, plan: Plan) -> Summand:
     if phase is Phase.UNION:
         return AllMasked(union_of(setup, plan).vectors)
-    if phase is Phase.SELECT:
+    # A void selection is a rehearsal. It has no votes, so only a tally is added up.
+    if phase is Phase.SELECT and not plan.weights.void:
         return AllMasked(Selection(setup, plan).vectors)
     if phase is Phase.WRITE:
         return transfer_of(setup, plan)
     if phase is Phase.STORAGE:
         raise ValueError("this phase has no sum")
-    slots = tally.SHORT if phase is Phase.WEIGH else tally.LONG
+    slots = tally.LONG if phase is Phase.EVALUATE else tally.SHORT
     return AllMasked(VectorFormat(Field(setup.prime), 0, slots, setup.parameters.seeded))
 
 

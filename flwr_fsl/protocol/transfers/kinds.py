@@ -31,6 +31,9 @@ class Summand(Protocol):
     def narrow(self, routed: Vector) -> Vector:
         """The part of a vector that clients mask."""
 
+    def inspect(self, context: TaskContext, clients: Sequence[str]) -> None:
+        """A dealer notes in `context.silent` the clients that would make `add_share` refuse."""
+
     def add_share(
         self, context: TaskContext, closing: Vector, clients: Sequence[str], pad: Vector
     ) -> None:

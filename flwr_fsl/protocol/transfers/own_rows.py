@@ -6,6 +6,8 @@ router with its closing. Segments without a bound, and the tally, go under masks
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -17,7 +19,7 @@ from flwr_fsl.protocol import tally
 from flwr_fsl.protocol.batch import Rows, join
 from flwr_fsl.protocol.binding import digest
 from flwr_fsl.protocol.messages import Blob, EnvelopeKind, Plan, ProblemKind, Setup
-from flwr_fsl.protocol.task_context import RowsRefusalError, TaskContext, label
+from flwr_fsl.protocol.task_context import RefusalError, RowsRefusalError, TaskContext, label
 from flwr_fsl.protocol.transfers.retrieval import Retrieval
 from flwr_fsl.protocol.transfers.tables import Tables, all_dealers, dealer_number
 from flwr_fsl.protocol.vectors import Vector, VectorFormat
@@ -97,6 +99,13 @@ class OwnRowsTransfer:
         kept = [part.ravel() for segment, part in enumerate(planes) if segment not in binned]
         return Vector(routed.tally, np.concatenate([routed.main[:0], *kept]))
 
+    def inspect(self, context: TaskContext, clients: Sequence[str]) -> None:
+        shapes = [self._shape(context, segment) for segment in self._tables.binned]
+        with suppress(RefusalError):
+            context.gather(EnvelopeKind.ROOT, clients, _parse_seed)
+        with suppress(RefusalError):
+            context.gather(EnvelopeKind.POINTS, clients, partial(_parse_corrections, shapes))
+
     def add_share(
         self, context: TaskContext, closing: Vector, clients: Sequence[str], pad: Vector
     ) -> None:
@@ -104,16 +113,7 @@ class OwnRowsTransfer:
 
         party, field = dealer_number(self._plan, context.address), self.union.field
         shapes = [self._shape(context, segment) for segment in self._tables.binned]
-        cuts = list(accumulate((shape.size for shape in shapes), initial=0))
-
-        def parse(data: bytes) -> list[Corrections]:
-            if len(data) != cuts[-1]:
-                raise ValueError("the corrections have the wrong length")
-            return [
-                s.parse(memoryview(data)[a:b])
-                for s, (a, b) in zip(shapes, pairwise(cuts), strict=True)
-            ]
-
+        parse = partial(_parse_corrections, shapes)
         seeds = context.gather(EnvelopeKind.ROOT, clients, _parse_seed)
         by_segment = zip(*context.gather(EnvelopeKind.POINTS, clients, parse), strict=True)
         planes, pads = self.union.planes(closing.main), self.union.planes(pad.main)
@@ -131,6 +131,16 @@ class OwnRowsTransfer:
         return PointFunctions(
             self.union.field, bins.count, bins.depth, width, digest((context.tag, segment))
         )
+
+
+def _parse_corrections(shapes: list[PointFunctions], data: bytes) -> list[Corrections]:
+    cuts = list(accumulate((shape.size for shape in shapes), initial=0))
+    if len(data) != cuts[-1]:
+        raise ValueError("the corrections have the wrong length")
+    return [
+        shape.parse(memoryview(data)[start:end])
+        for shape, (start, end) in zip(shapes, pairwise(cuts), strict=True)
+    ]
 
 
 def _parse_seed(data: bytes) -> bytes:

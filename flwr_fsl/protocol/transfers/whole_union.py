@@ -23,6 +23,9 @@ class AllMasked:
     def narrow(self, routed: Vector) -> Vector:
         return routed
 
+    def inspect(self, context: TaskContext, clients: Sequence[str]) -> None:
+        """Clients send nothing else."""
+
     def add_share(
         self, context: TaskContext, closing: Vector, clients: Sequence[str], pad: Vector
     ) -> None:
