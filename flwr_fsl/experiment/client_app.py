@@ -8,9 +8,8 @@ from flwr.app import ConfigRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 from numpy.typing import NDArray
 
-from flwr_fsl.experiment.config.data import load_shard
+from flwr_fsl.experiment.config.data import draw_triples, load_shard
 from flwr_fsl.experiment.config.settings import Settings
-from flwr_fsl.experiment.config.triples import draw_triples
 from flwr_fsl.experiment.faults.lying_nodes import misbehave
 from flwr_fsl.flower import calls, internals
 from flwr_fsl.flower.hooks import NodeHooks

@@ -7,12 +7,13 @@ from flwr_fsl.experiment.faults.liar import Liar
 from flwr_fsl.protocol.messages import Party
 from flwr_fsl.protocol.roles.database import Database
 
-_replayed: defaultdict[int, dict[object, bytes]] = defaultdict(dict)
+# A liar is made anew for each request, so what it may replay is kept here, by its index.
+_memories: defaultdict[int, dict[object, bytes]] = defaultdict(dict)
 
 
 def misbehave(database: Database, settings: Settings) -> Party:
-    if database.index not in settings.faults.lying(settings.parameters, settings.seed):
+    """A liar that answers for this database, or the database itself if it is to be honest."""
+    faults = settings.faults
+    if database.index not in faults.lying(settings.parameters, settings.seed):
         return database
-    return Liar(
-        database, settings.faults.lie, settings.seed, database.index, _replayed[database.index]
-    )
+    return Liar(database, faults.lie, settings.seed, database.index, _memories[database.index])

@@ -1,4 +1,7 @@
-"""A simulation's database server that lies if the settings choose it."""
+"""A simulation's database server that lies if the settings choose it.
+
+Its arguments are the settings as JSON, the run's folder and the database's index.
+"""
 
 import sys
 from functools import partial
@@ -10,5 +13,6 @@ from flwr_fsl.experiment.faults.lying_nodes import misbehave
 from flwr_fsl.servers import simulated
 
 if __name__ == "__main__":
-    settings = msgspec.json.decode(sys.argv[1], type=Settings)
-    simulated.main(sys.argv[2], sys.argv[3], partial(misbehave, settings=settings))
+    settings_json, folder, index = sys.argv[1:]
+    settings = msgspec.json.decode(settings_json, type=Settings)
+    simulated.main(folder, index, wrap=partial(misbehave, settings=settings))

@@ -5,6 +5,7 @@ import statistics
 from collections.abc import Sequence
 from typing import Any
 
+from flwr_fsl.coding.hashing import HASHES
 from flwr_fsl.coding.point_functions import PointFunctions
 from flwr_fsl.coding.randomness import SEED_BYTES
 from flwr_fsl.coding.sketch import GROWTH
@@ -14,115 +15,228 @@ from flwr_fsl.protocol.coordinator.roster import group_count
 from flwr_fsl.protocol.messages import Bounds, Plan, Reading, Setup
 from flwr_fsl.protocol.transfers.kinds import transfer_of
 from flwr_fsl.protocol.transfers.tables import Tables
-from flwr_fsl.protocol.unions.kinds import after_overflow, cells_for, expected_rows, union_of
+from flwr_fsl.protocol.unions.kinds import Union, after_overflow, cells_for, expected_rows, union_of
 from flwr_fsl.protocol.vectors import VectorFormat
 
-# Measured sizes of what surrounds the symbols: a request and its reply with Flower's metadata,
-# the settings that go with a handler's call, one envelope, and what sealing adds to one.
-_HEADER_BYTES, _SETTINGS_BYTES, _ENVELOPE_BYTES, _SEALING_BYTES = 1500, 950, 75, 235
+# These are the measured sizes of what surrounds the symbols.
+_HEADER_BYTES = 1500  # a request and its reply, with Flower's metadata
+_SETTINGS_BYTES = 950  # the settings that go with a handler's call
+_ENVELOPE_BYTES = 75
+_SEALING_BYTES = 235  # what sealing adds to an envelope
+_RECEIVER_BYTES = 12  # one address in an envelope that has several receivers
+_WRAPPED_KEY_BYTES = 94  # what sealing adds for each such receiver
 FEDAVG_HEADER_BYTES = _HEADER_BYTES / 2 + _SETTINGS_BYTES
-_PEELS_FROM = 1.222  # cells for each row
-_SYMBOL = 4
+
+_SYMBOL_BYTES = 4
+# A sketch overflows if it has fewer cells than this for each row.
+_FEWEST_CELLS_PER_ROW = 1.222
+# Sending a team the factor for its multipliers is reckoned at so many envelopes.
+_ENVELOPES_PER_FACTOR = 3
+# With own rows, a client sends two queries, two roots and the point functions' corrections.
+_OWN_ROWS_ENVELOPES_SENT = 5
 
 
 class Traffic:
+    """The bytes of a run with one transfer: own rows if there are `bounds`, or else the union.
+
+    Unless a method says otherwise, it gives the total over all of a round's clients.
+    """
+
     def __init__(self, settings: Settings, setup: Setup, bounds: Bounds) -> None:
-        self._settings, self._setup, self._p, self._bounds = (
-            settings,
-            setup,
-            setup.parameters,
-            bounds,
-        )
-        self._clients, self._sealed = settings.per_round, settings.databases != "embedded"
-        self._groups = 1 if bounds else group_count(self._p.N // self._p.team_size, self._clients)
-        self._dealers = (self._p.J + 1) * self._p.team_size
-        self._envelope = _ENVELOPE_BYTES + _SEALING_BYTES * self._sealed
+        parameters = setup.parameters
+        self._settings = settings
+        self._setup = setup
+        self._parameters = parameters
+        self._bounds = bounds
+        self._clients = settings.per_round
+        self._dealer_teams = parameters.J + 1
+        self._dealers = self._dealer_teams * parameters.team_size
+
+        if bounds:
+            self._groups = 1
+        else:
+            self._groups = group_count(parameters.N // parameters.team_size, self._clients)
+
+        self._envelope = _ENVELOPE_BYTES
+        self._receiver = _RECEIVER_BYTES
+        if settings.databases != "embedded":
+            self._envelope += _SEALING_BYTES
+            self._receiver += _WRAPPED_KEY_BYTES
 
     def per_client(self, unions: Sequence[Rows]) -> float:
-        """The mean over a run, whose first rounds have these unions."""
-        if self._p.privacy:
-            # The selection is no part of a round, and no round has a union.
-            headers = self._clients * (_HEADER_BYTES + _SETTINGS_BYTES * (1 + bool(self._bounds)))
-            return (self._write(unions[0]) + headers + self._groups * _HEADER_BYTES) / self._clients
-        first, *later = (
-            self._union(len(rows), [len(earlier) for earlier in unions[:number]])
-            + self._write(rows)
+        """The mean for one client and round, over a run whose first rounds have these unions."""
+        if self._parameters.privacy:
+            return self._round_with_privacy(selected=unions[0]) / self._clients
+        return self._mean_round(unions) / self._clients
+
+    def _round_with_privacy(self, selected: Rows) -> float:
+        """Such a round is only a write. The selection that replaces its union is in no round."""
+        # With own rows, the query and the answer each bring the settings.
+        calls = 2 if self._bounds else 1
+        client_headers = self._clients * (_HEADER_BYTES + _SETTINGS_BYTES * calls)
+        router_headers = self._groups * _HEADER_BYTES
+        return self._write(selected) + client_headers + router_headers
+
+    def _mean_round(self, unions: Sequence[Rows]) -> float:
+        sizes = [len(rows) for rows in unions]
+        sampled_rounds = [
+            self._union(len(rows), recent=sizes[:number]) + self._write(rows)
             for number, rows in enumerate(unions)
+        ]
+        # The first round has no earlier union to size its sketch by, so it stands only for itself.
+        rounds = self._settings.rounds
+        total, *later_rounds = sampled_rounds
+        if later_rounds:
+            total += (rounds - 1) * statistics.fmean(later_rounds)
+
+        headers_of_a_sum = (
+            self._clients * (_HEADER_BYTES + _SETTINGS_BYTES) + self._groups * _HEADER_BYTES
         )
-        rounds, share = self._settings.rounds, self._clients / self._settings.clients
-        total = first + (rounds - 1) * statistics.fmean(later or [0])
-        # The union travels with the write before it, to the clients that are in both.
-        headers = self._clients * (_HEADER_BYTES + _SETTINGS_BYTES) + self._groups * _HEADER_BYTES
-        return (total / rounds + (2 - share * (1 - 1 / rounds)) * headers) / self._clients
+        # A round has two sums. But in every round except the first, the union travels with the
+        # write before it, which saves the headers of the clients that are in both.
+        in_both = self._clients / self._settings.clients
+        saved_sums = in_both * (1 - 1 / rounds)
+        return total / rounds + (2 - saved_sums) * headers_of_a_sum
 
     def _union(self, size: int, recent: list[int]) -> float:
-        """With the attempts whose sketch overflows."""
-        total, expected = 0.0, expected_rows(self._setup, self._bounds, self._clients, recent)
+        """Finding a union of `size` rows after unions of the `recent` sizes.
+
+        This includes the attempts whose sketch overflows.
+        """
+        total = 0.0
+        expected = expected_rows(self._setup, self._bounds, self._clients, recent)
         while True:
             cells = cells_for(self._setup, self._clients, expected)
-            union = union_of(self._setup, self._plan(cells=cells))
-            total += self._sum(union.vectors, union.vectors)
-            total += self._groups * (union.vectors.vector_bytes + self._envelope)
-            if union.multipliers:
-                factor = self._envelope + (
-                    SEED_BYTES if self._p.seeded else union.vectors.token_bytes
-                )
-                total += factor * (
-                    self._clients * self._dealers + 3 * (self._p.J + 1) * bool(self._p.A)
-                )
-            if not 0 < cells < _PEELS_FROM * size:
+            total += self._union_attempt(union_of(self._setup, self._plan(cells=cells)))
+            overflows = 0 < cells < _FEWEST_CELLS_PER_ROW * size
+            if not overflows:
                 return total
-            has_empty_cell = size < cells / 3 * math.log(cells)
-            expected = after_overflow(cells, size if has_empty_cell else GROWTH * cells)
+            # The databases can estimate the union's size only while some cell is still empty.
+            has_empty_cell = size < cells / HASHES * math.log(cells)
+            estimate = size if has_empty_cell else GROWTH * cells
+            expected = after_overflow(cells, estimate)
+
+    def _union_attempt(self, union: Union) -> float:
+        vectors = union.vectors
+        routing = self._groups * (vectors.vector_bytes + self._envelope)
+        total = self._masked_sum(masked=vectors, routed=vectors) + routing
+        if union.multipliers:
+            total += self._multipliers(vectors)
+        return total
+
+    def _multipliers(self, vectors: VectorFormat) -> int:
+        """Every dealer sends every client its factor. A team first gets that from a client."""
+        factor = SEED_BYTES if self._parameters.seeded else vectors.token_bytes
+        envelopes = self._clients * self._dealers
+        if self._parameters.A:
+            envelopes += _ENVELOPES_PER_FACTOR * self._dealer_teams
+        return envelopes * (self._envelope + factor)
 
     def _write(self, rows: Rows) -> float:
-        p, envelope = self._p, self._envelope
-        reading = Reading(pack_rows(rows), tuple(range(p.readers)), 0)
-        plan = self._plan(reading=reading, arrays=(0,) * len(self._settings.architecture.shapes(1)))
+        """Reading and writing a union of these rows."""
+        readers = tuple(range(self._parameters.readers))
+        reading = Reading(pack_rows(rows), readers, versions=0)
+        # The tally's length depends only on how many arrays there are, and not on their sizes.
+        arrays = len(self._settings.architecture.shapes(items=1))
+        plan = self._plan(reading=reading, arrays=(0,) * arrays)
         transfer = transfer_of(self._setup, plan)
-        # For each segment, the symbols that all readers together send of one row.
-        planes = [
-            sum(len(code.read_planes(position, p.readers)) for position in range(p.readers))
-            for code, _ in transfer.union.parts
+        order = len(reading.rows.data) + self._products(len(rows))
+
+        if self._bounds:
+            each_client = self._own_rows_client(Tables(self._setup, plan), order)
+        else:
+            each_client = order + self._read(transfer.union)
+        each_router = order + self._routed_write(transfer.union, transfer.vectors)
+        # The first router reads the current rows, to add them to its total.
+        first_router = self._read(transfer.union)
+        return (
+            self._masked_sum(masked=transfer.vectors, routed=transfer.routed)
+            + self._clients * each_client
+            + self._groups * each_router
+            + first_router
+        )
+
+    def _products(self, union_rows: int) -> int:
+        """What one order of a write carries for `per_row`: a symbol of the union for each row."""
+        if self._parameters.weighting != "per_row":
+            return 0
+        cells = cells_for(self._setup, self._clients, union_rows)
+        union = union_of(self._setup, self._plan(cells=cells))
+        return union_rows * union.vectors.field.dtype.itemsize
+
+    def _read(self, batch: Batch) -> int:
+        """What one client gets from all readers, to decode these rows."""
+        symbols = sum(
+            planes * len(part.rows)
+            for planes, part in zip(self._read_planes(batch), batch.parts, strict=True)
+        )
+        return self._parameters.readers * self._envelope + _SYMBOL_BYTES * symbols
+
+    def _read_planes(self, batch: Batch) -> list[int]:
+        """For each segment, the symbols that all readers together send of one row."""
+        readers = self._parameters.readers
+        return [
+            sum(len(part.code.read_planes(position, readers)) for position in range(readers))
+            for part in batch.parts
         ]
 
-        def read(batch: Batch) -> int:
-            symbols = sum(
-                count * len(own) for count, (_, own) in zip(planes, batch.parts, strict=True)
-            )
-            return p.readers * envelope + _SYMBOL * symbols
+    def _own_rows_client(self, tables: Tables, order: int) -> int:
+        """What one client sends and gets to read and write its own rows, beside the masked sum."""
+        # The query is an exchange of its own, so the order comes twice.
+        total = 2 * order + _HEADER_BYTES
+        total += self._read(tables.whole)
+        total += (_OWN_ROWS_ENVELOPES_SENT + self._dealers) * self._envelope
 
-        counting = union_of(
-            self._setup, self._plan(cells=cells_for(self._setup, self._clients, len(rows)))
-        )
-        products = len(rows) * counting.vectors.field.dtype.itemsize * (p.weighting == "per_row")
-        order = len(reading.rows.data) + products
-        each = order + read(transfer.union)
-        if self._bounds:
-            tables = Tables(self._setup, plan)
-            each = 2 * order + _HEADER_BYTES + read(tables.whole) + (5 + self._dealers) * envelope
-            for segment in tables.binned:
-                bins, (code, own) = tables.bins(segment), transfer.union.parts[segment]
-                each += PointFunctions(code.field, bins.count, bins.depth, code.width, b"").size
-                each += 3 * len(own) // 8 + self._dealers * bins.count * planes[segment] * _SYMBOL
-        share = _SYMBOL * sum(code.share_planes * len(own) for code, own in transfer.union.parts)
-        router = order + transfer.vectors.tally_bytes + envelope + p.N * (share + envelope)
-        masked = self._sum(transfer.vectors, transfer.routed)
-        return masked + self._clients * each + self._groups * router + read(transfer.union)
+        planes = self._read_planes(tables.union)
+        for segment in tables.binned:
+            bins = tables.bins(segment)
+            code, rows = tables.union.parts[segment]
+            # A query has a bit for each of a row's bins.
+            query = HASHES * len(rows) // 8
+            fetched = self._dealers * bins.count * planes[segment] * _SYMBOL_BYTES
+            points = PointFunctions(code.field, bins.count, bins.depth, code.width, salt=b"")
+            total += query + fetched + points.size
+        return total
 
-    def _sum(self, masked: VectorFormat, routed: VectorFormat) -> float:
-        """What every masked sum has, up to the routers."""
-        p, groups, envelope = self._p, self._groups, self._envelope
-        token, vector = masked.token_bytes + envelope, masked.vector_bytes + envelope
-        masks = (p.J + 1) * (groups * masked.token_bytes + envelope if p.A else token)
-        # An envelope for several databases is sent once, with a wrapped key for each.
-        wraps = (p.N + p.team_size + self._dealers * bool(p.A)) * (12 + 94 * self._sealed)
-        closings = self._dealers * ((groups - 1) * token + routed.vector_bytes + envelope)
-        return (
-            self._clients * (masks + vector + token + wraps)
-            + groups * p.team_size * vector
-            + closings
-        )
+    def _routed_write(self, union: Batch, vectors: VectorFormat) -> int:
+        """What one router sends: the tally to all databases, and a share to each."""
+        symbols = sum(code.share_planes * len(rows) for code, rows in union.parts)
+        share = _SYMBOL_BYTES * symbols + self._envelope
+        tally = vectors.tally_bytes + self._envelope
+        return tally + self._parameters.N * share
+
+    def _masked_sum(self, masked: VectorFormat, routed: VectorFormat) -> int:
+        """What every masked sum has, up to the point where the routers hold their totals."""
+        parameters = self._parameters
+        token = masked.token_bytes + self._envelope
+        vector = masked.vector_bytes + self._envelope
+
+        # An envelope for several databases is sent once, and names each of them. The pad goes to
+        # all databases, and the answer to a team.
+        receivers = parameters.N + parameters.team_size
+        if parameters.A:
+            # A client makes its own masks, and sends each team a token for each group.
+            masks = self._dealer_teams * (self._groups * masked.token_bytes + self._envelope)
+            receivers += self._dealers
+        else:
+            masks = self._dealer_teams * token
+        answer_and_pad = vector + token
+        each_client = masks + answer_and_pad + receivers * self._receiver
+
+        group_sums = self._groups * parameters.team_size * vector
+        # A dealer's closing is a whole vector for one router, and a token for each of the others.
+        each_dealer = (self._groups - 1) * token + routed.vector_bytes + self._envelope
+        return self._clients * each_client + group_sums + self._dealers * each_dealer
 
     def _plan(self, reading: Reading | None = None, **fields: Any) -> Plan:
-        return Plan((), (), (), self._clients, reading, bounds=self._bounds, round=1, **fields)
+        """A plan without databases, since no size depends on who does what."""
+        return Plan(
+            databases=(),
+            dealers=(),
+            group_teams=(),
+            clients=self._clients,
+            reading=reading,
+            bounds=self._bounds,
+            round=1,
+            **fields,
+        )

@@ -5,24 +5,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flwr_fsl.experiment.config.data import load_dataset
+from flwr_fsl.experiment.config.data import draw_triples, load_dataset
 from flwr_fsl.experiment.config.settings import Settings
-from flwr_fsl.experiment.config.triples import draw_triples
 from flwr_fsl.experiment.results.predicted_privacy import PredictedPrivacy, predict_privacy
 from flwr_fsl.experiment.results.predicted_traffic import FEDAVG_HEADER_BYTES, Traffic
 from flwr_fsl.flower.seeded_sample import sample
-from flwr_fsl.protocol.batch import Batch
-from flwr_fsl.protocol.messages import Bounds, Setup
+from flwr_fsl.protocol.batch import Batch, Rows
+from flwr_fsl.protocol.messages import Setup
 from flwr_fsl.recsys.dataset import Ints
 from flwr_fsl.storage.shares import file_bytes
 from flwr_fsl.submodels import fraction_bits, max_rows
 from flwr_fsl.submodels.layout import Layout, Shared
 
 _ROUNDS_SAMPLED = 3
+_FLOAT32_BYTES = 4
 
 
 @dataclass
 class Costs:
+    """What a run would take. Traffic is in bytes for each client and round."""
+
     union_fraction: float
     lone_fraction: float  # of the rows that a round touches, those that one client alone does
     privacy: PredictedPrivacy | None
@@ -35,61 +37,85 @@ class Costs:
 
 
 def layout_of(settings: Settings, items: int) -> Layout:
-    model, bits = settings.architecture, settings.protocol.fraction_bits
-    arrays = [
-        Shared((name,), shape, "float32", fraction_bits.of(bits, [name], floating=True))
-        for name, shape in model.shapes(items).items()
-    ]
-    tables = tuple(array for array in arrays if array.name in model.tables)
-    dense = tuple(array for array in arrays if array.name not in model.tables)
-    return Layout(tables, dense, (), tuple(array.name for array in arrays))
+    """The layout that the strategy would find, without making the model."""
+    model = settings.architecture
+    shapes = model.shapes(items)
+    tables = []
+    dense = []
+    for name, shape in shapes.items():
+        bits = fraction_bits.of(settings.protocol.fraction_bits, [name], floating=True)
+        array = Shared(names=(name,), shape=shape, dtype="float32", fraction_bits=bits)
+        if name in model.tables:
+            tables.append(array)
+        else:
+            dense.append(array)
+    return Layout(tuple(tables), tuple(dense), private=(), order=tuple(shapes))
 
 
 def setup_of(settings: Settings, items: int) -> Setup:
-    return Setup("", settings.parameters, layout_of(settings, items).segments)
+    segments = layout_of(settings, items).segments
+    return Setup(model="", parameters=settings.parameters, segments=segments)
 
 
 def predict(settings: Settings) -> Costs:
+    """Draws the first few rounds as the run would, and takes them to stand for all."""
     items = load_dataset(settings).items
-    layout, setup = layout_of(settings, items), setup_of(settings, items)
-    privacy = predict_privacy(settings, setup, layout) if setup.parameters.privacy else None
-    selected = privacy.rows if privacy else None
-    rounds = range(1, 1 + min(settings.rounds, _ROUNDS_SAMPLED))
-    drawn = [_draw(settings, round, selected) for round in rounds]
-    touches = [np.unique(np.concatenate(own), return_counts=True) for own in drawn]
-    unions = [
-        layout.rows([rows if selected is None else selected] * len(layout.tables))
-        for rows, _ in touches
-    ]
-    counts = np.concatenate([counts for _, counts in touches])
-    bound = settings.train.max_rows or max(1, *(len(rows) for own in drawn for rows in own))
-    transfers: dict[str, Bounds] = {"union": ()}
-    if not max_rows.check("own_rows", bound, setup.parameters):
-        transfers["own_rows"] = max_rows.bounds_of(layout, bound)
-    by_transfer = {
-        name: Traffic(settings, setup, bounds).per_client(unions)
-        for name, bounds in transfers.items()
-    }
-    model_bytes = 4 * sum(segment.rows * segment.width for segment in setup.segments)
-    # A store has every row once, and those of the last write a second time.
-    staged = Batch(setup, max(unions, key=len)).parts
-    pairs = zip(setup.segments, staged, strict=True)
+    layout = layout_of(settings, items)
+    setup = setup_of(settings, items)
+
+    privacy = None
+    selected = None
+    if setup.parameters.privacy:
+        privacy = predict_privacy(settings, setup, layout)
+        selected = privacy.rows
+
+    last_round = min(settings.rounds, _ROUNDS_SAMPLED)
+    rounds = [_SampledRound(settings, round, selected) for round in range(1, last_round + 1)]
+    unions = [layout.rows([round.trained_items] * len(layout.tables)) for round in rounds]
+    bound = settings.train.max_rows or max(round.most_items for round in rounds)
+
+    by_transfer = {"union": Traffic(settings, setup, bounds=()).per_client(unions)}
+    obstacles = max_rows.check("own_rows", bound, setup.parameters)
+    if not obstacles:
+        bounds = max_rows.bounds_of(layout, bound)
+        by_transfer["own_rows"] = Traffic(settings, setup, bounds).per_client(unions)
+
+    model_bytes = _FLOAT32_BYTES * sum(segment.rows * segment.width for segment in setup.segments)
     return Costs(
         union_fraction=statistics.fmean(map(len, unions)) / setup.rows,
-        lone_fraction=np.count_nonzero(counts == 1) / max(1, len(counts)),
+        lone_fraction=_lone_fraction(rounds),
         privacy=privacy,
-        store_bytes=sum(
-            file_bytes(s.rows + len(own), code.share_planes) for s, (code, own) in pairs
-        ),
+        store_bytes=_store_bytes(setup, largest_union=max(unions, key=len)),
         bytes_per_client=by_transfer[settings.protocol.transfer],
         by_transfer=by_transfer,
         max_rows=bound,
         fedavg_model_bytes=model_bytes,
+        # A client of FedAvg downloads the model, and uploads it again.
         fedavg_bytes_per_client=2 * model_bytes + FEDAVG_HEADER_BYTES,
     )
 
 
-def _draw(settings: Settings, round: int, selected: Ints | None) -> list[Ints]:
-    """The items that each of a round's clients touches."""
-    clients = sample(range(settings.clients), settings.per_round, settings.seed, round)
-    return [draw_triples(settings, client, round, selected).rows for client in clients]
+class _SampledRound:
+    """The items that one round's clients touch. `selected` is None without privacy."""
+
+    def __init__(self, settings: Settings, round: int, selected: Ints | None) -> None:
+        clients = sample(range(settings.clients), settings.per_round, settings.seed, round)
+        by_client = [draw_triples(settings, client, round, selected).rows for client in clients]
+        touched, self.clients_by_item = np.unique(np.concatenate(by_client), return_counts=True)
+        # With privacy, every round writes the whole selection.
+        self.trained_items = touched if selected is None else selected
+        self.most_items = max(1, *map(len, by_client))
+
+
+def _lone_fraction(rounds: list[_SampledRound]) -> float:
+    clients_by_item = np.concatenate([round.clients_by_item for round in rounds])
+    return np.count_nonzero(clients_by_item == 1) / max(1, len(clients_by_item))
+
+
+def _store_bytes(setup: Setup, largest_union: Rows) -> float:
+    """A store has every row once, and the staged rows of the last write a second time."""
+    staged = Batch(setup, largest_union).parts
+    return sum(
+        file_bytes(segment.rows + len(part.rows), part.code.share_planes)
+        for segment, part in zip(setup.segments, staged, strict=True)
+    )
