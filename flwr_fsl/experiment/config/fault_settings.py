@@ -14,13 +14,17 @@ Lie: TypeAlias = Literal[
 
 
 class Faults(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """The faults to inject into a run of FSL. By default there are none."""
+
     client_dropout: Probability = 0.0
     late: Probability = 0.0
     router_dropout: Probability = 0.0
     database_dropout: Probability = 0.0
-    destroy_database_at: Annotated[int, msgspec.Meta(ge=1)] | None = None
+    destroy_database_at: Annotated[int, msgspec.Meta(ge=1)] | None = None  # a round
     liars: Annotated[int, msgspec.Meta(ge=0)] = 0
     lie: Lie = "noise"
 
     def lying(self, parameters: Parameters, seed: int) -> list[int]:
-        return sorted(random.Random(f"{seed} liars").sample(range(parameters.N), self.liars))
+        """The indices of the databases that lie, which every process works out alike."""
+        generator = random.Random(f"{seed} liars")
+        return sorted(generator.sample(range(parameters.N), self.liars))
