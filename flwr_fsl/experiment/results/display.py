@@ -3,84 +3,116 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from flwr_fsl.flower.byte_ratio import compared
+from flwr_fsl.flower import byte_ratio
 from flwr_fsl.recsys.ranking import METRICS
 
 NAMES = {"fsl": "FSL", "fedavg": "FedAvg", "secaggplus": "SecAgg+", "most_popular": "most popular"}
 HEADINGS = ["", "HR@10", "NDCG@10", "HR@10 all", "NDCG@10 all", "s/round", "bytes/client", "union"]
-_EVENTS = {
+# Any other event is shown by its own name, with spaces for underscores.
+_EVENT_NAMES = {
     "client_dropouts": "client drop-outs",
     "database_dropouts": "database drop-outs",
     "clipped": "clipped values",
 }
+_MISSING = "-"
 
 
 def size(count: float | None) -> str:
+    """A number of bytes, such as "0.52 kB" or "12.3 MB"."""
     if count is None:
-        return "-"
-    unit, name = next(
-        (u, n) for u, n in [(1e9, "GB"), (1e6, "MB"), (1e3, "kB")] if count >= u or u == 1e3
-    )
-    return f"{count / unit:.{2 if count < 10 * unit else 1}f} {name}"
+        return _MISSING
+    unit, unit_name = _unit_for(count)
+    decimals = 2 if count < 10 * unit else 1
+    return f"{count / unit:.{decimals}f} {unit_name}"
+
+
+def _unit_for(count: float) -> tuple[float, str]:
+    if count >= 1e9:
+        return 1e9, "GB"
+    if count >= 1e6:
+        return 1e6, "MB"
+    return 1e3, "kB"
 
 
 def number(value: float | None, style: str = ".3f") -> str:
-    return "-" if value is None else format(value, style)
+    return _MISSING if value is None else format(value, style)
 
 
 def table(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:
-    """Align the first `left` columns left, and the others right."""
-    widths = [max(len(row[column]) for row in rows) for column in range(len(rows[0]))]
-    return [
-        "  ".join(
-            cell.ljust(width) if column < left else cell.rjust(width)
-            for column, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ).rstrip()
-        for row in rows
-    ]
+    """The lines of a table whose first `left` columns are aligned left, and the others right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for row in rows:
+        cells = []
+        for column, (cell, width) in enumerate(zip(row, widths, strict=True)):
+            cells.append(cell.ljust(width) if column < left else cell.rjust(width))
+        lines.append("  ".join(cells).rstrip())
+    return lines
 
 
 def result_row(name: str, result: Mapping[str, Any]) -> list[str]:
+    """One strategy's cells under `HEADINGS`."""
     return [
         NAMES[name],
         *(number(result.get(metric)) for metric in METRICS),
-        number(result.get("seconds_per_round"), ".2f"),
+        number(result.get("seconds_per_round"), style=".2f"),
         size(result.get("bytes_per_client")),
-        number(result.get("union_fraction"), ".1%"),
+        number(result.get("union_fraction"), style=".1%"),
     ]
 
 
 def results(summary: Mapping[str, Any], strategies: Sequence[str]) -> list[str]:
-    names = [*strategies, *(["most_popular"] if summary.get("most_popular") else [])]
-    lines = table([HEADINGS, *(result_row(name, summary[name]) for name in names)])
-    lines.append('HR@10 and NDCG@10 are against up to 99 negatives, and "all" against all items.')
-    return [*lines, *remarks(summary)]
+    """The lines with which a run ends: a table of these strategies, and remarks on it."""
+    names = list(strategies)
+    if summary.get("most_popular"):
+        names.append("most_popular")
+    rows = [result_row(name, summary[name]) for name in names]
+    return [
+        *table([HEADINGS, *rows]),
+        'HR@10 and NDCG@10 are against up to 99 negatives, and "all" against all items.',
+        *remarks(summary),
+    ]
 
 
 def remarks(summary: Mapping[str, Any], compare: bool = True) -> Iterator[str]:
-    fsl, fedavg = summary.get("fsl", {}), summary.get("fedavg", {})
-    if compare and fsl.get("bytes_per_client") and fedavg.get("bytes_per_client"):
-        yield comparison(
-            fsl["bytes_per_client"] / fedavg["bytes_per_client"], fsl["union_fraction"]
-        )
-    if privacy := fsl.get("privacy"):
+    """Sentences on FSL's privacy and events, and with `compare` on its traffic beside FedAvg's."""
+    fsl = summary.get("fsl", {})
+    fsl_bytes = fsl.get("bytes_per_client")
+    fedavg_bytes = summary.get("fedavg", {}).get("bytes_per_client")
+    if compare and fsl_bytes and fedavg_bytes:
+        yield comparison(fsl_bytes / fedavg_bytes, fsl["union_fraction"])
+
+    privacy = fsl.get("privacy")
+    if privacy:
         yield (
-            "FSL's model is differentially private: it spent ε={epsilon:.2f} at privacy.delta="
-            "{delta:g}, and trained {rows_selected:,} rows. The accuracy figures are outside that "
-            "budget, and a baseline has no privacy.".format(**privacy)
+            f"FSL's model is differentially private: it spent ε={privacy['epsilon']:.2f} at "
+            f"privacy.delta={privacy['delta']:g}, and trained {privacy['rows_selected']:,} rows. "
+            "The accuracy figures are outside that budget, and a baseline has no privacy."
         )
-    if happened := list(_events(fsl.get("events", {}))):
-        yield f"FSL's events: {'; '.join(happened)}."
+
+    events = _events_in_words(fsl.get("events", {}))
+    if events:
+        yield f"FSL's events: {'; '.join(events)}."
 
 
-def _events(events: Mapping[str, Any]) -> Iterator[str]:
-    for name, count in events.items():
+def _events_in_words(events: Mapping[str, Any]) -> list[str]:
+    """Every event is a count, except that `liars` lists the databases that lied."""
+    phrases: list[str] = []
+    for name, value in events.items():
         if name == "liars":
-            yield from (f"database {index} lied" for index in count)
-        elif count:
-            yield f"{_EVENTS.get(name, name.replace('_', ' '))}: {count:,}"
+            phrases.extend(f"database {index} lied" for index in value)
+        elif value:
+            shown_name = _EVENT_NAMES.get(name, name.replace("_", " "))
+            phrases.append(f"{shown_name}: {value:,}")
+    return phrases
 
 
 def comparison(ratio: float, union_fraction: float) -> str:
-    why = f" The union is {union_fraction:.0%} of the table, and FSL saves most where it is small."
-    return f"{compared(ratio)}.{why * (ratio > 1.05)}"
+    """`ratio` is FSL's bytes over FedAvg's. Where FSL sends more, this also says why."""
+    text = f"{byte_ratio.compared(ratio)}."
+    if ratio > byte_ratio.MORE_ABOVE:
+        text += (
+            f" The union is {union_fraction:.0%} of the table, "
+            "and FSL saves most where it is small."
+        )
+    return text

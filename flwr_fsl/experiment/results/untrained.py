@@ -7,22 +7,36 @@ from functools import partial
 
 from flwr_fsl.experiment.config.data import load_dataset, load_shard
 from flwr_fsl.experiment.config.settings import Settings
+from flwr_fsl.recsys.architecture import Weights
 from flwr_fsl.recsys.ranking import METRICS, Ranking
 
 
 def untrained_metrics(settings: Settings) -> dict[str, float] | None:
+    """Each metric's mean over all users, or None if no user can be scored."""
+    shared = settings.architecture.initial_shared(load_dataset(settings).items, settings.seed)
+    totals = dict.fromkeys(METRICS, 0.0)
+    all_users = 0
+    for client in range(settings.clients):
+        metrics, users = _rank(settings, shared, client).metrics()
+        for name in METRICS:
+            totals[name] += users * metrics[name]
+        all_users += users
+    if all_users == 0:
+        return None
+    return {name: total / all_users for name, total in totals.items()}
+
+
+def _rank(settings: Settings, shared: Weights, client: int) -> Ranking:
+    """Score all items for one client's users, in the same pieces as that client would."""
     from flwr_fsl.recsys.models import score_all
 
-    model, items, seed = settings.architecture, load_dataset(settings).items, settings.seed
-    shared, totals, scored = model.initial_shared(items, seed), dict.fromkeys(METRICS, 0.0), 0
-    step = settings.evaluate_piece_rows
-    for client in range(settings.clients):
-        shard = load_shard(settings, client)
-        users, ranking = model.initial_private(len(shard.users), seed, client), Ranking(shard, seed)
-        for start in range(0, items, step):
-            piece = {name: shared[name][start : start + step] for name in model.tables}
-            score = partial(score_all, model, shared | piece | users)
-            ranking.add(start, min(start + step, items), score)
-        metrics, count = ranking.metrics()
-        totals, scored = {k: totals[k] + count * metrics[k] for k in METRICS}, scored + count
-    return {name: total / scored for name, total in totals.items()} if scored else None
+    model = settings.architecture
+    shard = load_shard(settings, client)
+    private = model.initial_private(len(shard.users), settings.seed, client)
+    ranking = Ranking(shard, settings.seed)
+    piece_rows = settings.evaluate_piece_rows
+    for start in range(0, shard.items, piece_rows):
+        stop = min(start + piece_rows, shard.items)
+        piece = {name: shared[name][start:stop] for name in model.tables}
+        ranking.add(start, stop, score=partial(score_all, model, shared | piece | private))
+    return ranking
