@@ -1,4 +1,7 @@
-"""The ClientApp. One pair of handlers serves every strategy. A database node loads no torch."""
+"""The ClientApp. One pair of handlers serves every strategy.
+
+Only the handlers import the models, so that a database node loads no torch.
+"""
 
 from functools import lru_cache
 
@@ -20,23 +23,31 @@ from flwr_fsl.flower.records import from_record, to_record
 from flwr_fsl.protocol.messages import Party
 from flwr_fsl.protocol.roles.database import Database
 from flwr_fsl.recsys.architecture import Weights
+from flwr_fsl.recsys.dataset import Ints
 from flwr_fsl.recsys.negatives import Triples
 from flwr_fsl.recsys.ranking import Ranking, in_all_tables
+
+# A run with privacy selects its rows in this round, before it trains.
+_SELECTION_ROUND = 0
+# Between the pieces of an evaluation, a client's state has the scores so far under this name.
+_RANKING_RECORD = "ranking"
+_NOT_CONFIGURED = -1
 
 
 def instructions(settings: Settings, strategy: str) -> ConfigRecord:
     """What the server sends with every call of a handler."""
-    return ConfigRecord({"settings": msgspec.json.encode(settings).decode(), "strategy": strategy})
+    settings_json = msgspec.json.encode(settings).decode()
+    return ConfigRecord({"settings": settings_json, "strategy": strategy})
 
 
 def private_record(strategy: str) -> str:
-    """Where a client's state has its user vectors."""
+    """The name under which a client's state has its user vectors."""
     return f"users-{strategy}"
 
 
 @lru_cache(maxsize=4)
-def _decode(settings: str) -> Settings:
-    return msgspec.json.decode(settings, type=Settings)
+def _decode_settings(settings_json: str) -> Settings:
+    return msgspec.json.decode(settings_json, type=Settings)
 
 
 class _Job:
@@ -44,52 +55,61 @@ class _Job:
 
     def __init__(self, message: Message, context: Context) -> None:
         config = message.content.config_records["config"]
-        self.settings, self._state = _decode(str(config["settings"])), context.state
-        self.round, self.client = (
-            int(str(config["server-round"])),
-            int(context.node_config["partition-id"]),
-        )
+        self.settings = _decode_settings(str(config["settings"]))
+        self.round = int(str(config["server-round"]))
+        self.client = int(context.node_config["partition-id"])
         self.shard = load_shard(self.settings, self.client)
-        self.model, self.record = (
-            self.settings.architecture,
-            private_record(str(config["strategy"])),
-        )
+        self.model = self.settings.architecture
+        self._state = context.state
+        self._users_record = private_record(str(config["strategy"]))
 
-        selected = message.content.array_records.get(SELECTED_RECORD)
-        self.selected = None if selected is None else in_all_tables(from_record(selected))
+        # With privacy, only the selected items are trained and recommended.
+        self.selected: Ints | None = None
+        selected_by_table = message.content.array_records.get(SELECTED_RECORD)
+        if selected_by_table is not None:
+            self.selected = in_all_tables(from_record(selected_by_table))
 
     def triples(self) -> Triples:
         return draw_triples(self.settings, self.client, self.round, self.selected)
 
     def users(self) -> Weights:
-        if self.record in self._state:
-            return from_record(self._state.array_records[self.record])
+        """This client's private arrays, as it last saved them or else at their initial values."""
+        if self._users_record in self._state:
+            return from_record(self._state.array_records[self._users_record])
         return self.model.initial_private(len(self.shard.users), self.settings.seed, self.client)
 
+    def save_users(self, users: Weights) -> None:
+        self._state[self._users_record] = to_record(users)
 
-def _rows(message: Message, context: Context) -> dict[str, object]:
+
+def _declare_rows(message: Message, context: Context) -> dict[str, object]:
     job = _Job(message, context)
-    # Round 0 is privacy's selection, in which negatives would only dilute the vote.
-    return dict.fromkeys(job.model.tables, job.triples().rows if job.round else job.shard.history)
+    if job.round == _SELECTION_ROUND:
+        # The client votes only for its own items, since negatives would dilute its vote.
+        return dict.fromkeys(job.model.tables, job.shard.history)
+    return dict.fromkeys(job.model.tables, job.triples().rows)
 
 
-def _examples(message: Message, context: Context) -> int:
+def _count_examples(message: Message, context: Context) -> int:
     return len(_Job(message, context).shard.history)
 
 
 class _Liars(NodeHooks):
+    """Makes a database node lie if the settings choose it."""
+
     def database(self, database: Database, message: Message) -> Party:
         config = message.content.config_records[calls.CONFIG_RECORD]
-        return misbehave(database, _decode(str(config["settings"])))
+        return misbehave(database, _decode_settings(str(config["settings"])))
 
 
-_fsl = FSLMod(_rows, examples=_examples, compact=True, _hooks=_Liars())
+_fsl_mod = FSLMod(_declare_rows, examples=_count_examples, compact=True, _hooks=_Liars())
 
 
 def _by_strategy(message: Message, context: Context, call_next: Handler) -> Message:
-    """A node that has a federation file never takes part in a baseline."""
+    """Passes a message through the mod of the strategy that sent it. FedAvg has none."""
+    # A node that has a federation file never takes part in a baseline. FSL's mod refuses those.
     if calls.RECORD in message.content or FEDERATION in context.node_config:
-        return _fsl(message, context, call_next)
+        return _fsl_mod(message, context, call_next)
     if internals.SECAGG_RECORD in message.content:
         from flwr_fsl.experiment.baselines import legacy_workflow
 
@@ -104,47 +124,68 @@ app = ClientApp(mods=[_by_strategy])
 def train(message: Message, context: Context) -> Message:
     from flwr_fsl.recsys import models
 
-    job, shared = _Job(message, context), from_record(message.content.array_records["arrays"])
-    triples, users = job.triples(), job.users()
-    # The baselines send whole tables.
-    whole = [] if ROWS_RECORD in message.content else list(job.model.tables)
-    weights = shared | {name: shared[name][triples.rows] for name in whole}
-    loss = models.train(job.model, weights | users, triples, job.settings.train)
-    for name in whole:
-        if not np.isfinite(weights[name]).all():
+    job = _Job(message, context)
+    shared = from_record(message.content.array_records["arrays"])
+    triples = job.triples()
+    users = job.users()
+
+    # FSL hands over only the declared rows. A baseline sends whole tables, so the same rows are
+    # cut out of those, trained, and put back.
+    whole_tables = [] if ROWS_RECORD in message.content else list(job.model.tables)
+    own_rows = {name: shared[name][triples.rows] for name in whole_tables}
+    # Training changes these arrays in place.
+    loss = models.train(job.model, shared | own_rows | users, triples, job.settings.train)
+    for name, trained in own_rows.items():
+        if not np.isfinite(trained).all():
             raise FloatingPointError(f"its update of {name} has NaN or infinity")
-        shared[name][triples.rows] = weights[name]
-    context.state[job.record] = to_record(users)
+        shared[name][triples.rows] = trained
+
+    job.save_users(users)
     metrics = MetricRecord({"loss": loss, "num-examples": len(job.shard.history)})
     return Message(RecordDict({"arrays": to_record(shared), "metrics": metrics}), reply_to=message)
 
 
 @app.evaluate()
 def evaluate(message: Message, context: Context) -> Message:
+    """FSL calls this for each piece of the tables in turn, and uses the last piece's metrics."""
     from flwr_fsl.recsys import models
 
-    job, records = _Job(message, context), message.content.array_records
-    weights, table = from_record(records["arrays"]) | job.users(), next(iter(job.model.tables))
-    start = int(records[ROWS_RECORD][table].numpy()[0]) if ROWS_RECORD in records else 0
-    stop = start + len(weights[table])
-    so_far = context.state.array_records.pop("ranking")["scores"].numpy() if start else None
-    ranking = Ranking(job.shard, job.settings.seed, so_far)
+    job = _Job(message, context)
+    records = message.content.array_records
+    weights = from_record(records["arrays"]) | job.users()
+
+    # This piece has the items from `start` up to `stop`. A baseline sends all in one piece.
+    first_table = next(iter(job.model.tables))
+    start = 0
+    if ROWS_RECORD in records:
+        start = int(records[ROWS_RECORD][first_table].numpy()[0])
+    stop = start + len(weights[first_table])
+
+    earlier_scores = None
+    if start > 0:
+        earlier_scores = context.state.array_records.pop(_RANKING_RECORD)["scores"].numpy()
+    ranking = Ranking(job.shard, job.settings.seed, earlier_scores)
 
     def score(users: slice) -> NDArray[np.float32]:
+        """The scores of this piece's items, as (users, items)."""
         scores = models.score_all(job.model, weights, users)
         if job.selected is not None:
-            scores[:, ~np.isin(np.arange(start, stop), job.selected)] = -np.inf
+            is_selected = np.isin(np.arange(start, stop), job.selected)
+            scores[:, ~is_selected] = -np.inf
         return scores
 
     ranking.add(start, stop, score)
     if stop < job.shard.items:
-        context.state["ranking"] = to_record({"scores": ranking.scores})
-    metrics, users = ranking.metrics()
-    reply = MetricRecord({**metrics, "num-examples": users})
+        context.state[_RANKING_RECORD] = to_record({"scores": ranking.scores})
+    metrics, scored_users = ranking.metrics()
+    reply = MetricRecord({**metrics, "num-examples": scored_users})
     return Message(RecordDict({"metrics": reply}), reply_to=message)
 
 
 @app.query()
 def tell_partition(message: Message, context: Context) -> Message:
-    place = {key: context.node_config.get(key, -1) for key in ("partition-id", "num-partitions")}
-    return Message(RecordDict({"place": ConfigRecord(dict(place))}), reply_to=message)
+    """Answers the baselines' roll call."""
+    place = ConfigRecord()
+    for key in ("partition-id", "num-partitions"):
+        place[key] = context.node_config.get(key, _NOT_CONFIGURED)
+    return Message(RecordDict({"place": place}), reply_to=message)

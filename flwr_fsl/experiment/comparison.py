@@ -8,7 +8,9 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
+from flwr.app import ArrayRecord
 from flwr.serverapp import Grid
+from flwr.serverapp.strategy import Result
 
 from flwr_fsl import progress
 from flwr_fsl.errors import InputError
@@ -38,142 +40,229 @@ from flwr_fsl.storage.files import exclusive
 
 
 def run_experiment(grid: Grid, settings: Settings, say: Say) -> None:
+    """Train with each strategy, store the results in `output_dir`, and show them."""
     with _logging_to(say):
-        _compare(grid, settings, say)
+        _Comparison(grid, settings, say).run()
 
 
-def _compare(grid: Grid, settings: Settings, say: Say) -> None:
-    with Progress("Loading the data"):
-        dataset, outputs = load_dataset(settings), Outputs(Path(settings.output_dir))
-    for note in [movielens.CREDIT] if settings.data.name == "ml100k" else dataset.notes:
-        say(note)
-    if (idle := settings.clients - len(dataset.user_ids)) > 0:
-        say(f"{idle} of the clients have no user, and so no data.")
-    # Nodes with a federation file are found by the strategy, which lets a database be replaced.
-    if not settings.deployment.federation:
-        wait_for_nodes(grid, settings)
-    roll = Roll(grid, settings)
+class _Comparison:
+    """One run of the experiment. Its summary is stored after each strategy, for a resume."""
 
-    with exclusive(outputs.path):
-        outputs.check(settings, dataset.digest())
+    def __init__(self, grid: Grid, settings: Settings, say: Say) -> None:
+        self._grid = grid
+        self._settings = settings
+        self._say = say
+        self._outputs = Outputs(Path(settings.output_dir))
+        self._roll = Roll(grid, settings)
+        with Progress("Loading the data"):
+            self._dataset = load_dataset(settings)
+
+    def run(self) -> None:
+        self._describe_data()
+        # Nodes with a federation file are found by the strategy, which lets a database be replaced.
+        if not self._settings.deployment.federation:
+            wait_for_nodes(self._grid, self._settings)
+
+        with exclusive(self._outputs.path):
+            summary = self._open_summary()
+            for name in self._settings.strategies:
+                if name != "fsl" and self._is_finished(summary.get(name)):
+                    self._say(f"{name} has already finished.")
+                    continue
+                summary[name] = self._run_strategy(name)
+                self._outputs.write_summary(summary)
+            if self._settings.eval_every:
+                self._add_references(summary)
+                self._outputs.write_summary(summary)
+            curves = plots.learning_curves(self._outputs.metrics(), summary)
+            plots.save(curves, self._outputs.path / CURVES)
+        self._show(summary)
+
+    def _describe_data(self) -> None:
+        if self._settings.data.name == "ml100k":
+            self._say(movielens.CREDIT)
+        else:
+            for note in self._dataset.notes:
+                self._say(note)
+        idle_clients = self._settings.clients - len(self._dataset.user_ids)
+        if idle_clients > 0:
+            self._say(f"{idle_clients} of the clients have no user, and so no data.")
+
+    def _open_summary(self) -> dict[str, Any]:
+        """Check that the folder can take this run, and store its settings and first summary."""
+        settings = self._settings
+        outputs = self._outputs
+        outputs.check(settings, self._dataset.digest())
         summary = outputs.summary() if (outputs.path / SUMMARY).exists() else {}
-        if (done := summary.get("fsl", {}).get("rounds", 0)) > settings.rounds:
+
+        done = summary.get("fsl", {}).get("rounds", 0)
+        if done > settings.rounds:
             raise InputError(f"The run has already done {done} rounds. Use rounds={done} or more.")
         if settings.resume and not summary:
-            say(f"{outputs.path} has nothing to resume, so this is a new run.")
-        summary |= _heading(settings)
+            self._say(f"{outputs.path} has nothing to resume, so this is a new run.")
+
+        summary |= self._heading()
         outputs.write_config(settings)
         outputs.write_summary(summary)
-        for name in settings.strategies:
-            if name != "fsl" and _is_finished(summary.get(name), settings):
-                say(f"{name} has already finished.")
-                continue
-            with MemoryWatch() as memory:
-                summary[name] = _run_strategy(name, grid, roll, settings, say)
-            summary[name] |= {
-                "peak_memory_mb": memory.peak,
-                "worker_memory_mb": memory.worker_peak or None,
-            }
-            outputs.write_summary(summary)
-        if settings.eval_every:
-            with Progress("Scoring the most popular items"):
-                summary["most_popular"] = most_popular(dataset, settings.seed)
-            with Progress("Scoring the untrained model"):
-                summary["round_0"] = summary.get("round_0") or untrained_metrics(settings)
-            outputs.write_summary(summary)
-        plots.save(plots.learning_curves(outputs.metrics(), summary), outputs.path / CURVES)
-    say("")
-    for line in display.results(summary, [name for name in STRATEGIES if name in summary]):
-        say(line)
-    say(f"Results and learning curves are in {outputs.path}")
+        return summary
 
+    def _heading(self) -> dict[str, Any]:
+        """The part of the summary that is known before any training."""
+        parameters = self._settings.parameters
+        setup = setup_of(self._settings, self._dataset.items)
+        return {
+            "data": self._dataset.read,
+            "data_used": self._dataset.in_use,
+            "digest": self._dataset.digest(),
+            "protocol": {
+                "N": parameters.N,
+                "D": parameters.D,
+                "E": parameters.E,
+                "J": parameters.J,
+                "A": parameters.A,
+                "delta": float(Fraction(parameters.delta)),
+                "leak": float(leak(setup)),
+            },
+            "most_popular": None,
+        }
 
-def _heading(settings: Settings) -> dict[str, Any]:
-    dataset, p = load_dataset(settings), settings.parameters
-    protocol = {name: getattr(p, name) for name in "NDEJA"}
-    fractions = {"delta": Fraction(p.delta), "leak": leak(setup_of(settings, dataset.items))}
-    return {
-        "data": dataset.read,
-        "data_used": dataset.in_use,
-        "digest": dataset.digest(),
-        "protocol": protocol | {name: float(value) for name, value in fractions.items()},
-        "most_popular": None,
-    }
+    def _is_finished(self, result: dict[str, Any] | None) -> bool:
+        """Whether a baseline's stored result has all the rounds, and the evaluation if wanted."""
+        if result is None or result["rounds"] != self._settings.rounds:
+            return False
+        return self._settings.eval_every == 0 or result["hr10"] is not None
 
+    def _run_strategy(self, name: str) -> dict[str, Any]:
+        """Returns this strategy's part of the summary."""
+        with MemoryWatch() as memory:
+            # FSL resumes after its last committed round. A baseline keeps no checkpoint, which
+            # would slow it down, so it starts again and comes to the same end.
+            rows = self._outputs.metrics()
+            if name != "fsl":
+                rows = [row for row in rows if row["strategy"] != name]
+            self._outputs.write_metrics(rows)
 
-def _is_finished(result: dict[str, Any] | None, settings: Settings) -> bool:
-    if result is None or result["rounds"] != settings.rounds:
-        return False
-    return not settings.eval_every or result["hr10"] is not None
+            recorder = Recorder(name, self._settings.rounds, self._outputs, self._say)
+            if name == "fsl":
+                result = self._run_fsl(recorder)
+            else:
+                result = self._run_baseline(name, recorder)
+        result["peak_memory_mb"] = memory.peak
+        result["worker_memory_mb"] = memory.worker_peak if memory.worker_peak > 0 else None
+        return result
 
+    def _run_fsl(self, recorder: Recorder) -> dict[str, Any]:
+        settings = self._settings
+        rows = setup_of(settings, self._dataset.items).rows
+        strategy = make_strategy(settings, rows, recorder, self._roll)
+        # No `Progress` watches this, since FSL says itself what it is waiting for.
+        result = self._train(strategy, self._grid, self._initial_model(), label="fsl")
+        self._outputs.write_item_ids("fsl", self._dataset.item_ids)
 
-def _run_strategy(
-    name: str, grid: Grid, roll: Roll, settings: Settings, say: Say
-) -> dict[str, Any]:
-    dataset, outputs = load_dataset(settings), Outputs(Path(settings.output_dir))
-    # A baseline keeps no checkpoint, which would slow it down. It starts again, to the same end.
-    outputs.write_metrics(
-        [row for row in outputs.metrics() if name == "fsl" or row["strategy"] != name]
-    )
-    recorder = Recorder(name, settings.rounds, outputs, say)
-    strategy: FSL | SeededFedAvg
-    if name == "fsl":
-        strategy = make_strategy(settings, setup_of(settings, dataset.items).rows, recorder, roll)
-    elif name == "fedavg":
-        grid = MeteredGrid(grid, clients := roll.clients())
-        strategy = SeededFedAvg(settings, grid, clients, recorder)
-    else:
-        sizes = (len(load_shard(settings, client).history) for client in range(settings.clients))
-        grid = MeteredGrid(grid, clients := roll.clients())
-        strategy = SecAggPlus(settings, grid, clients, recorder, max(sizes))
+        events = strategy.events
+        if settings.databases == "embedded":
+            self._outputs.write_model("fsl", view_record(result.arrays))
+        elif settings.deployment.federation:
+            sealed_model = folder_of(settings).sealed_model
+            self._say(f"The model is sealed for its owner, who can export {sealed_model}")
+        else:
+            self._open_as_owner(events)
 
-    initial = to_record(settings.architecture.initial_shared(dataset.items, settings.seed))
-    # A baseline must not find its old user vectors in state that FSL has restored.
-    label = name if name == "fsl" else f"{name}-{secrets.token_hex(4)}"
-    configs = instructions(settings, label), instructions(settings, label)
-    # FSL says itself what it is waiting for.
-    with Progress(
-        "" if name == "fsl" else f"{name} is waiting for its clients"
-    ) as recorder.progress:
-        result = strategy.start(grid, initial, settings.rounds, settings.timeout, *configs)
-    outputs.write_item_ids(name, dataset.item_ids)
-    if not isinstance(strategy, FSL):
-        outputs.write_model(name, view_record(result.arrays or initial))
-        return recorder.summary()
+        privacy = strategy.privacy
+        if privacy:
+            self._outputs.write_selected(privacy.pop("selected"))
+        return recorder.summary() | {"events": events, "privacy": privacy}
 
-    del initial
-    folder, events = folder_of(settings), strategy.events
-    if settings.databases == "embedded":
-        outputs.write_model(name, view_record(result.arrays))
-    elif settings.deployment.federation:
-        say(f"The model is sealed for its owner, who can export {folder.sealed_model}")
-    else:
-        # In a simulation the user is the owner too.
+    def _open_as_owner(self, events: dict[str, Any]) -> None:
+        """In a simulation the user is the owner too. What the owner notices goes into `events`."""
+        folder = folder_of(self._settings)
         model, owner = read_sealed(folder.sealed_model, folder.key("owner"), folder.federation)
-        outputs.write_model(name, model)
+        self._outputs.write_model("fsl", model)
         events["clipped"] += owner.clamped.total()
         events["liars"] = sorted({*events["liars"], *owner.liars})
-    if privacy := strategy.privacy:
-        outputs.write_selected(privacy.pop("selected"))
-    return recorder.summary() | {"events": events, "privacy": privacy}
+
+    def _run_baseline(self, name: str, recorder: Recorder) -> dict[str, Any]:
+        settings = self._settings
+        clients = self._roll.clients()
+        grid = MeteredGrid(self._grid, clients)
+        if name == "fedavg":
+            strategy = SeededFedAvg(settings, grid, clients, recorder)
+        else:
+            shards = (load_shard(settings, client) for client in range(settings.clients))
+            max_examples = max(len(shard.history) for shard in shards)
+            strategy = SecAggPlus(settings, grid, clients, recorder, max_examples)
+
+        initial = self._initial_model()
+        # With a new label, a baseline cannot find its old user vectors in state that FSL restored.
+        label = f"{name}-{secrets.token_hex(nbytes=4)}"
+        with Progress(f"{name} is waiting for its clients") as waiting:
+            recorder.progress = waiting
+            result = self._train(strategy, grid, initial, label)
+
+        # FedAvg returns no arrays if no client has ever had an example.
+        model = result.arrays if result.arrays else initial
+        self._outputs.write_item_ids(name, self._dataset.item_ids)
+        self._outputs.write_model(name, view_record(model))
+        return recorder.summary()
+
+    def _initial_model(self) -> ArrayRecord:
+        architecture = self._settings.architecture
+        return to_record(architecture.initial_shared(self._dataset.items, self._settings.seed))
+
+    def _train(
+        self, strategy: FSL | SeededFedAvg, grid: Grid, initial: ArrayRecord, label: str
+    ) -> Result:
+        """Clients keep a set of user vectors for each `label`."""
+        return strategy.start(
+            grid,
+            initial,
+            num_rounds=self._settings.rounds,
+            timeout=self._settings.timeout,
+            train_config=instructions(self._settings, label),
+            evaluate_config=instructions(self._settings, label),
+        )
+
+    def _add_references(self, summary: dict[str, Any]) -> None:
+        """Add the two accuracies that training has to beat."""
+        with Progress("Scoring the most popular items"):
+            summary["most_popular"] = most_popular(self._dataset, self._settings.seed)
+        if not summary.get("round_0"):
+            with Progress("Scoring the untrained model"):
+                summary["round_0"] = untrained_metrics(self._settings)
+
+    def _show(self, summary: dict[str, Any]) -> None:
+        self._say("")
+        finished = [name for name in STRATEGIES if name in summary]
+        for line in display.results(summary, finished):
+            self._say(line)
+        self._say(f"Results and learning curves are in {self._outputs.path}")
+
+
+class _Relay(logging.Handler):
+    """Passes the library's progress and warnings on to the user, and drops its other records."""
+
+    def __init__(self, say: Say) -> None:
+        super().__init__()
+        self._say = say
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.name == progress.log.name:
+            self._say(record.getMessage())
+        elif record.levelno >= logging.WARNING:
+            cause = ""
+            if record.exc_info:
+                _, exception, _ = record.exc_info
+                cause = f" ({exception!r})"
+            self._say(f"Warning: {record.getMessage()}{cause}")
 
 
 @contextmanager
 def _logging_to(say: Say) -> Iterator[None]:
-    """Relay warnings and progress."""
-
-    class Relay(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            if record.name == progress.log.name:
-                say(record.getMessage())
-            elif record.levelno >= logging.WARNING:
-                cause = f" ({record.exc_info[1]!r})" if record.exc_info else ""
-                say(f"Warning: {record.getMessage()}{cause}")
-
-    logger, handler = logging.getLogger("flwr.fsl"), Relay()
+    logger = logging.getLogger("flwr.fsl")
+    relay = _Relay(say)
     progress.log.setLevel(logging.INFO)
-    logger.addHandler(handler)
+    logger.addHandler(relay)
     try:
         yield
     finally:
-        logger.removeHandler(handler)
+        logger.removeHandler(relay)

@@ -21,13 +21,24 @@ from flwr_fsl.protocol.roles.database import Database
 from flwr_fsl.protocol.store import Entry
 
 _CONNECT_SECONDS = 120
+# With so small a fraction of the nodes, `min_train_nodes` alone sets the sample's size.
+_TINY_FRACTION = 1e-12
+_NO_FAULTS = Faults()
 
 
 def folder_of(settings: Settings) -> RunFolder:
+    """FSL's part of the run's `output_dir`."""
     return RunFolder(Path(settings.output_dir) / "fsl")
 
 
 def make_strategy(settings: Settings, rows: int, recorder: Recorder, roll: Roll) -> FSL:
+    """`rows` is the number of rows in the whole model, of which each union is a fraction."""
+    if settings.eval_every:
+        fraction_evaluate = 1.0
+        evaluate_every = settings.eval_every
+    else:
+        fraction_evaluate = 0.0
+        evaluate_every = 1  # The strategy takes no 0 here.
     return FSL(
         tables=list(settings.architecture.tables),
         **msgspec.structs.asdict(settings.protocol),
@@ -41,21 +52,25 @@ def make_strategy(settings: Settings, rows: int, recorder: Recorder, roll: Roll)
         directory=folder_of(settings).path,
         resume=settings.resume,
         seed=settings.seed,
-        evaluate_every=settings.eval_every or 1,
+        evaluate_every=evaluate_every,
         evaluate_piece_rows=settings.evaluate_piece_rows,
         connect_timeout=min(settings.timeout, _CONNECT_SECONDS),
-        # With so small a fraction, the minimum alone sets the sample's size.
-        fraction_train=1e-12,
+        fraction_train=_TINY_FRACTION,
         min_train_nodes=settings.per_round,
-        fraction_evaluate=float(bool(settings.eval_every)),
+        fraction_evaluate=fraction_evaluate,
         min_available_nodes=settings.clients,
         _hooks=_Hooks(settings, rows, recorder, roll),
     )
 
 
 class _Hooks(ServerHooks):
+    """Injects the configured faults into the strategy, and hands its rounds to the recorder."""
+
     def __init__(self, settings: Settings, rows: int, recorder: Recorder, roll: Roll) -> None:
-        self._settings, self._rows, self._recorder, self._roll = settings, rows, recorder, roll
+        self._settings = settings
+        self._rows = rows
+        self._recorder = recorder
+        self._roll = roll
 
     def admits(self, partition: int | None) -> bool:
         return partition in range(self._settings.clients)
@@ -66,21 +81,15 @@ class _Hooks(ServerHooks):
     def server(self) -> list[str]:
         if not self._settings.faults.liars:
             return super().server()
-        return [
-            "flwr_fsl.experiment.faults.lying_server",
-            msgspec.json.encode(self._settings).decode(),
-        ]
+        settings_json = msgspec.json.encode(self._settings).decode()
+        return ["flwr_fsl.experiment.faults.lying_server", settings_json]
 
     def network(self, network: Network, partition: Callable[[str], int | None]) -> Network:
-        settings = self._settings
-        if settings.faults == Faults():
+        faults = self._settings.faults
+        if faults == _NO_FAULTS:
             return network
         return FaultyNetwork(
-            network,
-            settings.faults,
-            settings.seed,
-            label=partition,
-            destroy=lambda database: folder_of(settings).store(database).unlink(missing_ok=True),
+            network, faults, self._settings.seed, label=partition, destroy=self._destroy_store
         )
 
     def after_round(self, entry: Entry, costs: Mapping[str, Any]) -> None:
@@ -91,12 +100,19 @@ class _Hooks(ServerHooks):
 
     def after_run(self, entries: Sequence[Entry], nodes: Mapping[int | None, int]) -> None:
         self._roll.nodes |= nodes
-        # A crash may have come between a round's commit and its line in the metrics.
+        # A crash may have come between a round's commit and its line in the metrics, so every
+        # round is recorded again from the journal. The first entry is the initial model's.
         for entry in entries[1:]:
-            facts = self._facts(entry) if entry.clients else {}  # A rebuilt journal has none.
-            self._recorder.add(entry.commit.round, **facts, **entry.evaluate_metrics or {})
+            # A journal that was rebuilt from the databases knows nothing of its earlier rounds.
+            facts = self._facts(entry) if entry.clients else {}
+            metrics = entry.evaluate_metrics or {}
+            self._recorder.add(entry.commit.round, **facts, **metrics)
+
+    def _destroy_store(self, database: int) -> None:
+        folder_of(self._settings).store(database).unlink(missing_ok=True)
 
     def _facts(self, entry: Entry) -> dict[str, Any]:
+        """What the metrics file takes from a round's entry in the journal."""
         return {
             "clients": len(entry.clients),
             "union": entry.union,

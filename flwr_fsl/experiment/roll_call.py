@@ -1,4 +1,4 @@
-"""Finds out which node has which partition of the data, for the baselines."""
+"""Waits for the nodes, and finds out for the baselines which has which partition of the data."""
 
 import time
 from collections.abc import Iterator
@@ -11,59 +11,85 @@ from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.flower.grids import WrappedGrid
 from flwr_fsl.progress import Progress
 
-_SECONDS_FOR_NEXT_NODE = {False: 5.0, True: 120.0}  # by whether the nodes are deployed
-_PIECE = 1000
+# The wait for nodes is given up once no further one has come for so many seconds.
+_SIMULATED_PATIENCE = 5.0
+_DEPLOYED_PATIENCE = 120.0
+_POLL_SECONDS = 0.05
+
+_NODES_GREETED_AT_ONCE = 1000
+_SHORTEST_GREETING_TIMEOUT = 300
 
 
 def wait_for_nodes(grid: Grid, settings: Settings) -> None:
-    patience = _SECONDS_FOR_NEXT_NODE[bool(settings.deployment.superlink)]
-    count, deadline = 0, time.monotonic() + patience
+    """Return once there are enough nodes, and their number has stopped changing."""
+    patience = _DEPLOYED_PATIENCE if settings.deployment.superlink else _SIMULATED_PATIENCE
+    deadline = time.monotonic() + patience
+    found_before = 0
     with Progress() as progress:
-        while (found := len(list(grid.get_node_ids()))) < settings.nodes or found != count:
+        while True:
+            found = len(list(grid.get_node_ids()))
+            if found == found_before and found >= settings.nodes:
+                return
             progress.doing = f"Waiting for nodes: {found:,} of {settings.nodes:,} are there"
-            if found != count:
-                count, deadline = found, time.monotonic() + patience
+            if found != found_before:
+                found_before = found
+                deadline = time.monotonic() + patience
             elif time.monotonic() > deadline:
                 raise InputError(
                     f"Too few nodes: the run needs {settings.nodes}, and has {found}. Add "
                     f"--federation-config 'num-supernodes={settings.nodes} "
                     "client-resources-num-cpus=1' to flwr run, or lower clients."
                 )
-            time.sleep(0.05)
+            time.sleep(_POLL_SECONDS)
 
 
 class Roll:
-    """FSL greets every node itself, so a baseline that follows it sends no message for this."""
+    """The clients' node ids, by partition.
+
+    FSL greets every node itself and fills in `nodes`, so a baseline that runs after it sends no
+    message for this.
+    """
 
     def __init__(self, grid: Grid, settings: Settings) -> None:
-        self._grid, self._settings = WrappedGrid(grid), settings
-        self.nodes: dict[int | None, int] = {}  # by partition
+        self._grid = WrappedGrid(grid)
+        self._settings = settings
+        self.nodes: dict[int | None, int] = {}
 
     def clients(self) -> list[int]:
         """The client nodes in order of partition. Any others stay idle."""
-        wanted, errors = range(self._settings.clients), list[str]()
-        if not self.nodes.keys() >= set(wanted):
-            for reply in self._call():
-                if reply.has_error():
-                    errors.append(f" ({reply.error.reason})")
-                elif isinstance(place := reply.content["place"]["partition-id"], int):
-                    self.nodes[place] = reply.metadata.src_node_id
-        if missing := [place for place in wanted if place not in self.nodes]:
+        errors = []
+        if self._missing_partitions():
+            errors = self._ask_for_partitions()
+        if missing := self._missing_partitions():
+            cause = f" ({errors[0]})" if errors else ""
             raise InputError(
-                f"No node answered with partition-id {missing[0]}{''.join(errors[:1])}. Give the "
+                f"No node answered with partition-id {missing[0]}{cause}. Give the "
                 f"nodes partition-id 0 to {self._settings.nodes - 1} in their node config."
             )
-        return [self.nodes[place] for place in wanted]
+        return [self.nodes[partition] for partition in range(self._settings.clients)]
 
-    def _call(self) -> Iterator[Message]:
+    def _missing_partitions(self) -> list[int]:
+        partitions = range(self._settings.clients)
+        return [partition for partition in partitions if partition not in self.nodes]
+
+    def _ask_for_partitions(self) -> list[str]:
+        """Note the partition of each node that tells it. Returns the errors of the others."""
+        errors = []
+        for reply in self._greet_all_nodes():
+            if reply.has_error():
+                errors.append(reply.error.reason)
+                continue
+            partition = reply.content["place"]["partition-id"]
+            if isinstance(partition, int):
+                self.nodes[partition] = reply.metadata.src_node_id
+        return errors
+
+    def _greet_all_nodes(self) -> Iterator[Message]:
         nodes = self._grid.get_node_ids()
+        timeout = max(self._settings.timeout, _SHORTEST_GREETING_TIMEOUT)
         with Progress() as progress:
-            for start in range(0, len(nodes), _PIECE):
+            for start in range(0, len(nodes), _NODES_GREETED_AT_ONCE):
                 progress.doing = f"Greeting nodes: {start:,} of {len(nodes):,} are done"
-                queries = [
-                    Message(RecordDict(), n, MessageType.QUERY)
-                    for n in nodes[start : start + _PIECE]
-                ]
-                yield from self._grid.send_and_receive(
-                    queries, timeout=max(self._settings.timeout, 300)
-                )
+                some_nodes = nodes[start : start + _NODES_GREETED_AT_ONCE]
+                queries = [Message(RecordDict(), node, MessageType.QUERY) for node in some_nodes]
+                yield from self._grid.send_and_receive(queries, timeout=timeout)

@@ -20,23 +20,29 @@ log = logging.getLogger("flwr.fsl")
 
 
 class SeededFedAvg(FedAvg):
-    """Samples by seed, and adds replies in the clients' order, so that a run can be repeated."""
+    """Samples by seed, and adds replies in the clients' order, so that a run can be repeated.
+
+    `nodes` has the clients' node ids in order of partition.
+    """
 
     def __init__(
         self, settings: Settings, grid: MeteredGrid, nodes: list[int], recorder: Recorder
     ) -> None:
         super().__init__()
-        self._grid, self._began = grid, 0.0
-        self._settings, self._nodes, self._recorder = settings, nodes, recorder
-        self._places = {node: place for place, node in enumerate(nodes)}
+        self._settings = settings
+        self._grid = grid
+        self._nodes = nodes
+        self._recorder = recorder
+        self._partitions = {node: partition for partition, node in enumerate(nodes)}
+        self._round_began = 0.0
+        self._model_before_round = ArrayRecord()
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         self._begin_round(arrays)
-        return _messages(
-            self._sample(server_round), MessageType.TRAIN, server_round, arrays, config
-        )
+        nodes = self._sample(server_round)
+        return _messages(nodes, MessageType.TRAIN, server_round, arrays, config)
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
@@ -44,16 +50,20 @@ class SeededFedAvg(FedAvg):
         replies = list(replies)
         errors = [reply.error.reason for reply in replies if reply.has_error()]
         if len(errors) == len(replies):
+            cause = errors[0] if errors else "no reply"
             raise RunStoppedError(
-                f"Every client failed in FedAvg's round {server_round} "
-                f"({errors[0] if errors else 'no reply'}). Mend the settings."
+                f"Every client failed in FedAvg's round {server_round} ({cause}). "
+                "Mend the settings."
             )
         for reason in errors:
             log.warning("FedAvg's round %d leaves out a client: %s", server_round, reason)
-        arrays, metrics = super().aggregate_train(server_round, self._useful(replies))
+
+        arrays, metrics = super().aggregate_train(server_round, self._usable_in_order(replies))
         loss = metrics["loss"] if metrics else None
         self._end_round(server_round, clients=len(replies) - len(errors), loss=loss)
-        return arrays and self._scaled(arrays), metrics
+        if arrays:
+            arrays = self._apply_server_lr(arrays)
+        return arrays, metrics
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -64,39 +74,45 @@ class SeededFedAvg(FedAvg):
     def aggregate_evaluate(
         self, server_round: int, replies: Iterable[Message]
     ) -> MetricRecord | None:
-        metrics = super().aggregate_evaluate(server_round, self._useful(replies))
+        metrics = super().aggregate_evaluate(server_round, self._usable_in_order(replies))
         self._recorder.evaluated(server_round, metrics or {})
         return metrics
 
-    def _scaled(self, average: ArrayRecord) -> ArrayRecord:
-        if (rate := self._settings.server_lr) == 1:
+    def _apply_server_lr(self, average: ArrayRecord) -> ArrayRecord:
+        """Scale the step from the round's first model to the clients' average."""
+        rate = self._settings.server_lr
+        if rate == 1:
             return average
-        old, new = view_record(self._before), view_record(average)
+        old = view_record(self._model_before_round)
+        new = view_record(average)
         return to_record({name: old[name] + rate * (new[name] - old[name]) for name in new})
 
     def _begin_round(self, arrays: ArrayRecord) -> None:
-        self._before = arrays
-        self._grid.take()
-        self._began = time.perf_counter()
+        self._model_before_round = arrays
+        self._grid.take()  # The traffic of the last evaluation is no part of this round.
+        self._round_began = time.perf_counter()
 
     def _end_round(self, round: int, **facts: Any) -> None:
-        seconds, sent = time.perf_counter() - self._began, self._grid.take().total()
-        self._recorder.trained(
-            round, seconds, bytes_per_client=sent / self._settings.per_round, **facts
-        )
+        seconds = time.perf_counter() - self._round_began
+        bytes_per_client = self._grid.take().total() / self._settings.per_round
+        self._recorder.trained(round, seconds, bytes_per_client=bytes_per_client, **facts)
 
     def _sample(self, round: int) -> list[int]:
         return sample(self._nodes, self._settings.per_round, self._settings.seed, round)
 
-    def _useful(self, replies: Iterable[Message]) -> list[Message]:
-        """FedAvg divides by the total of examples, so those who have none are left out."""
-        kept = [r for r in replies if r.has_content() and r.content["metrics"]["num-examples"]]
-        return sorted(kept, key=lambda reply: self._places[reply.metadata.src_node_id])
+    def _usable_in_order(self, replies: Iterable[Message]) -> list[Message]:
+        """FedAvg divides by the total of examples, so clients that have none are left out."""
+        usable = [
+            reply
+            for reply in replies
+            if reply.has_content() and reply.content["metrics"]["num-examples"]
+        ]
+        return sorted(usable, key=lambda reply: self._partitions[reply.metadata.src_node_id])
 
 
 def _messages(
-    nodes: list[int], kind: str, round: int, arrays: ArrayRecord, config: ConfigRecord
+    nodes: list[int], message_type: str, round: int, arrays: ArrayRecord, config: ConfigRecord
 ) -> list[Message]:
     config["server-round"] = round
     content = RecordDict({"arrays": arrays, "config": config})
-    return [Message(content, node, kind) for node in nodes]
+    return [Message(content, node, message_type) for node in nodes]

@@ -22,31 +22,46 @@ from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.flower.node.worker import Handler
 from flwr_fsl.flower.records import from_record, to_record
 
-_SHARES = 7
+# A client's secrets are split into at most so many shares, of which a majority rebuilds them.
+_MOST_SHARES = 7
 
 
 def answer(message: Message, context: Context, handler: Handler) -> Message:
-    def fit(message: Message, context: Context) -> Message:
-        order = compat.recorddict_to_fitins(message.content, keep_input=True)
-        names = str(order.config["names"]).split()
-        arrays = dict(zip(names, parameters_to_ndarrays(order.parameters), strict=True))
-        inner = copy.copy(message)
-        inner.content = RecordDict(
-            {"arrays": to_record(arrays), "config": ConfigRecord(dict(order.config))}
-        )
-        reply = handler(inner, context).content
-        trained = ndarrays_to_parameters(reply.array_records["arrays"].to_numpy_ndarrays())
-        examples = int(str(reply.metric_records["metrics"]["num-examples"]))
-        result = FitRes(Status(Code.OK, ""), trained, examples, {})
-        return Message(compat.fitres_to_recorddict(result, keep_input=False), reply_to=message)
+    """A client's side of SecAgg+, whose mod calls the app's train `handler` when it is time."""
+
+    def fit(legacy_message: Message, context: Context) -> Message:
+        reply = handler(_from_legacy(legacy_message), context)
+        return Message(_to_legacy(reply.content), reply_to=legacy_message)
 
     return secaggplus_mod(message, context, fit)
 
 
+def _from_legacy(message: Message) -> Message:
+    """The same order to train, in the records that the handler reads."""
+    order = compat.recorddict_to_fitins(message.content, keep_input=True)
+    # The legacy API's arrays have no names, so `train_round` sends those in the config.
+    names = str(order.config["names"]).split()
+    arrays = dict(zip(names, parameters_to_ndarrays(order.parameters), strict=True))
+    config = ConfigRecord(dict(order.config))
+    converted = copy.copy(message)
+    converted.content = RecordDict({"arrays": to_record(arrays), "config": config})
+    return converted
+
+
+def _to_legacy(reply: RecordDict) -> RecordDict:
+    """The handler's reply, in the records that Flower's mod reads."""
+    trained = ndarrays_to_parameters(reply.array_records["arrays"].to_numpy_ndarrays())
+    examples = int(str(reply.metric_records["metrics"]["num-examples"]))
+    result = FitRes(Status(Code.OK, message=""), trained, examples, metrics={})
+    return compat.fitres_to_recorddict(result, keep_input=False)
+
+
 class _OneRound(FedAvg):
-    def __init__(self, nodes: list[Any], order: FitIns) -> None:
+    """The legacy strategy that the workflow needs. It sends one order, and keeps the average."""
+
+    def __init__(self, clients: list[GridClientProxy], order: FitIns) -> None:
         super().__init__()
-        self._orders = [(node, order) for node in nodes]
+        self._orders = [(client, order) for client in clients]
         self.average: list[Any] | None = None
 
     def configure_fit(self, *args: Any, **kwargs: Any) -> Any:
@@ -54,7 +69,8 @@ class _OneRound(FedAvg):
 
     def aggregate_fit(self, server_round: int, results: Any, failures: Any) -> Any:
         # Every result holds the finished average, so there is nothing left to add up.
-        self.average = parameters_to_ndarrays(results[0][1].parameters)
+        _, first_result = results[0]
+        self.average = parameters_to_ndarrays(first_result.parameters)
         return None, {}
 
 
@@ -66,22 +82,31 @@ def train_round(
     max_examples: int,
     timeout: float,
 ) -> ArrayRecord:
-    weights, round = from_record(arrays), config["server-round"]
-    options: dict[str, Any] = {**config, "names": " ".join(weights)}
-    order = FitIns(ndarrays_to_parameters(list(weights.values())), options)
-    proxies = [GridClientProxy(node, grid, grid.run.run_id) for node in nodes]
-    strategy = _OneRound(proxies, order)
-    context = LegacyContext(Context(grid.run.run_id, 0, {}, RecordDict(), {}), strategy=strategy)
+    """The server's side of one round. Returns the weighted average of the nodes' models."""
+    weights = from_record(arrays)
+    round = config["server-round"]
+    run_id = grid.run.run_id
+
+    legacy_config: dict[str, Any] = {**config, "names": " ".join(weights)}
+    order = FitIns(ndarrays_to_parameters(list(weights.values())), legacy_config)
+    strategy = _OneRound([GridClientProxy(node, grid, run_id) for node in nodes], order)
+
+    plain_context = Context(run_id, node_id=0, node_config={}, state=RecordDict(), run_config={})
+    context = LegacyContext(plain_context, strategy=strategy)
     context.state[MAIN_CONFIGS_RECORD] = ConfigRecord({Key.CURRENT_ROUND: round})
     context.state[MAIN_PARAMS_RECORD] = ArrayRecord()
-    shares = min(_SHARES, len(nodes))
+
+    shares = min(_MOST_SHARES, len(nodes))
     workflow = SecAggPlusWorkflow(
-        shares, shares // 2 + 1, max_weight=max(1, max_examples), timeout=timeout
+        num_shares=shares,
+        reconstruction_threshold=shares // 2 + 1,
+        max_weight=max(1, max_examples),
+        timeout=timeout,
     )
     workflow(grid, context)
     if strategy.average is None:
         raise RunStoppedError(f"SecAgg+ halted in round {round!s}. See Flower's log for the cause.")
-    # It returns float64, which would double its next download.
-    return to_record(
-        {name: a.astype(np.float32) for name, a in zip(weights, strategy.average, strict=True)}
-    )
+
+    # SecAgg+ returns float64, which would double the next round's download.
+    named_averages = zip(weights, strategy.average, strict=True)
+    return to_record({name: average.astype(np.float32) for name, average in named_averages})

@@ -12,7 +12,11 @@ from flwr_fsl.flower.traffic import MeteredGrid
 
 
 class SecAggPlus(SeededFedAvg):
-    """Its four exchanges run where FedAvg would make its messages. Evaluation is FedAvg's."""
+    """Trains through Flower's SecAgg+, and evaluates as FedAvg does.
+
+    Flower gives a strategy one exchange a round, and SecAgg+ needs four. So `configure_train` runs
+    them all, and leaves Flower no message to send. `max_examples` is the most that any client has.
+    """
 
     def __init__(
         self,
@@ -23,7 +27,8 @@ class SecAggPlus(SeededFedAvg):
         max_examples: int,
     ) -> None:
         super().__init__(settings, grid, nodes, recorder)
-        self._max_examples, self._average = max_examples, ArrayRecord()
+        self._max_examples = max_examples
+        self._average = ArrayRecord()
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -31,7 +36,8 @@ class SecAggPlus(SeededFedAvg):
         from flwr_fsl.experiment.baselines import legacy_workflow
 
         self._begin_round(arrays)
-        config["server-round"], nodes = server_round, self._sample(server_round)
+        config["server-round"] = server_round
+        nodes = self._sample(server_round)
         self._average = legacy_workflow.train_round(
             grid, nodes, arrays, config, self._max_examples, self._settings.timeout
         )
@@ -41,4 +47,4 @@ class SecAggPlus(SeededFedAvg):
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord, None]:
-        return self._scaled(self._average), None
+        return self._apply_server_lr(self._average), None

@@ -1,4 +1,4 @@
-"""Drives Flower's own commands: a private SuperLink that stays on this machine, and `flwr run`."""
+"""Drives Flower's own commands: a SuperLink of our own that stays on loopback, and `flwr run`."""
 
 import os
 import re
@@ -8,8 +8,8 @@ import subprocess
 import sysconfig
 import tempfile
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -20,13 +20,20 @@ from flwr_fsl.experiment.launch.supervisor import Supervised
 from flwr_fsl.experiment.results import log_stream
 from flwr_fsl.recsys.movielens import cache_dir
 
+_LOOPBACK = "127.0.0.1"
 _START_SECONDS = 120
-# Ray adds about 70 characters to this, for sockets whose paths may have 107.
+_POLL_SECONDS = 0.1
+# A socket's path may have 107 characters, and Ray adds about 70 to the path of its folder.
 _LONGEST_RAY_FOLDER = 32
+# An error shows so much of the end of a log.
+_SUPERLINK_LOG_CHARACTERS = 2000
+_RUN_LOG_LINES = 25
 
 
 @dataclass(frozen=True)
 class Connection:
+    """A SuperLink's name in Flower's configuration, and an environment in which `flwr` finds it."""
+
     name: str
     env: Mapping[str, str]
     deployed: bool
@@ -34,9 +41,10 @@ class Connection:
 
 def quiet_environment() -> dict[str, str]:
     """This process's environment, with this Python's commands and without Flower's calls home."""
+    own_commands = sysconfig.get_path("scripts")
     return {
         **os.environ,
-        "PATH": os.pathsep.join([sysconfig.get_path("scripts"), os.environ.get("PATH", "")]),
+        "PATH": os.pathsep.join([own_commands, os.environ.get("PATH", "")]),
         "PYTHONUNBUFFERED": "1",
         "PYTHONIOENCODING": "utf-8",
         "FLWR_TELEMETRY_ENABLED": "0",
@@ -45,15 +53,18 @@ def quiet_environment() -> dict[str, str]:
 
 
 def offline_environment(home: Path) -> dict[str, str]:
-    """For a Flower and a Ray that have `home` to themselves, and reach only loopback."""
+    """The environment for a Flower and a Ray that have `home` to themselves and stay offline."""
     # Without this file Ray asks the cloud providers' metadata addresses where it is.
     (home / "ray_bootstrap_config.yaml").write_text("{}\n")
-    env = {k: v for k, v in quiet_environment().items() if not k.lower().endswith("_proxy")}
-    env.pop("RAY_ADDRESS", None)
+    env = {
+        name: value
+        for name, value in quiet_environment().items()
+        if not name.lower().endswith("_proxy") and name != "RAY_ADDRESS"
+    }
     if len(str(home)) <= _LONGEST_RAY_FOLDER:
         env["RAY_TMPDIR"] = str(home)
     return env | {
-        # What would otherwise move with HOME.
+        # These three folders stay where they are, though HOME moves.
         "FLWR_FSL_CACHE": str(cache_dir().absolute()),
         "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME") or str(Path.home() / ".cache"),
         "PYTHONUSERBASE": site.getuserbase(),
@@ -67,68 +78,80 @@ def offline_environment(home: Path) -> dict[str, str]:
 
 def free_port() -> int:
     with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return int(probe.getsockname()[1])
+        probe.bind((_LOOPBACK, 0))  # For port 0, the system chooses one.
+        _, port = probe.getsockname()
+        return int(port)
 
 
 def add_connection(env: Mapping[str, str], name: str, **fields: object) -> None:
+    """Write a Flower configuration for this environment, with one SuperLink as its default."""
     path = Path(env["FLWR_HOME"]) / "config.toml"
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(tomli_w.dumps({"superlink": {"default": name, name: fields}}))
 
 
 def wait_for_port(port: int, server: Supervised, log: Path) -> None:
+    """Return once a SuperLink listens. If it ends or takes too long, raise with its `log`."""
     deadline = time.monotonic() + _START_SECONDS
     while time.monotonic() < deadline and server.is_running():
-        with socket.socket() as probe:
-            if probe.connect_ex(("127.0.0.1", port)) == 0:
-                return
-        time.sleep(0.1)
-    raise RunStoppedError(
-        f"The SuperLink did not start:\n{log.read_text(errors='replace')[-2000:]}"
-    )
+        if _is_listening(port):
+            return
+        time.sleep(_POLL_SECONDS)
+    end_of_log = log.read_text(errors="replace")[-_SUPERLINK_LOG_CHARACTERS:]
+    raise RunStoppedError(f"The SuperLink did not start:\n{end_of_log}")
+
+
+def _is_listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex((_LOOPBACK, port)) == 0
 
 
 @contextmanager
 def simulation() -> Iterator[Connection]:
-    """A SuperLink for one simulation. Flower's shared one would stay, with its first settings."""
-    home, port = Path(tempfile.mkdtemp(prefix="fsl-")), free_port()
-    env, log = offline_environment(home), home / "superlink.log"
-    add_connection(env, "simulation", address=f"127.0.0.1:{port}", insecure=True)
-    command = [
-        "flower-superlink",
-        "--insecure",
-        "--simulation",
-        "--host",
-        "127.0.0.1",
-        "--port",
-        str(port),
-    ]
-    with log.open("w") as output, Supervised(command, env, output, home, remove=home) as server:
-        wait_for_port(port, server, log)
+    """A SuperLink for one simulation.
+
+    The one that `flwr run` starts by itself would stay running, and give every later run the
+    environment and working directory of the first.
+    """
+    home = Path(tempfile.mkdtemp(prefix="fsl-"))
+    log = home / "superlink.log"
+    port = free_port()
+    env = offline_environment(home)
+    add_connection(env, "simulation", address=f"{_LOOPBACK}:{port}", insecure=True)
+    address_options = ["--host", _LOOPBACK, "--port", str(port)]
+    command = ["flower-superlink", "--insecure", "--simulation", *address_options]
+    with (
+        log.open("w") as output,
+        Supervised(command, env, output, cwd=home, remove=home) as superlink,
+    ):
+        wait_for_port(port, superlink, log)
         yield Connection("simulation", env, deployed=False)
 
 
 def deployment(name: str) -> Connection:
+    """A SuperLink that runs already, by its name in the user's Flower configuration."""
     return Connection(name, quiet_environment(), deployed=True)
 
 
 @contextmanager
 def thin_app(server: str, client: str, config: Mapping[str, str]) -> Iterator[Path]:
     """A Flower app that only names the installed package's apps, so it needs no checkout."""
+    project = {
+        "name": "flwr-fsl-app",
+        "version": "1.0.0",
+        "description": "flwr-fsl",
+        "license": "Apache-2.0",
+    }
+    app = {
+        "publisher": "flwr-fsl",
+        "components": {"serverapp": server, "clientapp": client},
+        "config": dict(config),
+    }
+    pyproject = tomli_w.dumps({"project": project, "tool": {"flwr": {"app": app}}})
     with tempfile.TemporaryDirectory(prefix="fsl-") as scratch:
         folder = Path(scratch) / "flwr-fsl"
         folder.mkdir()
-        components = {"serverapp": server, "clientapp": client}
-        project = {
-            "name": "flwr-fsl-app",
-            "version": "1.0.0",
-            "description": "flwr-fsl",
-            "license": "Apache-2.0",
-        }
-        app = {"publisher": "flwr-fsl", "components": components, "config": dict(config)}
-        text = tomli_w.dumps({"project": project, "tool": {"flwr": {"app": app}}})
-        (folder / "pyproject.toml").write_text(text, encoding="utf-8")
+        (folder / "pyproject.toml").write_text(pyproject, encoding="utf-8")
         yield folder
 
 
@@ -141,28 +164,29 @@ def flwr_run(
 ) -> None:
     """Run an app to its end, and fail if it did. All of Flower's output is added to `log`."""
     command = ["flwr", "run", str(app), connection.name, "--stream", *options]
-    with ExitStack() as stack:
+    try:
+        with Supervised(command, connection.env, output=subprocess.PIPE) as run:
+            assert run.process.stdout
+            finished = log_stream.follow(_copied_to(log, run.process.stdout), say)
+    except KeyboardInterrupt:
+        # A simulation ends with its SuperLink, but a deployed run would go on without its launcher.
         if connection.deployed:
-            stack.push(
-                lambda kind, *_: _stop(connection, log) if kind is KeyboardInterrupt else None
-            )
-        output = stack.enter_context(
-            Supervised(command, connection.env, subprocess.PIPE)
-        ).process.stdout
-        assert output
-
-        def lines() -> Iterator[str]:
-            for line in output:
-                log.append(line)
-                yield line
-
-        if not log_stream.follow(lines(), say):
-            raise RunStoppedError("The Flower run failed. Its log ends:\n" + "".join(log[-25:]))
+            _stop_run(connection, log)
+        raise
+    if not finished:
+        end_of_log = "".join(log[-_RUN_LOG_LINES:])
+        raise RunStoppedError(f"The Flower run failed. Its log ends:\n{end_of_log}")
 
 
-def _stop(connection: Connection, log: list[str]) -> None:
-    """A deployed run would go on without its launcher."""
-    if started := re.search(r"started run (\d+)", "".join(log)):
-        subprocess.run(
-            ["flwr", "stop", started[1], connection.name], env=connection.env, check=False
-        )
+def _copied_to(log: list[str], lines: Iterable[str]) -> Iterator[str]:
+    for line in lines:
+        log.append(line)
+        yield line
+
+
+def _stop_run(connection: Connection, log: list[str]) -> None:
+    """Stop the run whose start the log reports, if it has got that far."""
+    started = re.search(r"started run (\d+)", "".join(log))
+    if started:
+        run_id = started[1]
+        subprocess.run(["flwr", "stop", run_id, connection.name], env=connection.env, check=False)

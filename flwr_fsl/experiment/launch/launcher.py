@@ -3,7 +3,7 @@
 import logging
 import sys
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 import msgspec
@@ -17,17 +17,20 @@ from flwr_fsl.progress import Progress
 from flwr_fsl.storage.files import exclusive
 from flwr_fsl.terminal import say
 
+_SERVER_APP = "flwr_fsl.experiment.server_app:app"
+_CLIENT_APP = "flwr_fsl.experiment.client_app:app"
+
 
 def launch(settings: Settings) -> None:
     _check(settings)
     if settings.runtime == "local":
-        _run_here(settings)
+        _run_in_this_process(settings)
     else:
         _run_in_flower(settings)
 
 
 def sweep(root: Path, jobs: Sequence[tuple[str, Settings]]) -> None:
-    """Run the jobs in turn. One that stops does not cost the others."""
+    """Run the jobs, each a label and its settings, in turn. If one stops, the others still run."""
     for _, settings in jobs:
         _check(settings)
     failed = []
@@ -48,43 +51,61 @@ def _check(settings: Settings) -> None:
     if settings.deployment.superlink:
         return  # The data and the results are on other machines.
     with Progress("Loading the data", say):
-        outputs, digest = Outputs(Path(settings.output_dir)), load_dataset(settings).digest()
-    with exclusive(outputs.path) if outputs.path.is_dir() else nullcontext():
+        digest = load_dataset(settings).digest()
+    outputs = Outputs(Path(settings.output_dir))
+    # Taking the lock would make the folder, and a run that is refused must leave none behind.
+    lock = exclusive(outputs.path) if outputs.path.is_dir() else nullcontext()
+    with lock:
         outputs.check(settings, digest)
 
 
-def _run_here(settings: Settings) -> None:
+def _run_in_this_process(settings: Settings) -> None:
     from flwr_fsl.experiment.client_app import app
     from flwr_fsl.experiment.comparison import run_experiment
     from flwr_fsl.flower.grids import LocalGrid
 
     logging.getLogger("flwr").setLevel(logging.ERROR)
-    logging.getLogger("flwr.fsl").setLevel(logging.WARNING)
-    logging.getLogger("flwr.fsl").propagate = False
+    # The experiment relays FSL's warnings itself, so Flower's handler must not print them again.
+    fsl_logger = logging.getLogger("flwr.fsl")
+    fsl_logger.setLevel(logging.WARNING)
+    fsl_logger.propagate = False
     run_experiment(LocalGrid(app, settings.nodes), settings, say)
 
 
 def _run_in_flower(settings: Settings) -> None:
-    superlink, log = settings.deployment.superlink, list[str]()
-    nodes = f"num-supernodes={settings.nodes} client-resources-num-cpus=1"
-    apps = "flwr_fsl.experiment.server_app:app", "flwr_fsl.experiment.client_app:app"
-    say(f"Starting flwr run on {superlink or f'{settings.nodes} simulated nodes'}.")
+    superlink = settings.deployment.superlink
+    connecting: AbstractContextManager[flower_cli.Connection]
+    if superlink:
+        say(f"Starting flwr run on {superlink}.")
+        connecting = nullcontext(flower_cli.deployment(superlink))
+        options = []
+    else:
+        say(f"Starting flwr run on {settings.nodes} simulated nodes.")
+        connecting = flower_cli.simulation()
+        nodes = f"num-supernodes={settings.nodes} client-resources-num-cpus=1"
+        options = ["--federation-config", nodes]
+
+    starting = Progress("Flower is starting", say)
+
+    def relay(text: str) -> None:
+        starting.doing = ""  # Once the ServerApp speaks, it reports its own progress.
+        say(text)
+
+    config = {"settings": msgspec.json.encode(settings).decode()}
+    log: list[str] = []
     try:
         with (
-            Progress("Flower is starting", say) as starting,
-            flower_cli.thin_app(*apps, {"settings": msgspec.json.encode(settings).decode()}) as app,
-            nullcontext(flower_cli.deployment(superlink))
-            if superlink
-            else flower_cli.simulation() as connection,
+            starting,
+            flower_cli.thin_app(_SERVER_APP, _CLIENT_APP, config) as app,
+            connecting as connection,
         ):
-            options = [] if superlink else ["--federation-config", nodes]
-
-            def relay(text: str) -> None:
-                starting.doing = ""
-                say(text)
-
             flower_cli.flwr_run(app, connection, options, relay, log)
     finally:
-        if (Path(settings.output_dir) / CONFIG).exists():
-            with (Path(settings.output_dir) / "flower.log").open("a", encoding="utf-8") as file:
-                file.writelines(log)
+        _keep_log(Path(settings.output_dir), log)
+
+
+def _keep_log(folder: Path, log: list[str]) -> None:
+    """Add Flower's output to the run's folder, if the run has made one on this machine."""
+    if (folder / CONFIG).exists():
+        with (folder / "flower.log").open("a", encoding="utf-8") as file:
+            file.writelines(log)
