@@ -77,7 +77,7 @@ class Roll:
         errors = []
         for reply in self._greet_all_nodes():
             if reply.has_error():
-                errors.append(reply.error.reason)
+                errors.append(str(reply.error.reason))
                 continue
             partition = reply.content["place"]["partition-id"]
             if isinstance(partition, int):
