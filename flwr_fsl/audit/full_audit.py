@@ -6,21 +6,24 @@ from flwr_fsl.audit.scenario import ROWS
 from flwr_fsl.protocol.parameters import Parameters
 
 
-def describe(p: Parameters) -> str:
+def describe(parameters: Parameters) -> str:
+    """What `findings` is going to do, for the user."""
     return (
-        f"N={p.N} D={p.D} E={p.E} J={p.J} A={p.A} delta={p.delta}, randomness={p.randomness}. "
-        f"{ROWS} rows of {leakage.telling_width(p)} symbols go through two rounds with "
+        f"N={parameters.N} D={parameters.D} E={parameters.E} J={parameters.J} A={parameters.A} "
+        f"delta={parameters.delta}, randomness={parameters.randomness}. "
+        f"{ROWS} rows of {leakage.telling_width(parameters)} symbols go through two rounds with "
         f"{histories.Eventful.name}. Then come a round with one group, and three in which a write "
         f"is repeated. At most {leakage.MOST_COALITIONS} coalitions of each kind."
     )
 
 
-def findings(p: Parameters) -> list[Finding]:
-    setup = leakage.instance(p, leakage.telling_width(p))
-    return [
-        *leakage.eventful(setup),
-        leakage.one_group(p),
-        *(finding for history in histories.REPEATS for finding in leakage.repeated(p, history)),
-        *union.findings(p.randomness),
-        *freshness.findings(setup),
-    ]
+def findings(parameters: Parameters) -> list[Finding]:
+    """Every claim and control, in the order in which they are shown."""
+    setup = leakage.instance(parameters, width=leakage.telling_width(parameters))
+    found = leakage.eventful(setup)
+    found.append(leakage.one_group(parameters))
+    for history in histories.REPEATS:
+        found += leakage.repeated(parameters, history)
+    found += union.findings(parameters.randomness)
+    found += freshness.findings(setup)
+    return found

@@ -1,6 +1,7 @@
 """What goes wrong in the runs that the audit watches. Each is a network around a sandbox."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 from flwr_fsl.protocol.coordinator.scheduler import Exchange
 from flwr_fsl.protocol.messages import (
@@ -21,112 +22,151 @@ class CrashError(Exception):
     """The coordinator ends here, and another resumes."""
 
 
+class Losses(NamedTuple):
+    """The parties that one exchange loses."""
+
+    away: Collection[str] = ()  # They do not get their requests.
+    unheard: Collection[str] = ()  # They do their tasks, but their replies are lost.
+
+
 class History:
-    """One round in which nothing goes wrong."""
+    """One round in which nothing goes wrong. A subclass says in `losses` what does."""
 
     name = "no fault"
     rounds = 1
     miscounts = False  # whether the last client trains on more examples than it declared
 
     def __init__(self, sandbox: Sandbox) -> None:
-        self.sandbox, self.clients = sandbox, list(sandbox.workers)
-        self.routing = False
+        self.sandbox = sandbox
+        self.clients = list(sandbox.workers)
+        self.routing = False  # whether the present exchange is with routers
 
     @staticmethod
-    def size(p: Parameters) -> int:
-        """How many clients it takes."""
-        return p.min_clients + 1
+    def client_count(parameters: Parameters) -> int:
+        """How many clients this history needs."""
+        return parameters.min_clients + 1
 
     def exchange(self, requests: Mapping[str, Request]) -> Exchange:
-        task = next(iter(requests.values())).tasks[0]
-        away, unheard = set[str](), set[str]()
-        self.routing = isinstance(task.order, Route)
-        if task.tag.phase is Phase.WRITE:
-            away, unheard = self.losses(task.order, requests)
-        result = self.sandbox.exchange({p: r for p, r in requests.items() if p not in away})
-        return Exchange({p: reply for p, reply in result.replies.items() if p not in unheard})
+        first_task = next(iter(requests.values())).tasks[0]
+        self.routing = isinstance(first_task.order, Route)
+        losses = Losses()
+        if first_task.tag.phase is Phase.WRITE:
+            losses = self.losses(first_task.order, requests)
 
-    def losses(self, order: Order, requests: Mapping[str, Request]) -> tuple[set[str], set[str]]:
-        """In a write: who does not get the request, and whose reply is lost."""
-        return set(), set()
+        delivered = {party: requests[party] for party in requests if party not in losses.away}
+        replies = self.sandbox.exchange(delivered).replies
+        return Exchange({party: replies[party] for party in replies if party not in losses.unheard})
+
+    def losses(self, order: Order, requests: Mapping[str, Request]) -> Losses:
+        """What one exchange of a write loses. `order` is that of its first request."""
+        return Losses()
 
     def pause(self, seconds: float) -> None:
         """A history follows its script, and does not wait."""
 
 
 class Eventful(History):
-    """In each round one client drops out and one is late. In round 1 a router is lost, and a
-    dealer is destroyed between dealing and closing, and later repaired."""
+    """Two rounds, in each of which one client drops out and one is late.
+
+    In round 1 a router is lost too. A dealer is destroyed between dealing and closing, and is later
+    repaired.
+    """
 
     name = "drop-outs, late answers, a lost router and a repair"
     rounds = 2
-    _destroyed = _router_lost = False
+    _dealer_destroyed = False
+    _router_lost = False
 
     @staticmethod
-    def size(p: Parameters) -> int:
-        """Two are left to hide among, beside two who go missing and all who ever route.
+    def client_count(parameters: Parameters) -> int:
+        missing = 2  # One drops out, and one is late.
+        # Each group has another router in each round, and one router is replaced.
+        routers = Eventful.rounds * _most_groups(parameters) + 1
+        # Two must answer and never route, so that each has the other to hide behind.
+        hidden = 2
+        return missing + max(routers + hidden, parameters.min_clients)
 
-        Each group has another router in each round, and one router is replaced.
-        """
-        return max(2 * (p.N // p.team_size) + 5, p.min_clients + 2)
-
-    def losses(self, order: Order, requests: Mapping[str, Request]) -> tuple[set[str], set[str]]:
+    def losses(self, order: Order, requests: Mapping[str, Request]) -> Losses:
         if isinstance(order, Answer):
-            return {self.clients[-2]}, {self.clients[-1]}
-        if isinstance(order, Close) and not self._destroyed:
-            self._destroyed = True
-            self.sandbox.destroy(order.plan.dealers[0][0])
-            return {database_address(order.plan.dealers[0][0])}, set()
+            return Losses(away=[self.clients[-2]], unheard=[self.clients[-1]])
+        if isinstance(order, Close) and not self._dealer_destroyed:
+            self._dealer_destroyed = True
+            first_dealer = order.plan.dealers[0][0]
+            self.sandbox.destroy(first_dealer)
+            return Losses(away=[database_address(first_dealer)])
         if isinstance(order, Route) and not self._router_lost:
-            self._router_lost = True  # It has routed, and its messages are seen.
-            return set(), {next(iter(requests))}
-        return set(), set()
+            self._router_lost = True
+            # The router does its work first, so the audit counts its messages as seen.
+            first_router = next(iter(requests))
+            return Losses(unheard=[first_router])
+        return Losses()
 
 
 class OneGroup(History):
-    """A single router gets the whole sum, and only the pad hides it."""
+    """Only the first group answers. Its router gets the whole sum, which only the pad hides."""
 
     name = "one group"
 
     @staticmethod
-    def size(p: Parameters) -> int:
-        return (p.min_clients - 1) * (p.N // p.team_size) + 1
+    def client_count(parameters: Parameters) -> int:
+        """Clients are put into the groups in turn, so this gives the first one `min_clients`."""
+        return (parameters.min_clients - 1) * _most_groups(parameters) + 1
 
-    def losses(self, order: Order, requests: Mapping[str, Request]) -> tuple[set[str], set[str]]:
-        orders = {party: request.tasks[0].order for party, request in requests.items()}
-        return {p for p, o in orders.items() if isinstance(o, Answer) and o.group}, set()
+    def losses(self, order: Order, requests: Mapping[str, Request]) -> Losses:
+        in_other_groups = []
+        for party, request in requests.items():
+            own_order = request.tasks[0].order
+            if isinstance(own_order, Answer) and own_order.group != 0:
+                in_other_groups.append(party)
+        return Losses(away=in_other_groups)
 
 
 class ChangedCount(History):
+    """The write is done again, because the last client declared a wrong example count."""
+
     name = "an example count changes"
     miscounts = True
 
 
 class LostOpening(History):
+    """The databases have the sum, but the coordinator does not know. Then a client goes."""
+
     name = "no database's opening is heard, and then a client is gone"
     _opened = False
 
-    def losses(self, order: Order, requests: Mapping[str, Request]) -> tuple[set[str], set[str]]:
-        if isinstance(order, Open) and not self._opened:
+    def losses(self, order: Order, requests: Mapping[str, Request]) -> Losses:
+        if self._opened:
+            return Losses(away=[self.clients[-1]])
+        if isinstance(order, Open):
             self._opened = True
-            return set(), set(requests)
-        return {self.clients[-1]} if self._opened else set(), set()
+            return Losses(unheard=list(requests))
+        return Losses()
 
 
 class Crash(History):
+    """The databases have the sum, but the coordinator ends. Its successor lacks one client."""
+
     name = "the coordinator crashes after an opening, and then a client is gone"
     _crashed = False
 
     @staticmethod
-    def size(p: Parameters) -> int:
-        return 2 * p.min_clients
+    def client_count(parameters: Parameters) -> int:
+        """The second sum must leave out `min_clients`, and still cover as many."""
+        return 2 * parameters.min_clients
 
-    def losses(self, order: Order, requests: Mapping[str, Request]) -> tuple[set[str], set[str]]:
-        if isinstance(order, Open) and not self._crashed:
+    def losses(self, order: Order, requests: Mapping[str, Request]) -> Losses:
+        if self._crashed:
+            return Losses(away=[self.clients[-1]])
+        if isinstance(order, Open):
             self._crashed = True
             self.sandbox.exchange(requests)
             raise CrashError
-        return {self.clients[-1]} if self._crashed else set(), set()
+        return Losses()
 
 
+# In these histories a write is repeated, so two sums could together give a client away.
 REPEATS = (ChangedCount, LostOpening, Crash)
+
+
+def _most_groups(parameters: Parameters) -> int:
+    return parameters.N // parameters.team_size

@@ -7,149 +7,202 @@ Eliminating the randomness leaves exactly the combinations of inputs that a coal
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import NamedTuple
 
-import galois
 import numpy as np
 from numpy.typing import NDArray
 
 from flwr_fsl.audit.histories import History
-from flwr_fsl.audit.scenario import PUBLIC, ROWS, Holder, Observed, client_names, play
+from flwr_fsl.audit.observation import PUBLIC
+from flwr_fsl.audit.scenario import ROWS, client_names, play
+from flwr_fsl.audit.spans import Matrix, eliminate, rank
+from flwr_fsl.audit.variables import Origin, Values
 from flwr_fsl.coding.field import MERSENNE_31
 from flwr_fsl.errors import InputError, RunStoppedError
 from flwr_fsl.protocol.messages import Setup
 
-Matrix: TypeAlias = NDArray[np.int64]
-
 _MOST_VARIABLES = 5000
+# Inputs stay below this, so that nothing is clipped or clamped, which would not be linear.
+_INPUT_LIMIT = 1000
+# Among a client's inputs of one round, the loss comes after the increments.
+_INCREMENTS = slice(None, -1)
+_LOSS = -1
 
 
-def _reduced(matrix: Matrix) -> Matrix:
-    """The non-zero rows of the reduced row echelon form."""
-    matrix = np.unique(matrix[matrix.any(axis=1)], axis=0)
-    if matrix.size:
-        matrix = np.asarray(galois.GF(MERSENNE_31)(matrix).row_reduce(), np.int64)
-    return matrix[matrix.any(axis=1)]
+class ModelLeak(NamedTuple):
+    """How many symbols a coalition learns, apart from the losses."""
+
+    of_one_version: int  # of the version of the model of which it learns most
+    in_all: int
 
 
-def _rank(*parts: Matrix) -> int:
-    return len(_reduced(np.concatenate(parts)))
+class _SparseColumn(NamedTuple):
+    """The words of a party's view that depend on one variable, and their coefficients."""
 
-
-def _free_of(matrix: Matrix, columns: Any) -> Matrix:
-    """A basis of the combinations of the rows that are zero in the columns marked true."""
-    order = np.argsort(~columns, kind="stable")
-    reduced = _reduced(matrix[:, order])[:, np.argsort(order)]
-    return reduced[~reduced[:, columns].any(axis=1)]
+    places: NDArray[np.intp]
+    coefficients: Values
 
 
 class Recording:
+    """What each party sees in one history, as linear functions of the variables.
+
+    The *inputs* are the first variables: the initial model, and then the clients' increments and
+    losses. A *combination* is a row with a coefficient for each input.
+    """
+
     def __init__(self, setup: Setup, history: type[History]) -> None:
-        self.setup, self.history, self.clients = setup, history, client_names(setup, history)
-        self.width, self.rounds = setup.segments[0].width, history.rounds
-        self.holders: list[Holder] = []
-        self._small: list[bool] = []
+        self.setup = setup
+        self.history = history
+        self.clients = client_names(setup, history)
+        self.width = setup.segments[0].width
+        self.rounds = history.rounds
 
-        def count(holder: Holder, size: int, small: bool) -> Matrix:
-            self.holders += [holder] * size
-            self._small += [small] * size
-            return np.zeros(size, np.int64)
-
-        self.observed = play(setup, history, count)
-        self._inputs = np.eye(sum(self._small), dtype=np.int64)
-        # By round and client: the increments, and then the loss.
-        self._own = self._inputs[ROWS * self.width :].reshape(
-            self.rounds, len(self.clients), self.width + 1, -1
-        )
-        if len(self.holders) > _MOST_VARIABLES:
+        # A first run, with every variable at zero, finds out which variables there are.
+        self._origins: list[Origin] = []
+        self._is_input: list[bool] = []
+        self.observed = play(setup, history, assign=self._note_variables)
+        if len(self._origins) > _MOST_VARIABLES:
             raise InputError(
-                f"The smallest instance of these parameters has {len(self.holders)} variables, and "
-                f"the audit takes {_MOST_VARIABLES}. Audit a lower E, J, A, N or min_clients."
+                f"The smallest instance of these parameters has {len(self._origins)} variables, "
+                f"and the audit takes {_MOST_VARIABLES}. Audit a lower E, J, A, N or min_clients."
             )
+        self._views_at_zero = self.observed.joined_views()
+
+        # Each input by itself is a combination.
+        self._input_count = int(np.count_nonzero(self._is_input))
+        inputs = np.eye(self._input_count, dtype=np.int64)
+        model_symbols = ROWS * self.width
+        # This has the shape (model symbols, inputs).
+        self._initial_model = inputs[:model_symbols]
+        # This has the shape (rounds, clients, width + 1, inputs).
+        self._client_inputs = inputs[model_symbols:].reshape(
+            self.rounds, len(self.clients), self.width + 1, self._input_count
+        )
 
     @cached_property
     def views(self) -> dict[str, Matrix]:
-        """By party: a row for each symbol that it sees, and a column for each variable."""
-        origin = _joined(self.observed)
-        columns: dict[str, list[tuple[NDArray[np.intp], Matrix]]] = {party: [] for party in origin}
-        for point in np.eye(len(self.holders), dtype=np.int64):
-            for party, change in self._change(point, origin).items():
-                columns[party].append((np.flatnonzero(change), change[change != 0]))
+        """By party, a row for each varying word that it sees, and a column for each variable."""
+        columns: dict[str, list[_SparseColumn]] = {party: [] for party in self._views_at_zero}
+        for basis_vector in np.eye(len(self._origins), dtype=np.int64):
+            for party, change in self._change_at(basis_vector).items():
+                places = np.flatnonzero(change)
+                columns[party].append(_SparseColumn(places, change[places]))
 
-        rng = np.random.default_rng(0)
-        point = rng.integers(0, np.where(self._small, 1000, MERSENNE_31))
-        views, actual = {}, self._change(point, origin)
-        for party, entries in columns.items():
-            varying = np.unique(np.concatenate([places for places, _ in entries]))
-            views[party] = np.zeros((len(varying), len(point)), np.int64)
-            for column, (places, values) in enumerate(entries):
-                views[party][np.searchsorted(varying, places), column] = values
+        limits = np.where(self._is_input, _INPUT_LIMIT, MERSENNE_31)
+        random_point = np.random.default_rng(seed=0).integers(limits)
+        actual = self._change_at(random_point)
+
+        views = {}
+        for party, own_columns in columns.items():
+            varying, view = _dense(own_columns)
             predicted = np.zeros_like(actual[party])
-            predicted[varying] = (views[party] * point % MERSENNE_31).sum(axis=1) % MERSENNE_31
+            predicted[varying] = (view * random_point % MERSENNE_31).sum(axis=1) % MERSENNE_31
             if not np.array_equal(predicted, actual[party]):
                 raise RunStoppedError(
                     f"What {party} sees is not linear, so the audit cannot judge it."
                 )
+            views[party] = view
         return views
 
     def known(self, coalition: Iterable[str]) -> Matrix:
-        """The combinations of the inputs that these parties and the coordinator can compute."""
-        parties, inputs = {*coalition, PUBLIC}, len(self._inputs)
-        bodies = (body for party in parties for body in self.observed.bodies[party])
-        held = parties | self.observed.seeds.known(parties, bodies)
-        own = np.eye(len(self.holders), dtype=np.int64)[[h in held for h in self.holders]]
-        view = np.concatenate([own, *(self.views[party] for party in parties & self.views.keys())])
-        return _free_of(view, ~np.array(self._small))[:, :inputs]
+        """A basis of the combinations that these parties and the coordinator can compute."""
+        parties = {*coalition, PUBLIC}
+        bodies: list[bytes] = []
+        for party in parties:
+            bodies += self.observed.bodies[party]
+        known_origins = parties | self.observed.seeds.known(parties, bodies)
+
+        is_known = [origin in known_origins for origin in self._origins]
+        known_variables = np.eye(len(self._origins), dtype=np.int64)[is_known]
+        views = [self.views[party] for party in parties if party in self.views]
+        everything = np.concatenate([known_variables, *views])
+
+        is_randomness = ~np.array(self._is_input)
+        return eliminate(everything, is_randomness)[:, : self._input_count]
 
     def model(self, round: int) -> Matrix:
-        model = self._inputs[: ROWS * self.width].copy()
+        """The model after this round, with a combination for each of its symbols."""
+        model = self._initial_model.copy()
         for earlier in range(1, round + 1):
-            model[: self.width] += self._sum(earlier)[:-1]
+            # Clients train only the first row.
+            model[: self.width] += self._sum(earlier)[_INCREMENTS]
         return model
 
-    def beyond(self, coalition: Sequence[str], rounds: int | None = None) -> int:
-        """What a coalition learns beyond its own inputs, the mean losses, and the model up to
-        `rounds`."""
-        own = self._own[:, [client in coalition for client in self.clients]]
-        allowed = [
-            own.reshape(-1, len(self._inputs)),
-            *(self._sum(round)[-1:] for round in range(1, self.rounds + 1)),
-            *(
-                self.model(round)
-                for round in range(1 + (self.rounds if rounds is None else rounds))
-            ),
-        ]
-        return _rank(self.known(coalition), *allowed) - _rank(*allowed)
+    def beyond(self, coalition: Sequence[str], last_model: int | None = None) -> int:
+        """How many symbols a coalition learns beyond those that it may know.
 
-    def of_model(self, coalition: Sequence[str]) -> tuple[int, int]:
-        """The most that a coalition learns of one version of the model, and all that it learns."""
-        known = _free_of(self.known(coalition), self._own[:, :, -1].any(axis=(0, 1)))
-        models = [self.model(round) for round in range(self.rounds + 1)]
-        return max(len(known) + len(model) - _rank(known, model) for model in models), len(known)
+        It may know its own inputs, each round's mean loss, and the model up to the round
+        `last_model`, which is by default the last.
+        """
+        if last_model is None:
+            last_model = self.rounds
+        is_member = [client in coalition for client in self.clients]
+        own_inputs = self._client_inputs[:, is_member].reshape(-1, self._input_count)
+        losses = np.stack([self._sum(round)[_LOSS] for round in range(1, self.rounds + 1)])
+        models = [self.model(round) for round in range(last_model + 1)]
+        allowed = np.concatenate([own_inputs, losses, *models])
+        return rank(self.known(coalition), allowed) - rank(allowed)
+
+    def of_model(self, coalition: Sequence[str]) -> ModelLeak:
+        """What a coalition learns of the model's versions and of the increments."""
+        is_loss = _inputs_in(self._client_inputs[:, :, _LOSS])
+        known = eliminate(self.known(coalition), is_loss)
+        by_version = []
+        for round in range(self.rounds + 1):
+            model = self.model(round)
+            # This is the dimension of the intersection of the two spaces.
+            by_version.append(len(known) + len(model) - rank(known, model))
+        return ModelLeak(of_one_version=max(by_version), in_all=len(known))
 
     def of_few(self, coalition: Sequence[str], sets: Iterable[Sequence[int]]) -> int:
-        """The most that a coalition learns of any of these sets of clients alone, if it is also
-        given the initial model."""
+        """The most that a coalition learns of any one of these sets of clients alone.
+
+        The sets hold places in `clients`. The coalition is also given the initial model.
+        """
         known = self.known(coalition)
-        known[:, : ROWS * self.width] = 0
-        others = (~self._own[:, list(some)].any(axis=(0, 1, 2)) for some in sets)
-        return max(len(_free_of(known, columns)) for columns in others)
+        # Whoever has the initial model can take it out of every combination.
+        known[:, : len(self._initial_model)] = 0
+        learned = []
+        for clients in sets:
+            is_theirs = _inputs_in(self._client_inputs[:, list(clients)])
+            learned.append(len(eliminate(known, ~is_theirs)))
+        return max(learned)
+
+    def _note_variables(self, origin: Origin, count: int, *, is_input: bool) -> Values:
+        self._origins += [origin] * count
+        self._is_input += [is_input] * count
+        return np.zeros(count, np.int64)
 
     def _sum(self, round: int) -> Matrix:
-        members = [client in self.observed.sums[round - 1] for client in self.clients]
-        total: Matrix = self._own[round - 1, members].sum(axis=0)
+        """The total of the inputs of the clients that a round summed, as (width + 1, inputs)."""
+        is_summed = [client in self.observed.sums[round - 1] for client in self.clients]
+        total: Matrix = self._client_inputs[round - 1, is_summed].sum(axis=0)
         return total
 
-    def _change(self, point: Matrix, origin: dict[str, Matrix]) -> dict[str, Matrix]:
-        values = iter(point)
-        observed = play(
-            self.setup, self.history, lambda _, size, small: np.fromiter(values, np.int64, size)
-        )
+    def _change_at(self, point: Values) -> dict[str, Values]:
+        """How each party's view differs from that at zero, when the variables are `point`."""
+        remaining = iter(point)
+
+        def next_values(origin: Origin, count: int, *, is_input: bool) -> Values:
+            return np.fromiter(remaining, np.int64, count)
+
+        views = play(self.setup, self.history, assign=next_values).joined_views()
         return {
-            party: (words - origin[party]) % MERSENNE_31
-            for party, words in _joined(observed).items()
+            party: (words - self._views_at_zero[party]) % MERSENNE_31
+            for party, words in views.items()
         }
 
 
-def _joined(observed: Observed) -> dict[str, Matrix]:
-    return {party: np.concatenate(parts) for party, parts in observed.views.items()}
+def _inputs_in(combinations: Matrix) -> NDArray[np.bool_]:
+    """For each input, whether any of these combinations, of the shape (..., inputs), has it."""
+    input_count = combinations.shape[-1]
+    return np.asarray(combinations.reshape(-1, input_count).any(axis=0))
+
+
+def _dense(columns: list[_SparseColumn]) -> tuple[NDArray[np.intp], Matrix]:
+    """The places at which any column is not zero, and the matrix with a row for each of those."""
+    varying = np.unique(np.concatenate([column.places for column in columns]))
+    matrix = np.zeros((len(varying), len(columns)), np.int64)
+    for number, column in enumerate(columns):
+        matrix[np.searchsorted(varying, column.places), number] = column.coefficients
+    return varying, matrix

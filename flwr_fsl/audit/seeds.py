@@ -8,6 +8,7 @@ import hashlib
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
+from typing import TypeAlias
 from unittest.mock import patch
 
 import numpy as np
@@ -15,81 +16,118 @@ import numpy as np
 from flwr_fsl.coding.field import Field, Symbols
 from flwr_fsl.coding.randomness import SEED_BYTES, Keystream
 
-# So many random seeds are all independent over GF(2), and one attempt draws fewer.
-_WINDOW = 200
+# A derived seed's ingredients are looked for among so many of the seeds drawn just before its use.
+# One attempt draws fewer, and so many random seeds of 256 bits are still independent under XOR.
+_RECENT_SEEDS = 200
 
-# (seed, field, count) → that many more symbols of the seed's stream
-Expand = Callable[[bytes, Field, int], Symbols]
+# Given a seed, a field and a count, this returns that many more symbols of the seed's stream.
+Expand: TypeAlias = Callable[[bytes, Field, int], Symbols]
+# A recipe is a bit set of drawn seeds, by the order of their drawing. It stands for their XOR.
+_Recipe: TypeAlias = int
+_NO_INGREDIENTS: _Recipe = 0
 
 
 class Seeds:
     """The seeds of one run of a scenario, which are the same in every run."""
 
     def __init__(self) -> None:
-        self._owners: dict[bytes, str] = {}
+        self._drawn_by: dict[bytes, str] = {}  # in the order of drawing
         self._streams: dict[tuple[bytes, Field], Symbols] = {}
-        self._drawn_before: dict[bytes, int] = {}  # at a stream's first use
+        # For each seed that was expanded, this counts the seeds drawn before its first use.
+        self._draws_before_use: dict[bytes, int] = {}
 
-    def draw(self, owner: str) -> bytes:
-        seed = hashlib.sha256(b"%d" % len(self._owners)).digest()
-        self._owners[seed] = owner
+    def draw(self, party: str) -> bytes:
+        """The next seed, which looks random but depends only on how many came before it."""
+        number = len(self._drawn_by)
+        seed = hashlib.sha256(str(number).encode()).digest()
+        self._drawn_by[seed] = party
         return seed
 
     @contextmanager
     def expanding(self, expand: Expand) -> Iterator[None]:
         """Let `expand` stand in for AES. Whoever expands the same seed gets the same symbols."""
 
-        def start(stream: Keystream, seed: bytes) -> None:
-            vars(stream).update(seed_bytes=seed, used=Counter())
-            self._drawn_before.setdefault(seed, len(self._owners))
+        def init(stream: Keystream, seed: bytes) -> None:
+            vars(stream).update(seed_bytes=seed, position_by_field=Counter())
+            self._draws_before_use.setdefault(seed, len(self._drawn_by))
 
         def symbols(stream: Keystream, field: Field, count: int) -> Symbols:
-            seed, used = vars(stream)["seed_bytes"], vars(stream)["used"]
-            used[field] += count
-            known = self._streams.get((seed, field), field.zeros(0))
-            if len(known) < used[field]:
-                more = expand(seed, field, used[field] - len(known))
-                known = self._streams[seed, field] = np.concatenate([known, more])
-            return known[used[field] - count : used[field]].copy()
+            seed = vars(stream)["seed_bytes"]
+            position_by_field = vars(stream)["position_by_field"]
+            start = position_by_field[field]
+            stop = start + count
+            position_by_field[field] = stop
+            return self._stream(seed, field, stop, expand)[start:stop].copy()
 
-        with patch.multiple(Keystream, __init__=start, symbols=symbols):
+        with patch.multiple(Keystream, __init__=init, symbols=symbols):
             yield
 
     def known(self, parties: Collection[str], bodies: Iterable[bytes]) -> set[bytes]:
         """The seeds that these parties drew, saw in these bodies, or can get by XOR of such."""
-        parts = self._parts()
-        chunks = {b[i : i + SEED_BYTES] for b in bodies for i in range(0, len(b), SEED_BYTES)}
-        basis: dict[int, tuple[int, int]] = {}
-        for seed, combination in parts.items():
-            if seed in chunks or self._owners.get(seed) in parties:
-                _extend(basis, combination, 0)
-        return {
-            seed for seed, combination in parts.items() if not _reduce(basis, combination, 0)[0]
-        }
+        seen: set[bytes] = set()
+        for body in bodies:
+            starts = range(0, len(body), SEED_BYTES)
+            seen.update(body[start : start + SEED_BYTES] for start in starts)
 
-    def _parts(self) -> dict[bytes, int]:
-        """Each seed as a bit set of the drawn seeds whose XOR it is.
+        recipes = self._recipes()
+        known = _XorSpan()
+        for seed, recipe in recipes.items():
+            if seed in seen or self._drawn_by.get(seed) in parties:
+                known.add(recipe)
+        return {seed for seed, recipe in recipes.items() if recipe in known}
 
-        One that is no such XOR gets the empty set, and so counts as known to all.
+    def _stream(self, seed: bytes, field: Field, length: int, expand: Expand) -> Symbols:
+        """At least the first `length` symbols of a seed's stream."""
+        stream = self._streams.get((seed, field), field.zeros(0))
+        if len(stream) < length:
+            more = expand(seed, field, length - len(stream))
+            stream = np.concatenate([stream, more])
+            self._streams[seed, field] = stream
+        return stream
+
+    def _recipes(self) -> dict[bytes, _Recipe]:
+        """The recipe of each seed that was drawn or expanded.
+
+        A seed that is no XOR of drawn ones gets no ingredients, and so counts as known to all.
         """
-        drawn = list(self._owners)
-        parts = {seed: 1 << index for index, seed in enumerate(drawn)}
-        for seed in self._drawn_before.keys() - parts.keys():
-            basis: dict[int, tuple[int, int]] = {}
-            for other in drawn[: self._drawn_before[seed]][-_WINDOW:]:
-                _extend(basis, int.from_bytes(other), parts[other])
-            rest, combination = _reduce(basis, int.from_bytes(seed), 0)
-            parts[seed] = 0 if rest else combination
-        return parts
+        drawn = list(self._drawn_by)
+        recipes = {seed: 1 << number for number, seed in enumerate(drawn)}
+        for seed, draws_before in self._draws_before_use.items():
+            if seed in self._drawn_by:
+                continue
+            recent = _XorSpan()
+            for ingredient in drawn[:draws_before][-_RECENT_SEEDS:]:
+                recent.add(int.from_bytes(ingredient), label=recipes[ingredient])
+            remainder, recipe = recent.reduce(int.from_bytes(seed))
+            recipes[seed] = recipe if remainder == 0 else _NO_INGREDIENTS
+        return recipes
 
 
-def _reduce(basis: dict[int, tuple[int, int]], bits: int, label: int) -> tuple[int, int]:
-    while bits and (pivot := basis.get(bits.bit_length())):
-        bits, label = bits ^ pivot[0], label ^ pivot[1]
-    return bits, label
+class _XorSpan:
+    """All the XORs of some bit strings, by Gaussian elimination over GF(2).
 
+    A string may have a label. Labels are XORed as their strings are, which shows how a string
+    of the span is made.
+    """
 
-def _extend(basis: dict[int, tuple[int, int]], bits: int, label: int) -> None:
-    bits, label = _reduce(basis, bits, label)
-    if bits:
-        basis[bits.bit_length()] = bits, label
+    def __init__(self) -> None:
+        # The basis has at most one string, with its label, for each highest bit.
+        self._basis: dict[int, tuple[int, int]] = {}
+
+    def __contains__(self, bits: int) -> bool:
+        remainder, _ = self.reduce(bits)
+        return remainder == 0
+
+    def add(self, bits: int, label: int = 0) -> None:
+        remainder, removed_labels = self.reduce(bits)
+        if remainder != 0:
+            self._basis[remainder.bit_length()] = (remainder, label ^ removed_labels)
+
+    def reduce(self, bits: int) -> tuple[int, int]:
+        """What is left once strings of the basis are taken out, and the XOR of their labels."""
+        labels = 0
+        while bits.bit_length() in self._basis:
+            pivot, label = self._basis[bits.bit_length()]
+            bits ^= pivot
+            labels ^= label
+        return bits, labels

@@ -42,7 +42,7 @@ def test_the_command_shows_each_claim_and_control(capsys):
 @pytest.mark.parametrize("given", [{"E": 2}, {"E": 3}, {"N": 6}, {"E": 2, "A": 1}], ids=str)
 def test_the_scenario_leaves_two_clients_that_never_route_however_many_groups_there_are(given):
     setup = leakage.instance(Parameters.resolve(**given))
-    observed = play(setup, histories.Eventful, lambda _, size, small: np.zeros(size, np.int64))
+    observed = play(setup, histories.Eventful, lambda _, count, is_input: np.zeros(count, np.int64))
     assert observed.repairs and len(set(observed.sums[-1]) - observed.routers) >= 2
 
 
