@@ -4,6 +4,7 @@ from experiments.protections.protection import Protection
 
 REQUESTS = "tests/servers/test_requests.py::test_"
 SERVING = "tests/servers/test_training.py::test_"
+LOG_LIMIT = "tests/servers/test_log_limit.py::test_"
 REPLAYED = REQUESTS + "a_recorded_request_is_served_once_also_across_a_restart"
 ONE_FIT = REQUESTS + "a_request_fits_one_server_one_direction_and_one_body"
 OWN_REPLY = REQUESTS + "the_coordinator_takes_only_the_whole_signed_reply_to_its_own_request"
@@ -134,5 +135,33 @@ PROTECTIONS = [
         "Sealed(self._party, channel).handle(request)",
         "self._party.handle(channel.open_all(request))",
         SERVING + "no_share_or_mask_passes_the_coordinator_in_the_clear",
+    ),
+    Protection(
+        "malformed HTTP leaves the routes silent",
+        "servers/http_layer.py",
+        "self.cycle.disconnected = True",
+        "pass",
+        LOG_LIMIT + "malformed_requests_are_only_counted",
+    ),
+    Protection(
+        "malformed HTTP gets one answer",
+        "servers/http_layer.py",
+        "if self.conn.our_state in (h11.IDLE, h11.SEND_RESPONSE):",
+        "if True:",
+        LOG_LIMIT + "a_request_that_has_its_answer_gets_no_second_one",
+    ),
+    Protection(
+        "the log's limit outlasts a library's errors",
+        "servers/http_layer.py",
+        "        return False\n",
+        "        return True\n",
+        LOG_LIMIT + "a_request_that_makes_the_http_layer_fail_is_only_counted",
+    ),
+    Protection(
+        "the log's limit is one line in ten seconds",
+        "servers/connections.py",
+        " and now - self._logged >= _LOG_SECONDS",
+        "",
+        LOG_LIMIT + "refusals_are_logged_once_in_ten_seconds",
     ),
 ]

@@ -12,12 +12,12 @@ from contextlib import suppress
 from pathlib import Path
 
 from uvicorn import Config
-from uvicorn.protocols.http.h11_impl import H11Protocol
 from uvicorn.server import ServerState
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.servers import limits
 from flwr_fsl.servers.connections import Connections
+from flwr_fsl.servers.http_layer import HttpProtocol, counting_library_errors
 from flwr_fsl.servers.routes import Routes
 from flwr_fsl.servers.service import DatabaseService
 
@@ -97,7 +97,8 @@ class Listener:
             f"holds round {whole.round}" if whole else "is empty",
         )
         try:
-            asyncio.run(self._run(stop))
+            with counting_library_errors(self._connections):
+                asyncio.run(self._run(stop))
         finally:
             self._socket.close()
             self._routes.worker.shutdown(cancel_futures=True)
@@ -144,7 +145,9 @@ class Listener:
         try:
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             await asyncio.get_running_loop().connect_accepted_socket(
-                lambda: H11Protocol(self._config, self._state, {}), connection, ssl=self._tls
+                lambda: HttpProtocol(self._config, self._state, self._connections),
+                connection,
+                ssl=self._tls,
             )
         except OSError:
             connection.close()

@@ -6,7 +6,7 @@ import re
 import socket
 import threading
 import time
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing, nullcontext, suppress
 from types import SimpleNamespace
 
 import pytest
@@ -194,7 +194,9 @@ def mutated(rng, data):
 
 
 @pytest.fixture
-def errors():
+def errors(monkeypatch):
+    """All errors that are logged, also those that a server would only count."""
+    monkeypatch.setattr(listener, "counting_library_errors", nullcontext)
     records, handler = [], logging.Handler(logging.ERROR)
     handler.emit = records.append
     loggers = [logging.getLogger(name) for name in ("flwr.fsl", "uvicorn.error", "asyncio")]
@@ -205,7 +207,7 @@ def errors():
         logger.removeHandler(handler)
 
 
-def test_fuzzed_http_is_never_served_and_raises_nothing(site, served, errors):
+def test_fuzzed_http_is_never_served_and_raises_nothing(errors, site, served):
     rng, request, statuses = random.Random(0), signed(site), set()
     assert status_of(site.send(request)) == 200
     for _ in range(500):
