@@ -5,6 +5,8 @@ from experiments.protections.protection import Protection
 RESTARTS = "tests/flower/test_restarts.py::test_"
 SEALING = "tests/flower/test_nodes.py::test_"
 PRIVATE_RUN = "tests/flower/test_privacy.py::test_"
+FORMER_KEYS = "tests/federation/test_former_keys.py::test_"
+ONLY_COPIES = "tests/storage/test_only_copies.py::test_"
 
 PROTECTIONS = [
     Protection(
@@ -41,5 +43,89 @@ PROTECTIONS = [
         "request.setup.prime != MERSENNE_31",
         "False",
         PRIVATE_RUN + "a_client_refuses_a_twisted_request_before_it_calls_the_app",
+    ),
+    Protection(
+        "a replacement keeps the former keys",
+        "cli/federation.py",
+        "new.succeeding(old).save(",
+        "new.save(",
+        FORMER_KEYS + "a_stored_model_opens_after_any_replacements",
+    ),
+    Protection(
+        "a former key gets no envelope",
+        "federation/federation_file.py",
+        "if self.was_database(client_key):",
+        "if False:",
+        FORMER_KEYS + "a_former_key_gets_no_envelope_and_sends_none",
+    ),
+    Protection(
+        "a former key serves no other party",
+        "federation/federation_file.py",
+        "if other_parties.intersection(former):",
+        "if False:",
+        FORMER_KEYS + "a_former_key_cannot_serve_another_party",
+    ),
+    Protection(
+        "shares are stamped against former keys",
+        "federation/sealing.py",
+        "if self._federation.former_databases:",
+        "if False:",
+        FORMER_KEYS + "a_former_key_cannot_alter_a_model_that_was_sealed_after_its_time",
+    ),
+    Protection(
+        "a stamp shuts out former keys",
+        "federation/owner_mail.py",
+        "self._key_lists[: position + 1]",
+        "self._key_lists",
+        FORMER_KEYS + "a_former_key_cannot_alter_a_model_that_was_sealed_after_its_time",
+    ),
+    Protection(
+        "former keys of different times do not add up",
+        "federation/owner_mail.py",
+        "opened = self._open_under(position, piece)",
+        "opened = best + self._open_under(position, piece)",
+        FORMER_KEYS + "keys_of_different_times_do_not_add_up",
+    ),
+    Protection(
+        "the owner hears of a former key",
+        "federation/sealed_model.py",
+        "if mail.opened_by_former_key:",
+        "if False:",
+        FORMER_KEYS + "a_stored_model_opens_after_any_replacements",
+    ),
+    Protection(
+        "a sealed model is held to the pinned code",
+        "federation/sealed_model.py",
+        "federation.check_stored(piece.setup.parameters)",
+        "pass",
+        FORMER_KEYS + "only_settings_that_a_stored_model_does_not_depend_on_may_change",
+    ),
+    Protection(
+        "the only copy of a public key is kept",
+        "federation/keys.py",
+        "write_keeping_old(public_path,",
+        "write_whole(public_path,",
+        ONLY_COPIES + "keygen_keeps_a_public_key_whose_private_half_is_elsewhere",
+    ),
+    Protection(
+        "the only copy of a sealed model is kept",
+        "federation/sealed_model.py",
+        "keep_aside(path)",
+        "pass",
+        ONLY_COPIES + "a_new_run_keeps_the_sealed_model_of_another",
+    ),
+    Protection(
+        "the only copy of a real federation file is kept",
+        "federation/run_folder.py",
+        "if old.owner != new.owner or old.clients is not None:",
+        "if False:",
+        ONLY_COPIES + "a_simulation_keeps_a_real_federations_file",
+    ),
+    Protection(
+        "the only copy of a simulation's old keys is kept",
+        "federation/run_folder.py",
+        "new = new.succeeding(old)",
+        "pass",
+        ONLY_COPIES + "a_simulation_that_has_lost_a_key_and_fails_leaves_its_model_readable",
     ),
 ]

@@ -1,11 +1,10 @@
 """`flwr-fsl export`: a run's model as a file for `torch.load`."""
 
-import shutil
 from argparse import Namespace
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.federation.run_folder import RunFolder
-from flwr_fsl.storage.files import refuse_existing, replacing
+from flwr_fsl.storage.files import refuse_existing, replacing, write_keeping_old
 
 
 def export(arguments: Namespace) -> None:
@@ -45,5 +44,6 @@ def export(arguments: Namespace) -> None:
         torch.save({name: torch.from_numpy(array) for name, array in arrays.items()}, file)
     print(f"Wrote {output}.")
     if (folder.path / ITEM_IDS).exists():
-        ids = shutil.copyfile(folder.path / ITEM_IDS, output.with_suffix(f".{ITEM_IDS}"))
+        ids = output.with_suffix(f".{ITEM_IDS}")
+        write_keeping_old(ids, (folder.path / ITEM_IDS).read_bytes())
         print(f"Wrote {ids}: the original id of each table row.")

@@ -2,9 +2,6 @@
 
 import sys
 from argparse import Namespace
-from typing import Any
-
-import msgspec
 
 from flwr_fsl.cli.overrides import settings_from
 from flwr_fsl.errors import InputError
@@ -57,9 +54,10 @@ def replace(arguments: Namespace) -> None:
     databases[index] = keys.load_public(arguments.key)
     if arguments.address:
         addresses[index] = arguments.address
-    _changed(old, databases=tuple(databases), addresses=tuple(addresses) or None).save(
-        arguments.file
-    )
+    new = old.changed(databases=tuple(databases), addresses=tuple(addresses) or None)
+    new.succeeding(old).save(arguments.file)
+    if databases[index] not in old.databases and old.was_database(databases[index]):
+        print("Warning: this key was replaced before, and is now trusted again.", file=sys.stderr)
     print(
         f"Database {index} has its new key in {arguments.file}. Give every party a copy, then "
         "start the new database. Training rebuilds its shares."
@@ -70,9 +68,4 @@ def _with_servers(pinned: Federation, arguments: Namespace) -> Federation:
     if not (arguments.coordinator and arguments.address):
         raise InputError("Database servers need --coordinator, and an --address for each.")
     coordinator = keys.load_public(arguments.coordinator)
-    return _changed(pinned, coordinator=coordinator, addresses=tuple(arguments.address))
-
-
-def _changed(old: Federation, **fields: Any) -> Federation:
-    """A new one, so that it is checked."""
-    return Federation(**msgspec.structs.asdict(old) | fields)
+    return pinned.changed(coordinator=coordinator, addresses=tuple(arguments.address))

@@ -1,7 +1,8 @@
 """The federation file, which pins the keys and the parameters that a node will work with.
 
-Format 2 adds the coordinator's key, the database servers' addresses and privacy. A file that has
-none of those is written as format 1, which nodes of every release read.
+Format 2 adds the coordinator's key, the database servers' addresses and privacy. Format 3 adds the
+databases' former keys. A file is written in the lowest format that holds it, so that nodes of
+earlier releases read it where they can.
 """
 
 import logging
@@ -9,6 +10,7 @@ import re
 import tomllib
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 from urllib.parse import urlsplit
 
 import msgspec
@@ -21,7 +23,7 @@ from flwr_fsl.storage.files import write_whole
 
 log = logging.getLogger("flwr.fsl")
 
-FORMAT = 2
+FORMAT = 3
 _ADDRESS = re.compile(r"https?://([\w.-]+|\[[0-9a-fA-F:.]+\])(:\d{1,5})?(/[\w.~-]+)*/?", re.ASCII)
 
 
@@ -33,6 +35,9 @@ class Federation(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_d
     # Only where the databases are servers:
     coordinator: str | None = None
     addresses: tuple[str, ...] | None = None
+    # What `databases` was before each replacement, the oldest first. Only `OwnerMail` uses these
+    # keys, to open models that were sealed at the time.
+    former_databases: tuple[tuple[str, ...], ...] = ()
 
     def __post_init__(self) -> None:
         named = [self.owner, *self.databases]
@@ -48,6 +53,22 @@ class Federation(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_d
             raise InputError("A key appears twice. Give every party a key of its own.")
         if self.addresses is not None:
             self._check_addresses(self.addresses)
+        self._check_former_databases()
+
+    def _check_former_databases(self) -> None:
+        other_parties = {self.owner, self.coordinator, *(self.clients or ())}
+        for former in self.former_databases:
+            for key in former:
+                keys.parse_public(key)
+            if len(former) != self.protocol.N or len(set(former)) != len(former):
+                raise InputError(
+                    f"Each list in former_databases needs N={self.protocol.N} different keys. "
+                    "Restore the list from another party's copy, or remove it whole."
+                )
+            if other_parties.intersection(former):
+                raise InputError(
+                    "A key that a database once had cannot serve another party. Use a new key."
+                )
 
     def _check_addresses(self, addresses: tuple[str, ...]) -> None:
         if self.coordinator is None:
@@ -81,12 +102,35 @@ class Federation(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_d
             ) from None
 
     def save(self, path: Path) -> None:
-        version = FORMAT if self.coordinator or self.protocol.privacy else 1
-        write_whole(path, tomli_w.dumps({"format": version, **msgspec.to_builtins(self)}).encode())
+        fields = {"format": self._lowest_format(), **msgspec.to_builtins(self)}
+        write_whole(path, tomli_w.dumps(fields).encode())
+
+    def _lowest_format(self) -> int:
+        if self.former_databases:
+            return 3
+        if self.coordinator or self.protocol.privacy:
+            return 2
+        return 1
+
+    def changed(self, **fields: Any) -> "Federation":
+        """A copy with these fields, checked as a new federation is."""
+        return Federation(**msgspec.structs.asdict(self) | fields)
+
+    def succeeding(self, old: "Federation") -> "Federation":
+        """A copy that remembers every list of database keys that `old` has or had."""
+        history = (*old.former_databases, old.databases)
+        former = tuple(earlier for earlier in history if earlier != self.databases)
+        return self.changed(former_databases=former)
+
+    def was_database(self, key: str) -> bool:
+        """Whether a database had this key before some replacement."""
+        return any(key in former for former in self.former_databases)
 
     def admits(self, client_key: str) -> bool:
         if self.clients is not None:
             return client_key in self.clients
+        if self.was_database(client_key):
+            return False
         return client_key not in (*self.databases, self.coordinator)
 
     def check(self, parameters: Parameters) -> None:
@@ -95,6 +139,16 @@ class Federation(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_d
                 f"{name}={ours} (not {theirs})" for name, (ours, theirs) in changed.items()
             )
             raise InputError(f"The federation file pins {listed}. Run with the pinned values.")
+
+    def check_stored(self, parameters: Parameters) -> None:
+        """Like `check`, but only for the parameters on which a stored model depends."""
+        self.check(
+            msgspec.structs.replace(
+                parameters,
+                min_clients=self.protocol.min_clients,
+                randomness=self.protocol.randomness,
+            )
+        )
 
 
 @lru_cache(maxsize=4)

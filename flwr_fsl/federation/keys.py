@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
 from flwr_fsl.errors import InputError
-from flwr_fsl.storage.files import write_whole
+from flwr_fsl.storage.files import write_keeping_old, write_whole
 
 _PREFIX = "fsl1_"  # the format of a public key as text
 _CACHED = 2**14  # public keys; base 32 is slow in Python
@@ -53,7 +53,8 @@ def generate(path: Path) -> str:
     pem = key.private_bytes(
         serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
     )
-    write_whole(public_path, f"{public_text(key)}\n".encode())
+    # A public key outlives its private half, since it opens the models that this half sealed.
+    write_keeping_old(public_path, f"{public_text(key)}\n".encode())
     write_whole(path, pem, 0o600)
     return public_text(key)
 

@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from flwr_fsl.errors import InputError
 from flwr_fsl.federation import keys
 from flwr_fsl.federation.federation_file import Federation
 from flwr_fsl.protocol.parameters import Parameters
+from flwr_fsl.storage.files import keep_aside
 
 
 @dataclass(frozen=True)
@@ -44,5 +46,24 @@ class RunFolder:
 
         databases = tuple(public(f"database-{index}") for index in range(parameters.N))
         coordinator = public("coordinator") if servers else None
-        Federation(public("owner"), databases, parameters, None, coordinator).save(self.federation)
+        new = Federation(public("owner"), databases, parameters, coordinator=coordinator)
+        if self.federation.exists():
+            new = self._take_over(new)
+        new.save(self.federation)
         return self.federation
+
+    def _take_over(self, new: Federation) -> Federation:
+        """`new`, with the database keys of the file that it is to replace.
+
+        A file that says more than `new` can remember, such as a real federation's, is kept aside.
+        """
+        try:
+            old = Federation.load(self.federation)
+            old.check_stored(new.protocol)
+            new = new.succeeding(old)
+        except InputError:
+            keep_aside(self.federation)
+            return new
+        if old.owner != new.owner or old.clients is not None:
+            keep_aside(self.federation)
+        return new

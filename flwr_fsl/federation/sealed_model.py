@@ -6,6 +6,7 @@ version 1, envelopes that are bound to less, and rows as 32-bit numbers.
 """
 
 import logging
+import os
 from collections.abc import Iterable, Iterator
 from os import PathLike
 from pathlib import Path
@@ -15,66 +16,79 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from flwr_fsl.errors import InputError
+from flwr_fsl.errors import FSLError, InputError, RunStoppedError
 from flwr_fsl.federation import keys
 from flwr_fsl.federation.federation_file import Federation
+from flwr_fsl.federation.owner_mail import OwnerMail
 from flwr_fsl.federation.sealing import DOMAIN, Channel, Meaning
 from flwr_fsl.protocol import wire
 from flwr_fsl.protocol.batch import join, pack_rows
-from flwr_fsl.protocol.messages import OWNER, Blob, Read, Request, Task
+from flwr_fsl.protocol.messages import Blob, EnvelopeKind, Read, Request, Task
 from flwr_fsl.protocol.roles.owner import Owner
 from flwr_fsl.protocol.task_context import LABEL_BYTES, label
 from flwr_fsl.storage import checked
-from flwr_fsl.storage.files import replacing
+from flwr_fsl.storage.files import keep_aside, replacing
 from flwr_fsl.submodels import numeric_warnings
 from flwr_fsl.submodels.layout import Arrays, Layout, assemble
 
 log = logging.getLogger("flwr.fsl")
 
-_MAGIC, _FORMAT = b"FSLx", 2
+_MAGIC = b"FSLx"
+_FORMAT = 2
+_LENGTH_BYTES = 8
 _LONGEST_RECORD = 2**32
 
 T = TypeVar("T")
 
 
 class _Description(msgspec.Struct):
+    """The first record. `run` is Flower's id of the run, to which the envelopes are bound."""
+
     run: int
     layout: Layout
 
 
 class _Format1Channel(Channel):
+    """Opens envelopes as format 1 sealed them: bound to less, and with no hash of their key."""
+
     def meaning(self, request: Request, task: Task) -> Meaning:
-        common = self.run, request.setup, request.head, task.tag
-        return lambda *ends: DOMAIN + msgspec.msgpack.encode((*common, *ends))
+        def bound(kind: EnvelopeKind, sender: str, receiver: str) -> bytes:
+            facts = (self.run, request.setup, request.head, task.tag, kind, sender, receiver)
+            return DOMAIN + msgspec.msgpack.encode(facts)
+
+        return bound
 
     def commitment(self, body_key: bytes) -> Blob | None:
         return None
-
-    def open_all(self, request: Request) -> Request:
-        """With the rows in today's form, and so with new labels on the shares that had the old."""
-        (task,) = super().open_all(request).tasks
-        if not isinstance(task.order, Read):
-            return request
-        old = task.order.reading
-        new = replace(old, rows=pack_rows(np.frombuffer(old.rows.data, "<u4")))
-        inbox = tuple(
-            replace(e, body=join(label(new), e.body.data[LABEL_BYTES:]))
-            if e.body.data.startswith(label(old))
-            else e
-            for e in task.inbox
-        )
-        return replace(request, tasks=(Task(task.tag, Read(new), inbox),))
 
 
 _CHANNELS = {1: _Format1Channel, _FORMAT: Channel}
 
 
 def write_sealed(path: Path, run: int, layout: Layout, pieces: Iterable[Request]) -> None:
+    """Write the file. One that is there already is kept, unless this model continues it."""
+    piece = None
     with replacing(path) as file:
         file.write(_MAGIC + bytes([_FORMAT]))
-        _write(file, _Description(run, layout))
+        _write_record(file, _Description(run, layout))
         for piece in pieces:
-            _write(file, wire.encode(piece))
+            _write_record(file, wire.encode(piece))
+        if path.exists() and not (piece and _continues(piece, path)):
+            keep_aside(path)
+
+
+def _continues(piece: Request, path: Path) -> bool:
+    """Whether `piece` is of the model that is sealed in `path`, at the same or a later round."""
+    try:
+        with path.open("rb") as file:
+            version = _read_version(file)
+            _read_record(file, _Description)
+            old = _read_piece(file, version)
+    except (OSError, ValueError, wire.MalformedError):
+        return False
+    if old.setup.model != piece.setup.model or old.head is None or piece.head is None:
+        return False
+    return old.head == piece.head or old.head.round < piece.head.round
 
 
 def open_sealed(
@@ -82,24 +96,25 @@ def open_sealed(
 ) -> Arrays:
     """Decode a `model.sealed` with the owner's private key. Returns the shared arrays by name.
 
-    A warning names each database that lied in it, and each array that had to be clamped.
+    A warning names each database that lied in it or has had its key replaced since, and each
+    array that had to be clamped.
     """
-    return read_sealed(Path(path), Path(key), Path(federation))[0]
+    arrays, _ = read_sealed(Path(path), Path(key), Path(federation))
+    return arrays
 
 
 def read_sealed(path: Path, key: Path, federation: Path) -> tuple[Arrays, Owner]:
-    pinned, private = Federation.load(federation), keys.load_private(key)
-    if keys.public_text(private) != pinned.owner:
-        raise InputError(f"{key} is not the owner's key in {federation}. Only that can export.")
+    """The shared arrays, and the role that decoded them, which knows what was wrong on the way."""
+    pinned = Federation.load(federation)
+    private = keys.load_private(key)
     try:
         with path.open("rb") as file:
-            magic, version = file.read(len(_MAGIC)), int.from_bytes(file.read(1))
-            if magic != _MAGIC or version not in _CHANNELS:
-                raise ValueError(f"it is not a sealed model of a format up to {_FORMAT}")
-            description = _read(file, _Description)
-            channel = _CHANNELS[version](OWNER, private, pinned, description.run)
-            layout, owner = description.layout, Owner(description.layout.sizes)
-            arrays = assemble(layout, map(owner.read, _pieces(file, version, channel, pinned)))
+            version = _read_version(file)
+            description = _read_record(file, _Description)
+            mail = OwnerMail(private, pinned, description.run, _CHANNELS[version])
+            owner = Owner(description.layout.sizes)
+            pieces = _opened_pieces(file, version, mail, pinned)
+            arrays = assemble(description.layout, map(owner.read, pieces))
     except OSError as error:
         raise InputError(f"Cannot read {path} ({error.strerror}). Check the path.") from None
     except (ValueError, wire.MalformedError) as error:
@@ -107,38 +122,112 @@ def read_sealed(path: Path, key: Path, federation: Path) -> tuple[Arrays, Owner]
             f"Cannot open {path}: {str(error).rstrip('.')}. Use the federation file of that "
             "run, or resume the run to write the file again."
         ) from None
-    for databases, fault in (owner.liars, "wrong"), (owner.silent, "no usable"):
+    except RunStoppedError as error:
+        # An earlier owner's key is tried too, since it opens what was sealed before the change.
+        if not mail.opened and keys.public_text(private) != pinned.owner:
+            raise InputError(
+                f"{key} is not the owner's key in {federation}. Only that can export."
+            ) from None
+        raise _with_remedy(error, mail, path, federation) from None
+    _warn_of_databases(owner, mail, path)
+    numeric_warnings.after_export(description.layout, owner)
+    return arrays, owner
+
+
+def _with_remedy(error: FSLError, mail: OwnerMail, path: Path, federation: Path) -> FSLError:
+    """Add to a failure to decode which file would open the model, if a key is what it lacks."""
+    if not mail.shut:
+        return error
+    needed = f"It needs the federation file as it was when {path} was sealed"
+    if not mail.opened:
+        return RunStoppedError(
+            f"{error} No share opens with this key and {federation}. {needed}, or a later one, "
+            "and the key of the owner at that time. Or resume the run, which seals the model again."
+        )
+    return RunStoppedError(
+        f"{error} The shares of databases {sorted(mail.shut)} were altered, or sealed with keys "
+        f"that {federation} does not have. {needed}: any party's copy from then will do. Failing "
+        "that, put each old key into a copy of today's file with `flwr-fsl federation replace "
+        "COPY --database INDEX --key OLD.pub`. Or resume the run, which seals the model again."
+    )
+
+
+def _warn_of_databases(owner: Owner, mail: OwnerMail, path: Path) -> None:
+    faults = {"wrong": owner.liars, "no usable": owner.silent}
+    for fault, databases in faults.items():
         for database in sorted(databases):
             log.warning(
                 "Database %d gave the owner %s shares. The others made up for it, and the model "
                 "is right. Replace that database",
-                *(database, fault),
+                database,
+                fault,
             )
-    numeric_warnings.after_export(layout, owner)
-    return arrays, owner
+    if mail.opened_by_former_key:
+        log.warning(
+            "Databases %s sealed %s with keys that have since been replaced. If such a key was "
+            "stolen, and the thief could write to this file, resume the run to seal it again",
+            sorted(mail.opened_by_former_key),
+            path,
+        )
 
 
-def _pieces(
-    file: IO[bytes], version: int, channel: Channel, federation: Federation
+def _opened_pieces(
+    file: IO[bytes], version: int, mail: OwnerMail, federation: Federation
 ) -> Iterator[Request]:
-    versions = set()
-    while file.read(1):
-        file.seek(-1, 1)
-        piece = wire.decode(_read(file, list[bytes]), Request, version)
-        federation.check(piece.setup.parameters)
-        versions.add((piece.setup, piece.head))
-        if len(versions) > 1:
+    models = set()
+    while not _is_at_end(file):
+        piece = _read_piece(file, version)
+        federation.check_stored(piece.setup.parameters)
+        models.add((piece.setup, piece.head))
+        if len(models) > 1:
             raise ValueError("its pieces are of different models")
-        yield channel.open_all(piece)
+        opened = mail.open(piece)
+        yield _from_format_1(opened) if version == 1 else opened
 
 
-def _write(file: IO[bytes], value: object) -> None:
+def _from_format_1(piece: Request) -> Request:
+    """An opened piece with its rows in today's form, and its shares labelled to match."""
+    (task,) = piece.tasks
+    if not isinstance(task.order, Read):
+        return piece
+    old = task.order.reading
+    new = replace(old, rows=pack_rows(np.frombuffer(old.rows.data, "<u4")))
+    inbox = []
+    for envelope in task.inbox:
+        body = envelope.body.data
+        if body.startswith(label(old)):
+            envelope = replace(envelope, body=join(label(new), body[LABEL_BYTES:]))
+        inbox.append(envelope)
+    return replace(piece, tasks=(Task(task.tag, Read(new), tuple(inbox)),))
+
+
+def _is_at_end(file: IO[bytes]) -> bool:
+    if not file.read(1):
+        return True
+    file.seek(-1, os.SEEK_CUR)
+    return False
+
+
+def _read_version(file: IO[bytes]) -> int:
+    magic = file.read(len(_MAGIC))
+    version = int.from_bytes(file.read(1))
+    if magic != _MAGIC or version not in _CHANNELS:
+        raise ValueError(f"it is not a sealed model of a format up to {_FORMAT}")
+    return version
+
+
+def _read_piece(file: IO[bytes], version: int) -> Request:
+    frames = _read_record(file, list[bytes])
+    return wire.decode(frames, Request, version)
+
+
+def _write_record(file: IO[bytes], value: object) -> None:
     record = checked.dump(value)
-    file.write(len(record).to_bytes(8, "little") + record)
+    file.write(len(record).to_bytes(_LENGTH_BYTES, "little") + record)
 
 
-def _read(file: IO[bytes], kind: type[T]) -> T:
-    length = int.from_bytes(file.read(8), "little")
+def _read_record(file: IO[bytes], kind: type[T]) -> T:
+    length = int.from_bytes(file.read(_LENGTH_BYTES), "little")
     if length > _LONGEST_RECORD:
         raise ValueError("a record's length is damaged")
     return checked.load(file.read(length), kind)

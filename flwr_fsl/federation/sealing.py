@@ -64,6 +64,21 @@ def derive(key: X25519PrivateKey, peer: str, purpose: str = "") -> bytes:
     return HKDF(SHA256(), _KEY_BYTES, None, DOMAIN + context.encode()).derive(shared)
 
 
+def stamped(meaning: Meaning, database_keys: tuple[str, ...]) -> Meaning:
+    """`meaning`, with the owner's envelopes also bound to this list of the databases' keys.
+
+    Databases stamp from the first replacement on. `owner_mail` explains what that prevents.
+    """
+
+    def bound(kind: EnvelopeKind, sender: str, receiver: str) -> bytes | None:
+        facts = meaning(kind, sender, receiver)
+        if facts is None or receiver != OWNER:
+            return facts
+        return facts + digest(("database keys", database_keys))
+
+    return bound
+
+
 class Channel:
     """One party's end of all its sealed channels."""
 
@@ -80,6 +95,8 @@ class Channel:
             facts = binding.of(step, sender, receiver)
             return facts and b"%d " % self.run + facts
 
+        if self._federation.former_databases:
+            return stamped(bound, self._federation.databases)
         return bound
 
     def seal(self, envelope: Envelope, meaning: Meaning) -> Envelope:

@@ -12,8 +12,6 @@ import threading
 from collections.abc import Sequence
 from pathlib import Path
 
-from msgspec.structs import replace
-
 from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.federation.federation_file import Federation
 from flwr_fsl.federation.run_folder import RunFolder
@@ -32,7 +30,7 @@ class SimulatedServers:
 
     def __init__(self, folder: RunFolder, parameters: Parameters, module: Sequence[str]) -> None:
         self._folder, self._module, self._restarts = folder, module, 0
-        self._pinned = Federation.load(folder.simulate_federation(parameters, servers=True))
+        folder.simulate_federation(parameters, servers=True)
         self._processes: dict[int, subprocess.Popen[bytes]] = {}
         self._addresses: dict[int, str] = {}
         try:
@@ -96,7 +94,8 @@ class SimulatedServers:
                 raise RunStoppedError(f"The server of database {index} did not start: {cause}")
             self._addresses[index] = f"http://{_HOST}:{int(port)}"
         addresses = tuple(self._addresses[index] for index in sorted(self._addresses))
-        replace(self._pinned, addresses=addresses).save(self._folder.federation)
+        pinned = Federation.load(self._folder.federation)
+        pinned.changed(addresses=addresses).save(self._folder.federation)
 
     def _log(self, index: int) -> Path:
         return self._folder.store(index).with_suffix(".log")

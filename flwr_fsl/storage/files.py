@@ -1,9 +1,11 @@
 """Files that are replaced whole or not at all, and locks on directories."""
 
 import errno
+import logging
 import os
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,6 +14,8 @@ from typing import IO
 from filelock import FileLock, Timeout
 
 from flwr_fsl.errors import InputError
+
+log = logging.getLogger("flwr.fsl")
 
 # Long enough for a killed run's processes to go.
 LOCK_WAIT = 3.0
@@ -75,6 +79,21 @@ def replacing(path: Path, mode: int = 0o644) -> Iterator[IO[bytes]]:
 def write_whole(path: Path, data: bytes, mode: int = 0o644) -> None:
     with replacing(path, mode) as file:
         file.write(data)
+
+
+def keep_aside(path: Path) -> None:
+    """Free a name for a new file. The old file may be the only copy, so it gets another name."""
+    aside = path.with_name(f"{path.name}.replaced-{time.time_ns()}")
+    path.rename(aside)
+    sync_folder(path.parent)
+    log.warning("%s was there already. The old file is kept as %s", path, aside.name)
+
+
+def write_keeping_old(path: Path, data: bytes) -> None:
+    """Like `write_whole`, but a file with other contents is kept aside."""
+    if path.exists() and path.read_bytes() != data:
+        keep_aside(path)
+    write_whole(path, data)
 
 
 @contextmanager

@@ -59,7 +59,12 @@ def set_aside(path: Path, error: CorruptFileError) -> None:
     """Make room for a new file, and keep the damaged one in case it is needed after all."""
     if path.exists():
         aside = path.replace(path.with_name(f"{path.name}.damaged-{time.time_ns()}"))
-        path.with_name(f"{path.name}-journal").unlink(missing_ok=True)
+        # SQLite's rollback journal may have the only good copy of some pages. Left in place, it
+        # would be taken for the new file's.
+        rollback = path.with_name(f"{path.name}-journal")
+        if rollback.exists() and rollback.stat().st_size > 0:
+            rollback.replace(aside.with_name(f"{aside.name}-journal"))
+        rollback.unlink(missing_ok=True)
         sync_folder(path.parent)
         log.warning("%s. It is kept as %s, and will be rebuilt", error, aside.name)
 
