@@ -233,7 +233,7 @@ def test_an_altered_replayed_or_misdirected_envelope_does_not_open():
     altered += [
         replace(envelope, **change)
         for change in (
-            {"step": EnvelopeKind.MASK},
+            {"kind": EnvelopeKind.MASK},
             {"sender": "database-1"},
             {"sender": "database-9"},
             {"keys": ()},
