@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from flwr_fsl.federation.sealed_model import open_sealed
     from flwr_fsl.flower.grids import LocalGrid
     from flwr_fsl.flower.node.mod import FSLMod
-    from flwr_fsl.flower.server.round_report import RoundReport
+    from flwr_fsl.flower.server.rounds import RoundReport
     from flwr_fsl.flower.server.strategy import FSL
     from flwr_fsl.protocol.parameters import Privacy
 
@@ -33,7 +33,7 @@ _MODULES = {
     "FSL": "flower.server.strategy",
     "FSLMod": "flower.node.mod",
     "LocalGrid": "flower.grids",
-    "RoundReport": "flower.server.round_report",
+    "RoundReport": "flower.server.rounds",
     "Privacy": "protocol.parameters",
     "open_sealed": "federation.sealed_model",
 }

@@ -6,7 +6,7 @@ MORE_ABOVE = 1.05
 
 
 def compared(ratio: float) -> str:
-    """`ratio` is FSL's bytes over FedAvg's."""
+    """A sentence that compares the traffic. `ratio` is FSL's bytes divided by FedAvg's."""
     if ratio > MORE_ABOVE:
         return f"FSL sends {ratio:.1f}× as many bytes as FedAvg"
     if ratio < _FEWER_BELOW:

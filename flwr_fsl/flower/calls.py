@@ -10,18 +10,20 @@ from flwr_fsl.protocol.messages import Address, Blob, Index, Request, Status
 from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.submodels.layout import Layout
 
-RECORD = "flwr-fsl"
-PRIVATE_RECORD = "flwr-fsl-private"
-CONFIG_RECORD = "flwr-fsl-config"
-APP_RECORDS = "flwr-fsl-app/"  # before the names of further records for the handler
-# In a client's reply, about its private parameters:
-AFRESH_RECORD = "flwr-fsl-afresh"  # it has lost them
-KEPT_RECORD = "flwr-fsl-kept"  # it goes on from those of an earlier start()
-RESET_RECORD = "flwr-fsl-reset"  # it has dropped those of an earlier start()
+# These are the names of the records in a message.
+RECORD = "flwr-fsl"  # a `Call`, a `Greeting` or a `Reply`
+PRIVATE_RECORD = "flwr-fsl-private"  # the values of the private arrays
+CONFIG_RECORD = "flwr-fsl-config"  # the config for the handler
+APP_RECORDS = "flwr-fsl-app/"  # the prefix of each further record for the handler
 
-# Error codes that Flower does not use.
-REFUSED = 1000
-RESTARTED = 1001  # the node is no longer the party that it greeted as
+# A client adds one of these records to its reply, to say what became of its private arrays.
+AFRESH_RECORD = "flwr-fsl-afresh"  # It has lost them.
+KEPT_RECORD = "flwr-fsl-kept"  # It goes on from those of an earlier start().
+RESET_RECORD = "flwr-fsl-reset"  # It has dropped those of an earlier start().
+
+# The mod's error replies have these codes, which Flower itself does not use.
+REFUSED = 1000  # The node will not take the call, and the error's reason says why.
+RESTARTED = 1001  # The node is no longer the party that its greeting named.
 
 T = TypeVar("T")
 
@@ -30,9 +32,9 @@ class RunSettings(msgspec.Struct, frozen=True):
     """How the coordinator means to run. A node with a federation file holds it to that."""
 
     parameters: Parameters
-    sealed: bool
-    directory: str | None  # the run's; simulated nodes keep their files in it
-    database_nodes: bool = False
+    sealed: bool  # whether envelopes are sealed
+    directory: str | None  # the run's folder, in which simulated nodes keep their files
+    database_nodes: bool = False  # whether the databases are SuperNodes
 
 
 class HandlerSettings(msgspec.Struct, frozen=True):
@@ -42,43 +44,53 @@ class HandlerSettings(msgspec.Struct, frozen=True):
     arrays_key: str
     config_key: str
     weight_key: str
-    in_pieces: bool
+    in_pieces: bool  # whether the evaluate handler gets the tables piece by piece
     follows: tuple[Address, ...] = ()  # the earlier models whose result this one starts from
 
 
 class Call(msgspec.Struct, frozen=True):
-    """Without a request it asks for a `Greeting`. Without settings too, only databases answer."""
+    """The coordinator's message to a node.
+
+    With a `request`, the node answers with a `Reply`. Without one, it answers with a `Greeting`.
+    If `run_settings` is missing too, only a database answers.
+    """
 
     run_settings: RunSettings | None = None
     request: Request | None = None
     handler_settings: HandlerSettings | None = None
-    challenger: Address | None = None  # the key to which a greeting proves its own
+    challenger: Address | None = None  # the public key against which a greeting makes its proof
     trained: int = 0  # the last committed round that this client trained in
     resumed: int = 0  # the last round that was committed before this session
     address: Address | None = None  # whom the request is for
-    selected: Blob | None = None  # with privacy, the run's rows. A write has them in its plan
+    selected: Blob | None = None  # with privacy, the run's rows. Only an evaluation needs them here
 
 
 class Greeting(msgspec.Struct, frozen=True):
+    """A node's word on which party it is."""
+
     address: Address
-    partition: int | None = None
-    database: Index | None = None
-    key: Address | None = None
-    status: Status | None = None
-    proof: bytes = b""
-    declares_rows: bool = False
+    partition: int | None = None  # the `partition-id` in its node config
+    database: Index | None = None  # None for a client
+    key: Address | None = None  # its public key, if envelopes are sealed
+    status: Status | None = None  # the state of a database's store
+    proof: bytes = b""  # shows the challenger that this node holds `key`
+    declares_rows: bool = False  # whether its FSLMod has a rows function
 
 
 def pack(message: object) -> RecordDict:
-    """Frames go in as arrays, which Flower moves in chunks and stores once for all users."""
-    frames = {
-        str(index): Array("uint8", (len(frame),), "bytes", frame)
-        for index, frame in enumerate(wire.encode(message))
-    }
+    """The content of a Flower message that carries `message`.
+
+    Each frame goes in as an array. Flower moves arrays in chunks, and stores one that several
+    messages share only once.
+    """
+    frames = {}
+    for index, frame in enumerate(wire.encode(message)):
+        frames[str(index)] = Array(dtype="uint8", shape=(len(frame),), stype="bytes", data=frame)
     return RecordDict({RECORD: ArrayRecord(frames)})
 
 
 def unpack(content: RecordDict, kind: type[T]) -> T:
+    """Undo `pack`. Raises `MalformedError` unless the content holds a message of this kind."""
     record = content.array_records.get(RECORD, ArrayRecord())
     try:
         frames = [record[str(index)].data for index in range(len(record))]

@@ -11,16 +11,20 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid
 
 from flwr_fsl.flower import internals
-from flwr_fsl.flower.polling import collect
+from flwr_fsl.flower.polling import Inbox
 
 log = logging.getLogger("flwr.fsl")
 
 Config = Mapping[str, int | float | str | bool]
 _APP_RAISED = 2  # Flower's code for an exception in a ClientApp
+# `LocalGrid` draws ids of these sizes. `polling` knows a Grid in memory by its message ids.
+_RUN_ID_BITS = 63
+_NODE_ID_BITS = 64
+_MESSAGE_ID_BYTES = 16
 
 
 class PollingGrid(Grid):
-    """All of a Grid that follows from pushing and pulling."""
+    """A base for Grids. A subclass only lists its nodes, pushes messages and pulls replies."""
 
     def __init__(self, run: internals.Run) -> None:
         self._run = run
@@ -45,19 +49,29 @@ class PollingGrid(Grid):
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None
     ) -> list[Message]:
-        pending = set(filter(None, self.push_messages(list(messages))))
-        return list(collect(self, pending, math.inf if timeout is None else timeout))
+        message_ids = self.push_messages(list(messages))
+        # A message that could not be pushed has no id.
+        pending = {message_id for message_id in message_ids if message_id}
+        seconds = math.inf if timeout is None else timeout
+        return list(Inbox(self).collect(pending, seconds))
 
 
 class WrappedGrid(PollingGrid):
-    """Another Grid, or only some of its nodes. Any strategy waits on it as FSL does."""
+    """Stands in for another Grid. If `nodes` is given, it lists only those.
+
+    Its `send_and_receive` polls as FSL does, so any strategy that uses it keeps its deadlines.
+    """
 
     def __init__(self, grid: Grid, nodes: Collection[int] | None = None) -> None:
         super().__init__(grid.run)
-        self._grid, self._nodes = grid, None if nodes is None else set(nodes)
+        self._grid = grid
+        self._nodes = None if nodes is None else set(nodes)
 
     def get_node_ids(self) -> list[int]:
-        return [n for n in self._grid.get_node_ids() if self._nodes is None or n in self._nodes]
+        connected = self._grid.get_node_ids()
+        if self._nodes is None:
+            return list(connected)
+        return [node for node in connected if node in self._nodes]
 
     def push_messages(self, messages: Iterable[Message]) -> Iterable[str]:
         return self._grid.push_messages(messages)
@@ -84,41 +98,59 @@ class LocalGrid(PollingGrid):
     def __init__(
         self, app: ClientApp, nodes: int | Sequence[Config], run_config: Config | None = None
     ) -> None:
-        super().__init__(internals.Run.create_empty(secrets.randbits(63)))
+        super().__init__(internals.Run.create_empty(secrets.randbits(_RUN_ID_BITS)))
         internals.act_as_server(self.run.run_id)
+        self._app = app
+        self._run_config = dict(run_config or {})
+        self._replies: dict[str, Message] = {}  # by the id of the message that each answers
+        self.context = self._new_context(internals.SERVER_NODE_ID, node_config={})
+        self.contexts: dict[int, Context] = {}
+
         if isinstance(nodes, int):
             nodes = [{"partition-id": index, "num-partitions": nodes} for index in range(nodes)]
-        self._app, self._run_config = app, dict(run_config or {})
-        self.context = Context(self.run.run_id, 1, {}, RecordDict(), dict(self._run_config))
-        self._replies: dict[str, Message] = {}
-        self.contexts: dict[int, Context] = {}
         for config in nodes:
             self.connect(config)
 
     def connect(self, config: Config) -> int:
-        node = secrets.randbits(64)
-        self.contexts[node] = Context(
-            self.run.run_id, node, dict(config), RecordDict(), dict(self._run_config)
-        )
+        """Add a node with this node config, and return its id."""
+        node = secrets.randbits(_NODE_ID_BITS)
+        self.contexts[node] = self._new_context(node, config)
         return node
 
     def get_node_ids(self) -> list[int]:
         return sorted(self.contexts)
 
     def push_messages(self, messages: Iterable[Message]) -> list[str]:
-        ids = []
+        message_ids = []
         for message in messages:
-            ids.append(secrets.token_hex(16))
-            internals.set_message_id(message, ids[-1])
-            self._replies[ids[-1]] = self.deliver(copy.deepcopy(message))
-        return ids
+            message_id = secrets.token_hex(_MESSAGE_ID_BYTES)
+            internals.set_message_id(message, message_id)
+            # The app gets a copy, as it would over a network, and is free to change it.
+            self._replies[message_id] = self.deliver(copy.deepcopy(message))
+            message_ids.append(message_id)
+        return message_ids
 
     def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
-        return [self._replies.pop(key) for key in message_ids if key in self._replies]
+        replies = []
+        for message_id in message_ids:
+            if message_id in self._replies:
+                replies.append(self._replies.pop(message_id))
+        return replies
 
     def deliver(self, message: Message) -> Message:
+        """Run the app on one message. An exception becomes an error reply, as in Flower."""
         try:
-            return self._app(message, self.contexts[message.metadata.dst_node_id])
+            context = self.contexts[message.metadata.dst_node_id]
+            return self._app(message, context)
         except Exception as error:
             log.debug("The ClientApp raised an error", exc_info=True)
             return Message(Error(_APP_RAISED, repr(error)), reply_to=message)
+
+    def _new_context(self, node: int, node_config: Config) -> Context:
+        return Context(
+            run_id=self.run.run_id,
+            node_id=node,
+            node_config=dict(node_config),
+            state=RecordDict(),
+            run_config=dict(self._run_config),
+        )

@@ -1,6 +1,6 @@
 """Where the built-in experiment and the tests step in: `FSL(_hooks=...)`, `FSLMod(_hooks=...)`.
 
-Here, no method changes anything. This is no part of the public API.
+The classes here change nothing, and a subclass overrides what it needs. They are not public.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -15,12 +15,14 @@ from flwr_fsl.protocol.store import Entry
 
 
 class ServerHooks:
+    """The places in the ServerApp where a run can be watched, or given a fault."""
+
     def admits(self, partition: int | None) -> bool:
-        """Whether a client takes part, or stays idle."""
+        """Whether the client of this partition takes part. If not, it stays idle."""
         return True
 
     def database(self, database: Database) -> Party:
-        """What answers for an embedded database."""
+        """The party that answers an embedded database's requests."""
         return database
 
     def server(self) -> list[str]:
@@ -28,18 +30,22 @@ class ServerHooks:
         return ["flwr_fsl.servers.simulated"]
 
     def network(self, network: Network, partition: Callable[[str], int | None]) -> Network:
-        """What the coordinator talks through. `partition` finds a client's by its address."""
+        """The network that the coordinator uses. `partition` maps an address to its partition."""
         return network
 
-    def after_round(self, entry: Entry, costs: Mapping[str, Any]) -> None: ...
+    def after_round(self, entry: Entry, costs: Mapping[str, Any]) -> None:
+        """Called once a round is committed. `costs` is its item of `FSL.costs`."""
 
-    def after_evaluation(self, entry: Entry) -> None: ...
+    def after_evaluation(self, entry: Entry) -> None:
+        """Called once the clients' evaluation of a round is in its entry."""
 
     def after_run(self, entries: Sequence[Entry], nodes: Mapping[int | None, int]) -> None:
-        """`nodes` has the clients' node ids by partition."""
+        """Called once the model is handed over. `nodes` has the clients' node ids by partition."""
 
 
 class NodeHooks:
+    """The place in the mod where a node can be given a fault."""
+
     def database(self, database: Database, message: Message) -> Party:
-        """What answers for a database node."""
+        """The party that answers this message to a database node."""
         return database

@@ -1,4 +1,4 @@
-"""Between Flower's ArrayRecord and NumPy arrays by name."""
+"""Converts between Flower's ArrayRecord and a dict of NumPy arrays."""
 
 import math
 from collections.abc import Mapping
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from flwr_fsl.submodels.layout import Arrays
 
 _LARGE_BYTES = 2**20
+_NPY_HEADER_BYTES = 256
 
 
 def to_record(arrays: Mapping[str, NDArray[Any]]) -> ArrayRecord:
@@ -27,9 +28,13 @@ def view_record(record: ArrayRecord) -> Arrays:
 
 
 def _view(array: Array) -> NDArray[Any]:
-    # An .npy file ends with the values, and its header says whether they are in C order.
-    if len(array.data) < _LARGE_BYTES or b"'fortran_order': False" not in array.data[:256]:
+    # Flower keeps an array as an .npy file. That ends with the values, and its header says
+    # whether they are in C order.
+    is_large = len(array.data) >= _LARGE_BYTES
+    is_in_c_order = b"'fortran_order': False" in array.data[:_NPY_HEADER_BYTES]
+    if not (is_large and is_in_c_order):
         return array.numpy()
-    dtype, count = np.dtype(array.dtype), math.prod(array.shape)
-    start = len(array.data) - count * dtype.itemsize
-    return np.frombuffer(array.data, dtype, count, start).reshape(array.shape)
+    dtype = np.dtype(array.dtype)
+    count = math.prod(array.shape)
+    offset = len(array.data) - count * dtype.itemsize
+    return np.frombuffer(array.data, dtype, count, offset).reshape(array.shape)

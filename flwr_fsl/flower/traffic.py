@@ -1,5 +1,6 @@
 """Counts the bytes of Flower's messages, as its protobuf form would have them."""
 
+import math
 from collections import Counter
 from collections.abc import Collection, Iterable
 
@@ -8,46 +9,90 @@ from flwr.serverapp import Grid
 
 from flwr_fsl.flower.grids import WrappedGrid
 
+_TAG_BYTES = 1  # Every protobuf field begins with a tag.
+_FLOAT_BYTES = 8
+_BITS_IN_A_VARINT_BYTE = 7
 _TASK_BYTES = 2  # the id of the sender's task
 
 
 def message_bytes(message: Message) -> int:
-    """Worked out from the sizes of the values, so that nothing large is copied."""
-    m = message.metadata
-    numbers = m.run_id, m.src_node_id, m.dst_node_id, m.ttl, m.created_at
-    texts = m.message_id, m.reply_to_message_id, m.group_id, m.message_type
-    size = _field(sum(_value(value) for value in (*numbers, *texts) if value) + _TASK_BYTES)
-    if message.has_error():
-        return size + _field(_value(message.error.code) + _value(message.error.reason or ""))
-    records = (
-        _item(name, sum(_item(key, _value(value)) for key, value in record.items()))
-        for name, record in message.content.items()
+    """A message's size. It is worked out from its values' sizes, so nothing large is copied."""
+    return _field_bytes(_metadata_bytes(message)) + _field_bytes(_body_bytes(message))
+
+
+def _metadata_bytes(message: Message) -> int:
+    metadata = message.metadata
+    values = (
+        metadata.run_id,
+        metadata.src_node_id,
+        metadata.dst_node_id,
+        metadata.ttl,
+        metadata.created_at,
+        metadata.message_id,
+        metadata.reply_to_message_id,
+        metadata.group_id,
+        metadata.message_type,
     )
-    return size + _field(sum(records))
+    # Protobuf leaves out a field that is zero or empty.
+    return sum(_value_bytes(value) for value in values if value) + _TASK_BYTES
 
 
-def _item(key: str, size: int) -> int:
-    return _field(_value(key) + _field(size))
+def _body_bytes(message: Message) -> int:
+    if message.has_error():
+        return _value_bytes(message.error.code) + _value_bytes(message.error.reason or "")
+    total = 0
+    for name, record in message.content.items():
+        record_bytes = sum(_item_bytes(key, _value_bytes(value)) for key, value in record.items())
+        total += _item_bytes(name, record_bytes)
+    return total
 
 
-def _value(value: object) -> int:
+def _item_bytes(key: str, value_bytes: int) -> int:
+    """The size of one key and its value in a record."""
+    return _field_bytes(_value_bytes(key) + _field_bytes(value_bytes))
+
+
+def _value_bytes(value: object) -> int:
+    """The size of a field that holds this value, with its tag."""
     if isinstance(value, Array):
-        shape = _field(sum(map(_varint, value.shape))) if value.shape else 0
-        return shape + sum(map(_value, (value.dtype, value.stype, value.data)))
+        return _array_bytes(value)
     if isinstance(value, list):
-        # Numbers in a list have no tag each, and the list's own tag takes two bytes.
-        return 1 + _field(sum(_value(v) - isinstance(v, int | float) for v in value))
-    if isinstance(value, str | bytes):
-        return _field(len(value.encode() if isinstance(value, str) else value))
-    return 1 + _varint(abs(value)) if isinstance(value, int) else 9
+        return _list_bytes(value)
+    if isinstance(value, str):
+        return _field_bytes(len(value.encode()))
+    if isinstance(value, bytes):
+        return _field_bytes(len(value))
+    if isinstance(value, int):
+        return _TAG_BYTES + _varint_bytes(abs(value))
+    return _TAG_BYTES + _FLOAT_BYTES
 
 
-def _field(size: int) -> int:
-    return 1 + _varint(size) + size
+def _array_bytes(array: Array) -> int:
+    total = _value_bytes(array.dtype) + _value_bytes(array.stype) + _value_bytes(array.data)
+    if array.shape:
+        total += _field_bytes(sum(_varint_bytes(length) for length in array.shape))
+    return total
 
 
-def _varint(number: int) -> int:
-    return max(1, -(-int(number).bit_length() // 7))
+def _list_bytes(values: list[object]) -> int:
+    total = 0
+    for value in values:
+        total += _value_bytes(value)
+        if isinstance(value, int | float):
+            # Numbers in a list are packed, and have no tag each.
+            total -= _TAG_BYTES
+    # The list's own tag is twice as long as other tags.
+    return _TAG_BYTES + _field_bytes(total)
+
+
+def _field_bytes(content_bytes: int) -> int:
+    """The size of a field that has a tag, the length of its content, and the content."""
+    return _TAG_BYTES + _varint_bytes(content_bytes) + content_bytes
+
+
+def _varint_bytes(number: int) -> int:
+    bits = int(number).bit_length()
+    return max(1, math.ceil(bits / _BITS_IN_A_VARINT_BYTE))
 
 
 class MeteredGrid(WrappedGrid):
@@ -71,6 +116,7 @@ class MeteredGrid(WrappedGrid):
         return replies
 
     def take(self) -> Counter[int]:
-        """The traffic since this was last called."""
-        traffic, self.traffic = self.traffic, Counter()
+        """Each node's bytes since this was last called."""
+        traffic = self.traffic
+        self.traffic = Counter()
         return traffic

@@ -16,20 +16,24 @@ from flwr_fsl.protocol.messages import Request
 
 
 class Databases(Protocol):
+    """How the coordinator reaches all of a run's databases."""
+
     @property
     def federation(self) -> Path | None:
-        """The file that pins their keys, if envelopes are sealed."""
+        """The file that pins the databases' keys. It is None if envelopes are not sealed."""
 
     @property
     def sender(self) -> str:
         """The coordinator's address in the first sharing."""
 
     def wait(self, patience: float, progress: Progress) -> None:
-        """Until enough of them can be reached. Nodes are waited for along with the clients."""
+        """Wait, for at most `patience` seconds, until enough databases can be reached."""
 
-    def exchange(self, requests: Mapping[str, Request], nodes: Nodes) -> Exchange: ...
+    def exchange(self, requests: Mapping[str, Request], nodes: Nodes) -> Exchange:
+        """Send one request to each database named, and return what came in time."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Stop the threads or processes that were started for this run."""
 
 
 DATABASES: dict[str, Callable[[Options, ServerHooks], Databases]] = {

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from flwr.app import Message
@@ -32,22 +33,54 @@ log = logging.getLogger("flwr.fsl")
 # A node that refused may have been mended since, under the same id.
 _SECONDS_BEFORE_ASKING_AGAIN = 300
 # Greetings go out in pieces, which keeps Flower's queues short and lets progress be shown.
-_PIECE = 1000
+_GREETINGS_AT_ONCE = 1000
+_SECONDS_BETWEEN_LOOKS = 0.25
+_REASONS_SHOWN = 3
 
 
 @dataclass(frozen=True)
 class GreetingRules:
-    lazy: bool  # greet a node only once it is sampled
-    admits: Callable[[int | None], bool]  # whether the client of a partition takes part
-    # Of the messages that call no handler. The app must have one for it all the same.
+    """When and how a run greets its nodes.
+
+    Attributes
+    ----------
+    lazy:
+        Whether a node is greeted only once it is sampled.
+    admits:
+        Says whether the client of a partition takes part.
+    message_type:
+        The type of the messages that call no handler, such as greetings. The app must have a
+        handler for it all the same, because Flower runs no mod without one.
+    other_type:
+        Given a node, it names another type to try. It is called at most once, when an app turns
+        out to have no handler for `message_type`.
+    """
+
+    lazy: bool
+    admits: Callable[[int | None], bool]
     message_type: str
-    other_type: Callable[[int], str | None]  # asked once, with a node, if the app has none
+    other_type: Callable[[int], str | None]
+
+
+class _Refusal(NamedTuple):
+    """Why a node takes no part, and when it may be greeted again."""
+
+    reason: str
+    expires: float
 
 
 class NodeDirectory:
-    """A node gets one greeting for as long as it stays connected.
+    """Knows which party each node is. A node is greeted once for as long as it stays connected.
 
-    If `lazy`, `clients` has just those greeted so far.
+    Attributes
+    ----------
+    connected:
+        The ids of all nodes that were connected at the last `refresh`.
+    nodes:
+        The node id of each connected party that has been greeted, by the party's address.
+    clients:
+        The clients among those parties. They are in the order of their partitions, so that a
+        seeded sample does not depend on node ids. If `lazy`, only those sampled so far are here.
     """
 
     def __init__(
@@ -59,160 +92,259 @@ class NodeDirectory:
         progress: Progress,
         rules: GreetingRules,
     ) -> None:
-        self._grid, self._exchange, self._federation = grid, exchange, federation
-        self._key, self._progress = X25519PrivateKey.generate(), progress
-        self._hello = Call(instructions.run_settings, challenger=keys.public_text(self._key))
-        self._instructions, self._warned = instructions, False
-        self._greetings: dict[int, Greeting] = {}
-        self._refusals: dict[int, tuple[str, float]] = {}
-        self.lazy, self.message_type, self._admits = rules.lazy, rules.message_type, rules.admits
+        self._grid = grid
+        self._exchange = exchange
+        self._instructions = instructions
+        self._federation = federation
+        self._progress = progress
+
+        self.lazy = rules.lazy
+        self.message_type = rules.message_type
+        self._admits = rules.admits
         self._other_type: Callable[[int], str | None] | None = rules.other_type
+
+        # Each node proves, against this key, that it holds the key that its greeting names.
+        self._challenge_key = X25519PrivateKey.generate()
+        challenger = keys.public_text(self._challenge_key)
+        self._hello = Call(instructions.run_settings, challenger=challenger)
+
+        self._greetings: dict[int, Greeting] = {}
+        self._refusals: dict[int, _Refusal] = {}
+        self._warned_of_no_table = False
+
         self.connected: set[int] = set()
-        self.nodes: dict[str, int] = {}  # by address; only those connected
-        self.clients: list[str] = []  # by partition where there is one, so not by node id
+        self.nodes: dict[str, int] = {}
+        self.clients: list[str] = []
 
     def refresh(self) -> None:
-        self.connected, now = set(self._grid.get_node_ids()), time.monotonic()
+        """Forget the nodes that have left and, unless `lazy`, greet those that have come."""
+        self.connected = set(self._grid.get_node_ids())
+
+        now = time.monotonic()
         self._refusals = {
-            n: r for n, r in self._refusals.items() if n in self.connected and r[1] > now
+            node: refusal
+            for node, refusal in self._refusals.items()
+            if node in self.connected and refusal.expires > now
         }
-        if gone := self._greetings.keys() - self.connected:
-            self._greetings = {n: g for n, g in self._greetings.items() if n not in gone}
-            self._index()
+
+        gone = self._greetings.keys() - self.connected
+        for node in gone:
+            del self._greetings[node]
+        if gone:
+            self._list_parties()
+
         if not self.lazy:
             self.greet(self.connected)
 
     def greet(self, nodes: Iterable[int]) -> None:
+        """Greet those of `nodes` that have neither answered a greeting nor lately refused one."""
         strangers = sorted(set(nodes) - self._greetings.keys() - self._refusals.keys())
+        if not strangers:
+            return
         # The file is read anew each time, so that a database can be replaced during a run.
-        federation = Federation.load(self._federation) if strangers and self._federation else None
-        for start in range(0, len(strangers), _PIECE):
+        federation = Federation.load(self._federation) if self._federation else None
+        for start in range(0, len(strangers), _GREETINGS_AT_ONCE):
             self._progress.doing = f"Greeting nodes: {start:,} of {len(strangers):,} are done"
-            for node, reply in self._ask(strangers[start : start + _PIECE]).items():
+            replies = self._send_hellos(strangers[start : start + _GREETINGS_AT_ONCE])
+            for node, reply in replies.items():
                 try:
-                    self._greetings[node] = self._read(reply, federation)
+                    self._greetings[node] = self._read_greeting(reply, federation)
                 except (ValueError, MalformedError) as error:
                     log.warning("Node %d takes no part: %s", node, error)
-                    self._refusals[node] = (
-                        str(error),
-                        time.monotonic() + _SECONDS_BEFORE_ASKING_AGAIN,
-                    )
-        if strangers:
-            self._index()
-
-    def _ask(self, nodes: list[int]) -> dict[int, Message]:
-        hellos = [Message(calls.pack(self._hello), node, self.message_type) for node in nodes]
-        replies = self._exchange.exchange(hellos)
-        lacking = [node for node, reply in replies.items() if no_greeting.lacks_handler(reply)]
-        if lacking and (find := self._other_type):
-            self._other_type = None
-            if (other := find(lacking[0])) not in (None, self.message_type):
-                self.message_type = str(other)
-                replies |= self._ask(lacking)
-        return replies
+                    expires = time.monotonic() + _SECONDS_BEFORE_ASKING_AGAIN
+                    self._refusals[node] = _Refusal(str(error), expires)
+        self._list_parties()
 
     def draw(self, count: int, rng: random.Random) -> list[str]:
-        """So many clients. It greets only the nodes drawn, and others for any that refuse."""
-        order, drawn = rng.sample(sorted(self.connected), len(self.connected)), list[str]()
-        while order and len(drawn) < count:
-            piece, order = order[: count - len(drawn)], order[count - len(drawn) :]
-            self.greet(piece)
-            drawn += [self._greetings[node].address for node in piece if node in self._greetings]
+        """Draw `count` clients, and greet no other node. One that refuses is replaced."""
+        candidates = rng.sample(sorted(self.connected), len(self.connected))
+        drawn: list[str] = []
+        while candidates and len(drawn) < count:
+            missing = count - len(drawn)
+            tried = candidates[:missing]
+            candidates = candidates[missing:]
+            self.greet(tried)
+            drawn += [self._greetings[node].address for node in tried if node in self._greetings]
         if not drawn:
-            raise self._too_few(count, 0)
+            raise self._too_few(clients=count, databases=0)
         return sorted(set(drawn))
 
     def forget(self, node: int) -> None:
-        """The node is greeted anew when it is next needed."""
-        if self._greetings.pop(node, None):
-            self._index()
+        """Drop a node's greeting, so that it is greeted anew when it is next needed."""
+        if node in self._greetings:
+            del self._greetings[node]
+            self._list_parties()
 
     def clients_at(self, nodes: Iterable[int]) -> list[str]:
-        self.greet(wanted := self.connected.intersection(nodes))
+        """The addresses of the clients among these nodes, which are greeted if need be."""
+        wanted = self.connected.intersection(nodes)
+        self.greet(wanted)
         return [client for client in self.clients if self.nodes[client] in wanted]
 
     def partition(self, address: str) -> int | None:
-        return self._greetings[self.nodes[address]].partition if address in self.nodes else None
+        """A party's `partition-id`. It is None if the party has none, or is not connected."""
+        if address not in self.nodes:
+            return None
+        return self._greetings[self.nodes[address]].partition
 
     def wait(self, clients: int, parameters: Parameters, patience: float) -> None:
-        """Wait for these many clients and every database, while new nodes keep coming."""
-        wanted = parameters.N if self._instructions.run_settings.database_nodes else 0
-        seen, deadline = -1, 0.0
+        """Wait for `clients` clients and, if the databases are nodes, for all of those.
+
+        The wait ends when no new node has come for `patience` seconds. The run then needs all
+        the clients, but only a quorum of the databases.
+        """
+        databases = parameters.N if self._instructions.run_settings.database_nodes else 0
+        known_before: int | None = None
+        deadline = 0.0
         while True:
             self.refresh()
-            databases = min(wanted, len(self.nodes) - len(self.clients))
-            found = len(self.connected if self.lazy else self.clients)
-            known = found if self.lazy else len(self._greetings) + len(self._refusals)
-            if found >= clients and databases >= wanted:
-                if known == len(set(self._grid.get_node_ids())) or known == seen:
+            clients_found = self.client_count
+            databases_found = min(databases, self._database_count)
+            missing = max(0, clients - clients_found) + databases - databases_found
+
+            known = self._known_count
+            has_changed = known != known_before
+            known_before = known
+
+            if not missing:
+                knows_every_node = known == len(set(self._grid.get_node_ids()))
+                if knows_every_node or not has_changed:
                     return
-                seen = known
-                continue  # Others registered meanwhile, and the first sample should see them.
-            if known != seen:
-                seen, deadline = known, time.monotonic() + patience
-            # No use waiting if those who are missing are here, and have said no.
-            missing = max(0, clients - found) + wanted - databases
+                # More nodes have registered meanwhile, and the first sample should see them.
+                continue
+
+            if has_changed:
+                deadline = time.monotonic() + patience
+            # Waiting is of no use if the missing nodes are here already, and have refused.
             if time.monotonic() >= deadline or len(self._refusals) >= missing:
                 break
             self._progress.doing = f"Waiting for {missing:,} more nodes to connect"
-            time.sleep(0.25)
-        if found < clients or databases < min(wanted, parameters.quorum):
-            raise self._too_few(clients, wanted)
+            time.sleep(_SECONDS_BETWEEN_LOOKS)
 
-    def _index(self) -> None:
-        before, self.nodes, places = self.nodes, {}, {}
+        if clients_found < clients or databases_found < min(databases, parameters.quorum):
+            raise self._too_few(clients, databases)
+
+    @property
+    def client_count(self) -> int:
+        """How many clients there are to sample from. If `lazy`, every node is taken for one."""
+        return len(self.connected) if self.lazy else len(self.clients)
+
+    @property
+    def _database_count(self) -> int:
+        return len(self.nodes) - len(self.clients)
+
+    @property
+    def _known_count(self) -> int:
+        """How many nodes need no greeting before the run begins."""
+        if self.lazy:
+            return len(self.connected)
+        return len(self._greetings) + len(self._refusals)
+
+    def _send_hellos(self, nodes: list[int]) -> dict[int, Message]:
+        """Ask these nodes for their greetings, and return the replies by node."""
+        hellos = [Message(calls.pack(self._hello), node, self.message_type) for node in nodes]
+        replies = self._exchange.exchange(hellos)
+        lacking = [node for node, reply in replies.items() if no_greeting.lacks_handler(reply)]
+        if lacking and self._switch_message_type(lacking[0]):
+            replies.update(self._send_hellos(lacking))
+        return replies
+
+    def _switch_message_type(self, node: int) -> bool:
+        """Go over to the type that `GreetingRules.other_type` names, and say if it is a new one."""
+        find_other_type = self._other_type
+        if find_other_type is None:
+            return False
+        self._other_type = None
+        other_type = find_other_type(node)
+        if other_type is None or other_type == self.message_type:
+            return False
+        self.message_type = str(other_type)
+        return True
+
+    def _list_parties(self) -> None:
+        """Work out `nodes` and `clients` from the greetings."""
+        nodes_before = self.nodes
+        self.nodes = {}
+        partitions: dict[str, int | None] = {}
         for node, greeting in self._greetings.items():
-            if greeting.database is None and not self._admits(greeting.partition):
+            address = greeting.address
+            is_client = greeting.database is None
+            if is_client and not self._admits(greeting.partition):
                 continue
             # Where a restarted node has a new id and the old one lingers, the newcomer wins.
-            if greeting.address in self.nodes and before.get(greeting.address) != node:
-                log.warning(
-                    "A second node is %s, and takes the place of the first", greeting.address
-                )
-            self.nodes[greeting.address] = node
-            if greeting.database is None:
-                places[greeting.address] = greeting.partition
-        self.clients = sorted(places, key=lambda a: (places[a] is None, places[a] or 0, a))
+            if address in self.nodes and nodes_before.get(address) != node:
+                log.warning("A second node is %s, and takes the place of the first", address)
+            self.nodes[address] = node
+            if is_client:
+                partitions[address] = greeting.partition
+
+        numbered = sorted(
+            (partition, address)
+            for address, partition in partitions.items()
+            if partition is not None
+        )
+        others = sorted(address for address, partition in partitions.items() if partition is None)
+        self.clients = [address for _, address in numbered] + others
 
     def _too_few(self, clients: int, databases: int) -> InputError:
-        usable = len(self.connected) - len(self._refusals) if self.lazy else len(self.clients)
-        needed, found = f"{clients} clients", f"{usable} clients"
+        """The error for a run that needs so many clients and database nodes, and lacks them."""
+        usable_clients = self.client_count
+        if self.lazy:
+            usable_clients -= len(self._refusals)
+
+        needed = f"{clients} clients"
+        found = f"{usable_clients} clients"
         if databases:
             needed += f" and {databases} databases"
-            found += f" and {len(self.nodes) - len(self.clients)} databases"
-        reasons = Counter(reason for reason, _ in self._refusals.values()).most_common(3)
-        remedy = f"In simulation, add --federation-config 'num-supernodes={clients + databases}'."
-        remedy = " ".join(f"{count} refused: {reason}" for reason, count in reasons) or remedy
+            found += f" and {self._database_count} databases"
+
+        if self._refusals:
+            reasons = Counter(refusal.reason for refusal in self._refusals.values())
+            commonest = reasons.most_common(_REASONS_SHOWN)
+            remedy = " ".join(f"{count} refused: {reason}" for reason, count in commonest)
+        else:
+            supernodes = clients + databases
+            remedy = f"In simulation, add --federation-config 'num-supernodes={supernodes}'."
         return InputError(f"Too few nodes: the run needs {needed}, and has {found}. {remedy}")
 
-    def _read(self, reply: Message, federation: Federation | None) -> Greeting:
+    def _read_greeting(self, reply: Message, federation: Federation | None) -> Greeting:
+        """The greeting in a reply. The error that it raises says why the node takes no part."""
         if reply.has_error() and reply.error.code == REFUSED:
             raise InputError(reply.error.reason)
-        handlers = self._instructions.handler_settings
         if reply.has_error() or calls.RECORD not in reply.content:
-            usual = handlers.arrays_key, handlers.config_key
-            raise InputError(no_greeting.explain(reply, self.message_type, usual))
+            handlers = self._instructions.handler_settings
+            usual_keys = (handlers.arrays_key, handlers.config_key)
+            raise InputError(no_greeting.explain(reply, self.message_type, usual_keys))
+
         greeting = calls.unpack(reply.content, Greeting)
-        if greeting.declares_rows and not (handlers.layout.tables or self._warned):
-            self._warned = True
-            log.warning(
-                "FSLMod has a rows function, but the strategy knows no table, so every client "
-                "sends the whole model. Give FSL model=<the torch module>, or tables=[<names>]"
-            )
+        if greeting.declares_rows:
+            self._warn_if_no_table()
         if federation:
             self._check_key(greeting, reply.metadata.src_node_id, federation)
         elif not greeting.address.startswith(f"{CLIENT}-") or greeting.database is not None:
             raise InputError("It is no client, and this run's databases are embedded.")
         return greeting
 
+    def _warn_if_no_table(self) -> None:
+        if self._instructions.handler_settings.layout.tables or self._warned_of_no_table:
+            return
+        self._warned_of_no_table = True
+        log.warning(
+            "FSLMod has a rows function, but the strategy knows no table, so every client "
+            "sends the whole model. Give FSL model=<the torch module>, or tables=[<names>]"
+        )
+
     def _check_key(self, greeting: Greeting, node: int, federation: Federation) -> None:
-        key, index = greeting.key or "", greeting.database
+        """The federation file must allow the greeting's key, and the node must hold that key."""
+        key = greeting.key or ""
+        index = greeting.database
         if index is None:
             allowed = federation.admits(key) and greeting.address == f"{CLIENT}-{key}"
         else:
-            pinned = federation.databases[index : index + 1]
-            allowed = pinned == (key,) and greeting.address == database_address(index)
+            is_pinned = index < len(federation.databases) and federation.databases[index] == key
+            allowed = is_pinned and greeting.address == database_address(index)
         if not allowed:
             raise InputError("The coordinator's federation file does not have its key.")
-        if not hmac.compare_digest(greeting.proof, proof(self._key, key, node)):
+        expected_proof = proof(self._challenge_key, key, node)
+        if not hmac.compare_digest(greeting.proof, expected_proof):
             raise InputError("It does not hold the key that it names.")

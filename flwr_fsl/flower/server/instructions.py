@@ -10,7 +10,7 @@ from flwr_fsl.protocol.messages import Blob
 
 @dataclass
 class AppMessage:
-    """All of a handler's message but the model."""
+    """What a train or evaluate handler gets in its message, apart from the model."""
 
     message_type: str
     config: ConfigRecord
@@ -19,17 +19,21 @@ class AppMessage:
 
 @dataclass
 class AppMessages:
+    """One handler's messages in a round. A node that is not in `by_node` gets `usual`."""
+
     usual: AppMessage
     by_node: dict[int, AppMessage] = field(default_factory=dict)
 
 
 @dataclass
 class Instructions:
+    """All that a run tells its nodes beside the requests. The run keeps it up to date."""
+
     run_settings: RunSettings
     handler_settings: HandlerSettings
     train: AppMessages
     evaluate: AppMessages
     private: ArrayRecord  # the initial values of the private parameters
-    trained: dict[str, int]  # the last committed round of each client
+    trained: dict[str, int]  # by client, the last committed round that it trained in
     resumed: int  # the last round that was committed before this session
     selected: Blob | None = None  # with privacy, the run's rows

@@ -6,22 +6,30 @@ from flwr.app import ArrayRecord
 
 from flwr_fsl.flower.records import view_record
 
+# This bounds both the results that are remembered, and the runs behind each.
 _REMEMBERED = 256
-_runs: dict[bytes, tuple[str, ...]] = {}  # the ids of their models, by the digest of a result
+# For the digest of a result, this has the model ids of the runs that led to it.
+_runs: dict[bytes, tuple[str, ...]] = {}
 
 
 def runs_behind(arrays: ArrayRecord) -> tuple[str, ...]:
-    return _runs.get(_digest(arrays), ()) if _runs else ()
+    """The model ids of the runs that led to these arrays, oldest first."""
+    if not _runs:
+        # A process's first run is spared the digest of a large model.
+        return ()
+    return _runs.get(_digest(arrays), ())
 
 
 def remember(result: ArrayRecord, runs: tuple[str, ...]) -> None:
+    """Note that the runs with these model ids led to `result`."""
     _runs[_digest(result)] = runs[-_REMEMBERED:]
     if len(_runs) > _REMEMBERED:
-        del _runs[next(iter(_runs))]
+        oldest = next(iter(_runs))
+        del _runs[oldest]
 
 
 def _digest(arrays: ArrayRecord) -> bytes:
-    """Of the values, so that it outlasts a trip through a torch module."""
+    """A digest of the names and values alone, which a trip through a torch module preserves."""
     state = hashlib.sha256()
     for name, array in sorted(view_record(arrays).items()):
         state.update(name.encode())

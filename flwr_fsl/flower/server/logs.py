@@ -20,14 +20,16 @@ _NAMES_SHOWN = 8
 
 
 def arrays(layout: Layout) -> None:
+    """Say which of the model's arrays are tables, dense and private."""
     tables = [f"{table.name} ({table.shape[0]:,} rows)" for table in layout.tables]
-    dense = [a.name for a in layout.dense if not a.name.endswith(statistics.EXCESS)]
+    dense = [array.name for array in layout.dense if not array.name.endswith(statistics.EXCESS)]
     log.info("\t├──> Tables, which travel by rows: %s", _listed(tables))
     log.info("\t├──> Dense arrays, which travel whole: %s", _listed(dense))
     log.info("\t└──> Private arrays, which stay on each client: %s", _listed(layout.private))
 
 
 def resumed(round: int, folder: RunFolder | None, sealed: bool) -> None:
+    """Say that the run goes on after `round`, which is −1 if nothing is stored yet."""
     if round < 0:
         return
     log.info("Going on after round %d from the stored model, and not from initial_arrays", round)
@@ -40,28 +42,25 @@ def resumed(round: int, folder: RunFolder | None, sealed: bool) -> None:
 
 
 def trained(entry: Entry, costs: Mapping[str, Any], layout: Layout) -> None:
+    """Say who trained in a round, at what traffic, and with what metrics."""
     if not entry.clients:
         log.info("\t└──> No client trained")
         return
-    rows = sum(table.shape[0] for table in layout.tables)
-    dense = sum(segment.rows for segment in layout.segments) - rows
-    union = f", on {max(0, entry.union - dense):,} of the tables' {rows:,} rows" * bool(rows)
-    log.info("\t├──> %d clients trained%s", len(entry.clients), union)
-    ours = costs["bytes_per_client"]
-    # FedAvg sends the shared arrays both ways.
-    theirs = 2 * sum(
-        array.size * len(array.names) * np.dtype(array.dtype).itemsize
-        for array in layout.shared
-        if not array.name.endswith(statistics.EXCESS)
-    )
+    log.info("\t├──> %d clients trained%s", len(entry.clients), _union_clause(entry, layout))
+
+    fsl_bytes = costs["bytes_per_client"]
+    fedavg_bytes = _fedavg_bytes_per_client(layout)
     log.info(
         "\t├──> Traffic: %s bytes a client, where FedAvg would take about %s (%s)",
-        *(f"{ours:,.0f}", f"{theirs:,}", compared(ours / theirs)),
+        f"{fsl_bytes:,.0f}",
+        f"{fedavg_bytes:,}",
+        compared(fsl_bytes / fedavg_bytes),
     )
     log.info("\t└──> Aggregated MetricRecord: %s", entry.train_metrics)
 
 
 def finished(result: Result, began: float) -> None:
+    """End the log as Flower's strategies do. `began` is a reading of `time.monotonic`."""
     log.info("")
     log.info("Strategy execution finished in %.2fs", time.monotonic() - began)
     log.info("")
@@ -72,6 +71,28 @@ def finished(result: Result, began: float) -> None:
     log.info("")
 
 
+def _union_clause(entry: Entry, layout: Layout) -> str:
+    """How many of the tables' rows a round wrote. It is empty if the model has no table."""
+    table_rows = sum(table.shape[0] for table in layout.tables)
+    if not table_rows:
+        return ""
+    # The dense arrays are stored as rows too, and `entry.union` counts those.
+    dense_rows = sum(segment.rows for segment in layout.segments) - table_rows
+    written = max(0, entry.union - dense_rows)
+    return f", on {written:,} of the tables' {table_rows:,} rows"
+
+
+def _fedavg_bytes_per_client(layout: Layout) -> int:
+    """FedAvg sends every shared array both ways, and a tied one once for each of its names."""
+    model_bytes = 0
+    for array in layout.shared:
+        if not array.name.endswith(statistics.EXCESS):
+            model_bytes += array.size * len(array.names) * np.dtype(array.dtype).itemsize
+    return 2 * model_bytes
+
+
 def _listed(names: Sequence[str]) -> str:
-    more = f", and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
-    return ", ".join(names[:_NAMES_SHOWN]) + more or "none"
+    shown = ", ".join(names[:_NAMES_SHOWN])
+    if len(names) > _NAMES_SHOWN:
+        return f"{shown}, and {len(names) - _NAMES_SHOWN} more"
+    return shown or "none"

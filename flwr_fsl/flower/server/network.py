@@ -18,8 +18,10 @@ from flwr_fsl.protocol.batch import unpack_rows
 from flwr_fsl.protocol.coordinator.scheduler import Exchange
 from flwr_fsl.protocol.messages import (
     Answer,
+    Blob,
     Check,
     Install,
+    Order,
     Phase,
     Query,
     Read,
@@ -41,15 +43,18 @@ class FlowerNetwork:
         progress: Progress,
         rules: GreetingRules,
     ) -> None:
-        self.grid, self.instructions, self.databases = MeteredGrid(grid), instructions, databases
-        self._nodes = Nodes(self.grid, timeout, instructions, databases.federation, progress, rules)
+        self.grid = MeteredGrid(grid)
+        self.instructions = instructions
+        self.databases = databases
         self.progress = progress
+        self._nodes = Nodes(self.grid, timeout, instructions, databases.federation, progress, rules)
         self.directory = self._nodes.directory
 
     def exchange(self, requests: Mapping[str, Request]) -> Exchange:
-        """An exchange is with clients or with databases, never with both."""
+        """The requests must be all for clients or all for databases."""
         if requests:
-            self.progress.doing = _describe(next(iter(requests.values())), len(requests))
+            first_request = next(iter(requests.values()))
+            self.progress.doing = _describe(first_request, parties=len(requests))
         if any(database_index(party) is not None for party in requests):
             result = self.databases.exchange(requests, self._nodes)
         else:
@@ -58,53 +63,71 @@ class FlowerNetwork:
         return result
 
     def pause(self, seconds: float) -> None:
+        """Wait, and then look for nodes that have come or gone meanwhile."""
         self.progress.doing = "Waiting for absent parties"
         time.sleep(seconds)
         self.directory.refresh()
 
     def _pack(self, client: str, request: Request) -> tuple[RecordDict, str]:
-        given = self.instructions
-        trained = given.trained.get(client, 0)
-        # With privacy there is no union, so a client declares its rows when it is to query them.
-        calls_app = Answer | Read | Query if given.selected else Answer | Read
-        phases = {
-            task.tag.phase
-            for task in request.tasks
-            if isinstance(task.order, calls_app)
-            and not (isinstance(task.order, Answer) and task.order.plan.weights.void)
-        }
-        evaluating = Phase.EVALUATE in phases
+        """The content and the type of the Flower message that takes a request to a client."""
+        instructions = self.instructions
+        last_trained = instructions.trained.get(client, 0)
+        app_phases = {task.tag.phase for task in request.tasks if self._calls_app(task.order)}
+        evaluating = Phase.EVALUATE in app_phases
         call = Call(
-            given.run_settings,
-            request,
-            given.handler_settings,
-            trained=trained,
-            resumed=given.resumed,
+            run_settings=instructions.run_settings,
+            request=request,
+            handler_settings=instructions.handler_settings,
+            trained=last_trained,
+            resumed=instructions.resumed,
             address=client,
-            selected=given.selected if evaluating else None,
+            selected=instructions.selected if evaluating else None,
         )
         content = calls.pack(call)
-        if not phases:
+        if not app_phases:
             return content, self.directory.message_type
-        messages = given.evaluate if evaluating else given.train
-        own = messages.by_node.get(self.directory.nodes[client], messages.usual)
-        content[calls.CONFIG_RECORD] = own.config
-        content.update({calls.APP_RECORDS + name: r for name, r in own.records.items()})
-        if phases - {Phase.UNION, Phase.SELECT} and given.private and not trained:
-            content[calls.PRIVATE_RECORD] = given.private
-        return content, own.message_type
+
+        messages = instructions.evaluate if evaluating else instructions.train
+        node = self.directory.nodes[client]
+        message = messages.by_node.get(node, messages.usual)
+        content[calls.CONFIG_RECORD] = message.config
+        for name, record in message.records.items():
+            content[calls.APP_RECORDS + name] = record
+
+        # A client needs the initial private arrays until it has trained its own. It does not need
+        # them to declare its rows.
+        only_declares_rows = app_phases <= {Phase.UNION, Phase.SELECT}
+        if instructions.private and not last_trained and not only_declares_rows:
+            content[calls.PRIVATE_RECORD] = instructions.private
+        return content, message.message_type
+
+    def _calls_app(self, order: Order) -> bool:
+        """Whether a client calls its app's rows function or a handler to carry out this order."""
+        if isinstance(order, Answer):
+            return not order.plan.weights.void
+        if isinstance(order, Query):
+            # With privacy there is no union, so a client declares its rows when it queries them.
+            return bool(self.instructions.selected)
+        return isinstance(order, Read)
 
 
 def _describe(request: Request, parties: int) -> str:
-    tag, order = request.tasks[0].tag, request.tasks[0].order
-    match order:
-        case Install(pieces, _, True):
-            doing, rows = "Storing the initial model", next(iter(pieces.values())).rows
-        case Serve(reading):
-            doing, rows = "Reading the model", reading.rows
+    """What the progress line says while requests like this one are out with so many parties."""
+    task = request.tasks[0]
+    match task.order:
+        case Install(pieces=pieces, initial=True):
+            piece = next(iter(pieces.values()))
+            return f"Storing the initial model: {_position(piece.rows, request)}"
+        case Serve(reading=reading):
+            return f"Reading the model: {_position(reading.rows, request)}"
         case Check(scan=True):
             return "The databases are checking every stored row"
         case _:
-            step = type(order).__name__.lower()
-            return f"Round {tag.round}: waiting for {parties:,} parties at the step {step}"
-    return f"{doing}: row {unpack_rows(rows, request.setup)[0]:,} of {request.setup.rows:,}"
+            step = type(task.order).__name__.lower()
+            return f"Round {task.tag.round}: waiting for {parties:,} parties at the step {step}"
+
+
+def _position(rows: Blob, request: Request) -> str:
+    """How far into the model these packed rows begin."""
+    first_row = unpack_rows(rows, request.setup)[0]
+    return f"row {first_row:,} of {request.setup.rows:,}"

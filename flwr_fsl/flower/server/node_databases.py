@@ -17,25 +17,31 @@ from flwr_fsl.protocol.messages import Request
 
 
 class NodeDatabases:
+    """The `Databases` of `databases="nodes"`. A simulation gets a federation file of its own."""
+
     def __init__(self, options: Options, hooks: ServerHooks) -> None:
         assert options.folder
-        self.federation = options.federation or options.folder.simulate_federation(
-            options.parameters
-        )
-        self._file, self._sealer = WatchedFederation(self.federation), InitialSealer()
+        if options.federation:
+            self.federation = options.federation
+        else:
+            self.federation = options.folder.simulate_federation(options.parameters)
+        self._file = WatchedFederation(self.federation)
+        self._sealer = InitialSealer()
         self.sender = self._sealer.sender
 
     def wait(self, patience: float, progress: Progress) -> None:
-        """The directory waits for them."""
+        """`NodeDirectory.wait` waits for database nodes, along with the clients."""
 
     def exchange(self, requests: Mapping[str, Request], nodes: Nodes) -> Exchange:
-        def pack(_: str, request: Request) -> tuple[RecordDict, str]:
+        instructions = nodes.instructions
+
+        def pack(party: str, request: Request) -> tuple[RecordDict, str]:
             sealed = self._sealer.seal(request, self._file.current(), nodes.run_id)
-            content = calls.pack(Call(nodes.instructions.run_settings, sealed))
-            content[calls.CONFIG_RECORD] = nodes.instructions.train.usual.config
+            content = calls.pack(Call(instructions.run_settings, request=sealed))
+            content[calls.CONFIG_RECORD] = instructions.train.usual.config
             return content, nodes.directory.message_type
 
         return nodes.exchange(requests, pack)
 
     def close(self) -> None:
-        """The nodes go on without the run."""
+        """There is nothing to stop, since the nodes outlive the run."""

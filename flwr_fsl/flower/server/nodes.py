@@ -9,7 +9,7 @@ from flwr.serverapp import Grid
 
 from flwr_fsl.flower import calls
 from flwr_fsl.flower.server.directory import GreetingRules, NodeDirectory
-from flwr_fsl.flower.server.exchange import GridExchange
+from flwr_fsl.flower.server.exchange import GridExchange, cause_of
 from flwr_fsl.flower.server.instructions import Instructions
 from flwr_fsl.progress import Progress
 from flwr_fsl.protocol.coordinator.scheduler import Exchange
@@ -18,7 +18,7 @@ from flwr_fsl.protocol.wire import MalformedError
 
 log = logging.getLogger("flwr.fsl")
 
-
+# If a reply has one of these records, its text is logged at its level, once in a run.
 _NOTICES = {
     calls.KEPT_RECORD: (
         logging.INFO,
@@ -34,6 +34,8 @@ _NOTICES = {
 
 
 class Nodes:
+    """Exchanges requests and replies with the parties that are nodes, by their addresses."""
+
     def __init__(
         self,
         grid: Grid,
@@ -43,8 +45,10 @@ class Nodes:
         progress: Progress,
         rules: GreetingRules,
     ) -> None:
-        self.run_id, self.instructions, self.timeout = grid.run.run_id, instructions, timeout
-        self._untold = dict(_NOTICES)
+        self.run_id = grid.run.run_id
+        self.instructions = instructions
+        self.timeout = timeout
+        self._unlogged_notices = dict(_NOTICES)
         self._exchange = GridExchange(grid, timeout)
         self.directory = NodeDirectory(
             grid, self._exchange, instructions, federation, progress, rules
@@ -55,42 +59,60 @@ class Nodes:
         requests: Mapping[str, Request],
         pack: Callable[[str, Request], tuple[RecordDict, str]],
     ) -> Exchange:
-        """`pack` gives the content and the type of a party's message."""
-        nodes, result = self.directory.nodes, Exchange()
-        parties, messages = {nodes[party]: party for party in requests if party in nodes}, []
+        """Send each connected party its request. `pack` gives the message's content and type."""
+        nodes = self.directory.nodes
+        parties = {nodes[party]: party for party in requests if party in nodes}
+
+        messages = []
         for node, party in parties.items():
-            content, kind = pack(party, requests[party])
-            messages.append(Message(content, node, kind))
+            content, message_type = pack(party, requests[party])
+            messages.append(Message(content, node, message_type))
+
+        result = Exchange()
         for node, reply in self._exchange.exchange(messages).items():
+            party = parties[node]
             try:
-                result.replies[parties[node]] = self._read(parties[node], node, reply)
+                result.replies[party] = self._read(party, node, reply)
             except MalformedError:
-                result.garbled.append(parties[node])
+                result.garbled.append(party)
         return result
 
     def take_late(self) -> list[str]:
         """The parties whose replies to earlier exchanges have come since this was last called."""
         late = self._exchange.take_late()
-        return (
-            [party for party, node in self.directory.nodes.items() if node in late] if late else []
-        )
+        if not late:
+            return []
+        return [party for party, node in self.directory.nodes.items() if node in late]
 
     def _read(self, party: str, node: int, reply: Message) -> Reply:
-        if reply.has_error():
-            if reply.error.code == calls.RESTARTED:
-                log.warning("%s has restarted, and rejoins as a new client", party)
-                self.directory.forget(node)
-            reason = reply.error.reason or ""
-            text = (
-                reason.rstrip(".") if reply.error.code == calls.REFUSED else reason.strip()[-200:]
-            )
-            return Reply(problem=Problem(ProblemKind.FAILED, text))
-        if calls.AFRESH_RECORD in reply.content and self.instructions.trained.pop(party, 0):
-            log.warning(
-                "%s has lost its state, and starts its private parameters afresh. Set "
-                "fsl-state in its node config to keep them through a restart",
-                party,
-            )
-        for notice in self._untold.keys() & reply.content.keys():
-            log.log(*self._untold.pop(notice))
-        return calls.unpack(reply.content, Reply)
+        if not reply.has_error():
+            self._heed_notices(party, reply.content)
+            return calls.unpack(reply.content, Reply)
+
+        if reply.error.code == calls.RESTARTED:
+            log.warning("%s has restarted, and rejoins as a new client", party)
+            self.directory.forget(node)
+        return Reply(problem=Problem(ProblemKind.FAILED, _error_text(reply)))
+
+    def _heed_notices(self, party: str, content: RecordDict) -> None:
+        """Tell the user what a client says about its private arrays."""
+        if calls.AFRESH_RECORD in content:
+            # A client that is not listed as trained is sent the initial private arrays again.
+            last_trained = self.instructions.trained.pop(party, 0)
+            if last_trained:
+                log.warning(
+                    "%s has lost its state, and starts its private parameters afresh. Set "
+                    "fsl-state in its node config to keep them through a restart",
+                    party,
+                )
+        for notice in self._unlogged_notices.keys() & content.keys():
+            level, text = self._unlogged_notices.pop(notice)
+            log.log(level, text)
+
+
+def _error_text(reply: Message) -> str:
+    """The mod's own refusal is quoted whole, and any other error only by its end."""
+    if reply.error.code == calls.REFUSED:
+        reason = reply.error.reason or ""
+        return reason.rstrip(".")
+    return cause_of(reply)

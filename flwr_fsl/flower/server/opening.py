@@ -1,7 +1,7 @@
 """Opens a run: checks the model, takes the folder, waits for nodes and finds its last commit."""
 
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 
 from flwr.app import ArrayRecord, MessageType
@@ -24,7 +24,9 @@ from flwr_fsl.flower.server.resume import open_journal, recover, stored_layout
 from flwr_fsl.flower.server.run import Run
 from flwr_fsl.progress import Progress
 from flwr_fsl.storage.files import exclusive
+from flwr_fsl.storage.journal import RoundJournal
 from flwr_fsl.submodels.describe import describe
+from flwr_fsl.submodels.layout import Layout
 
 
 @contextmanager
@@ -37,7 +39,7 @@ def open_run(
     timeout: float,
     overrides: Overrides,
 ) -> Iterator[Run]:
-    folder, parameters = options.folder, options.parameters
+    """Give a `Run` that is ready to begin. Its folder is locked until the block ends."""
     layout = describe(
         view_record(initial),
         options.structure,
@@ -45,51 +47,87 @@ def open_run(
         options.private,
         options.fraction_bits,
     )
-    kind = DPRun if parameters.privacy else Run
-    kind.check(options, layout)
+    run_class = DPRun if options.parameters.privacy else Run
+    run_class.check(options, layout)
     logs.arrays(layout)
-    only_evaluates = options.fraction_evaluate and not options.fraction_train
-    first = MessageType.EVALUATE if only_evaluates else MessageType.TRAIN
-    other_type = partial(overrides.message_type, first, grid)
-    rules = GreetingRules(not options.needs_all_nodes, hooks.admits, first, other_type)
-    with exclusive(folder.path) if folder else nullcontext():
-        journal = open_journal(folder, options.resume, parameters, layout)
-        instructions = Instructions(
-            RunSettings(
-                parameters,
-                options.sealed,
-                str(folder.path) if folder else None,
-                database_nodes=options.databases == "nodes",
-            ),
-            HandlerSettings(
-                layout,
-                *options.keys,
-                in_pieces=options.evaluate_piece_rows is not None,
-                follows=lineage.runs_behind(initial) if layout.private else (),
-            ),
-            overrides.plain(MessageType.TRAIN),
-            overrides.plain(MessageType.EVALUATE),
-            ArrayRecord({name: initial[name] for name in layout.private}),
-            trained={client: e.commit.round for e in journal.entries for client in e.clients},
-            resumed=max(0, len(journal.entries) - 1),
-        )
-        with (
-            closing(DATABASES[options.databases](options, hooks)) as databases,
-            Progress() as progress,
-        ):
-            databases.wait(options.connect_timeout, progress)
-            network = FlowerNetwork(grid, timeout, instructions, databases, progress, rules)
-            fewest = max(
-                options.min_available_nodes, options.min_train_nodes, parameters.min_clients
+
+    with ExitStack() as stack:
+        if options.folder:
+            stack.enter_context(exclusive(options.folder.path))
+        journal = open_journal(options.folder, options.resume, options.parameters, layout)
+        instructions = _first_instructions(options, layout, initial, journal, overrides)
+
+        databases = DATABASES[options.databases](options, hooks)
+        stack.enter_context(closing(databases))
+        progress = stack.enter_context(Progress())
+        databases.wait(options.connect_timeout, progress)
+
+        rules = _greeting_rules(options, hooks, grid, overrides)
+        network = FlowerNetwork(grid, timeout, instructions, databases, progress, rules)
+        network.directory.wait(options.clients_needed, options.parameters, options.connect_timeout)
+
+        if options.resume and not journal.entries:
+            recover(journal, network, layout)
+        committed = len(journal.entries) - 1
+        if committed > num_rounds:
+            raise InputError(
+                f"The run has already done {committed} rounds. Ask for at least as many."
             )
-            network.directory.wait(fewest, parameters, options.connect_timeout)
-            if options.resume and not journal.entries:
-                recover(journal, network, layout)
-            if (done := len(journal.entries) - 1) > num_rounds:
-                raise InputError(
-                    f"The run has already done {done} rounds. Ask for at least as many."
-                )
-            logs.resumed(done, folder, options.sealed)
-            stored = stored_layout(journal.heading.setup.model, layout)
-            instructions.handler_settings = replace(instructions.handler_settings, layout=stored)
-            yield kind(options, hooks, journal, network, initial, num_rounds)
+        logs.resumed(committed, options.folder, options.sealed)
+
+        # A run goes on in the layout that it began with, which may be an earlier release's.
+        stored = stored_layout(journal.heading.setup.model, layout)
+        instructions.handler_settings = replace(instructions.handler_settings, layout=stored)
+        yield run_class(options, hooks, journal, network, initial, num_rounds)
+
+
+def _greeting_rules(
+    options: Options, hooks: ServerHooks, grid: Grid, overrides: Overrides
+) -> GreetingRules:
+    # An app that only evaluates may have no train handler.
+    only_evaluates = options.fraction_evaluate > 0 and options.fraction_train == 0
+    message_type = MessageType.EVALUATE if only_evaluates else MessageType.TRAIN
+    return GreetingRules(
+        lazy=not options.needs_all_nodes,
+        admits=hooks.admits,
+        message_type=message_type,
+        other_type=partial(overrides.message_type, message_type, grid),
+    )
+
+
+def _first_instructions(
+    options: Options,
+    layout: Layout,
+    initial: ArrayRecord,
+    journal: RoundJournal,
+    overrides: Overrides,
+) -> Instructions:
+    run_settings = RunSettings(
+        parameters=options.parameters,
+        sealed=options.sealed,
+        directory=str(options.folder.path) if options.folder else None,
+        database_nodes=options.databases == "nodes",
+    )
+    handler_settings = HandlerSettings(
+        layout=layout,
+        arrays_key=options.keys.arrays,
+        config_key=options.keys.config,
+        weight_key=options.keys.weight,
+        in_pieces=options.evaluate_piece_rows is not None,
+        follows=lineage.runs_behind(initial) if layout.private else (),
+    )
+
+    last_trained = {}
+    for entry in journal.entries:
+        for client in entry.clients:
+            last_trained[client] = entry.commit.round
+
+    return Instructions(
+        run_settings=run_settings,
+        handler_settings=handler_settings,
+        train=overrides.plain(MessageType.TRAIN),
+        evaluate=overrides.plain(MessageType.EVALUATE),
+        private=ArrayRecord({name: initial[name] for name in layout.private}),
+        trained=last_trained,
+        resumed=max(0, len(journal.entries) - 1),
+    )

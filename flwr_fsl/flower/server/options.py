@@ -1,9 +1,9 @@
 """The strategy's arguments, checked."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 
@@ -19,9 +19,17 @@ from flwr_fsl.submodels.layout import Layout
 from flwr_fsl.submodels.max_rows import MaxRows
 
 
+class RecordKeys(NamedTuple):
+    """Where a handler's message has the arrays and the config, and its reply the weight."""
+
+    arrays: str
+    config: str
+    weight: str
+
+
 @dataclass(frozen=True)
 class Options:
-    """`FSL` has the meaning of each."""
+    """The arguments of `FSL`, whose docstring explains each. Bad ones are refused all together."""
 
     parameters: Parameters
     structure: Structure
@@ -46,57 +54,27 @@ class Options:
     min_train_nodes: int
     min_evaluate_nodes: int
     min_available_nodes: int
-    keys: tuple[str, str, str]  # of the arrays, the config and the weight
+    keys: RecordKeys
 
     def __post_init__(self) -> None:
         fraction_bits.check(self.fraction_bits)
-        deployed_servers = self.databases == "servers" and self.federation
-        rules = [
-            (
-                self.databases in ("embedded", "servers", "nodes"),
-                "databases must be 'embedded', 'servers' or 'nodes'",
-            ),
-            (
-                self.sealed or not self.federation,
-                "a federation needs databases='servers' or databases='nodes'",
-            ),
-            (
-                self.coordinator_key or not deployed_servers,
-                "a federation's database servers need coordinator_key",
-            ),
-            (
-                deployed_servers or not (self.coordinator_key or self.root_certificates),
-                "coordinator_key and root_certificates are for a federation with database servers",
-            ),
-            (
-                self.folder or not (self.resume or self.sealed),
-                "resume, database servers and database nodes need a directory",
-            ),
-            (0 <= self.fraction_train <= 1, "fraction_train must be from 0 to 1"),
-            (0 <= self.fraction_evaluate <= 1, "fraction_evaluate must be from 0 to 1"),
-            (
-                isinstance(self.server_lr, int | float) and 0 < self.server_lr <= MAX_SERVER_LR,
-                f"server_lr must be above 0 and at most {MAX_SERVER_LR:g}",
-            ),
-            (self.evaluate_every >= 1, "evaluate_every must be at least 1"),
-            (
-                self.evaluate_piece_rows is None or self.evaluate_piece_rows >= 1,
-                "evaluate_piece_rows must be at least 1",
-            ),
-            (self.seed is None or self.seed >= 0, "seed must not be negative"),
-            (
-                str not in (type(self.tables), type(self.private)),
-                "tables and private must be lists of names",
-            ),
+        problems = [
+            *self._problems_with_databases(),
+            *self._problems_with_values(),
+            *max_rows.check(self.transfer, self.max_rows, self.parameters),
         ]
-        broken = [text for holds, text in rules if not holds]
-        if broken := broken + max_rows.check(self.transfer, self.max_rows, self.parameters):
-            raise InputError(f"FSL cannot use these settings: {'; '.join(broken)}.")
+        if problems:
+            raise InputError(f"FSL cannot use these settings: {'; '.join(problems)}.")
 
     @property
     def sealed(self) -> bool:
         """Whether the databases keep the model from this process."""
         return self.databases != "embedded"
+
+    @property
+    def clients_needed(self) -> int:
+        """How many clients must be connected before the run begins."""
+        return max(self.min_available_nodes, self.min_train_nodes, self.parameters.min_clients)
 
     @property
     def needs_all_nodes(self) -> bool:
@@ -105,31 +83,69 @@ class Options:
         A seed samples by partition, database nodes must be found, a resume needs its clients, and
         with privacy all clients select the rows.
         """
-        needs = (
-            self.seed is not None,
-            self.databases == "nodes",
-            self.resume,
-            self.parameters.privacy,
+        return (
+            self.fraction_train == 1
+            or self.seed is not None
+            or self.databases == "nodes"
+            or self.resume
+            or self.parameters.privacy is not None
         )
-        return self.fraction_train == 1 or any(needs)
 
     def bounds(self, layout: Layout) -> Bounds:
-        own_rows = self.transfer == "own_rows" and self.max_rows is not None
-        return max_rows.bounds_of(layout, self.max_rows or {}) if own_rows else ()
+        """The limits that `max_rows` sets on this model's tables. The union transfer has none."""
+        if self.transfer != "own_rows" or self.max_rows is None:
+            return ()
+        return max_rows.bounds_of(layout, self.max_rows)
+
+    def _problems_with_databases(self) -> Iterator[str]:
+        if self.databases not in ("embedded", "servers", "nodes"):
+            yield "databases must be 'embedded', 'servers' or 'nodes'"
+        if self.federation and not self.sealed:
+            yield "a federation needs databases='servers' or databases='nodes'"
+
+        has_deployed_servers = self.databases == "servers" and self.federation is not None
+        if has_deployed_servers and not self.coordinator_key:
+            yield "a federation's database servers need coordinator_key"
+        if not has_deployed_servers and (self.coordinator_key or self.root_certificates):
+            yield "coordinator_key and root_certificates are for a federation with database servers"
+
+        if not self.folder and (self.resume or self.sealed):
+            yield "resume, database servers and database nodes need a directory"
+
+    def _problems_with_values(self) -> Iterator[str]:
+        # Each check negates what must hold, so that it refuses NaN too.
+        if not 0 <= self.fraction_train <= 1:
+            yield "fraction_train must be from 0 to 1"
+        if not 0 <= self.fraction_evaluate <= 1:
+            yield "fraction_evaluate must be from 0 to 1"
+        if not (isinstance(self.server_lr, int | float) and 0 < self.server_lr <= MAX_SERVER_LR):
+            yield f"server_lr must be above 0 and at most {MAX_SERVER_LR:g}"
+        if not self.evaluate_every >= 1:
+            yield "evaluate_every must be at least 1"
+        if self.evaluate_piece_rows is not None and not self.evaluate_piece_rows >= 1:
+            yield "evaluate_piece_rows must be at least 1"
+        if self.seed is not None and not self.seed >= 0:
+            yield "seed must not be negative"
+        if type(self.tables) is str or type(self.private) is str:
+            yield "tables and private must be lists of names"
 
 
 def resolve_parameters(federation: Path | None, **named: Any) -> Parameters:
-    """Those that are None come from the federation file, or else from the defaults."""
+    """The protocol's parameters. One given as None is the federation file's, or the default."""
     given = {name: value for name, value in named.items() if value is not None}
     if not federation:
         return Parameters.resolve(**given)
     pinned = Federation.load(federation)
-    parameters = Parameters.resolve(**msgspec.structs.asdict(pinned.protocol) | given)
+    values = msgspec.structs.asdict(pinned.protocol) | given
+    parameters = Parameters.resolve(**values)
     pinned.check(parameters)
     return parameters
 
 
 def usual_databases(federation: Path | None) -> str:
+    """The value of `databases` for a user who has not given one."""
     if not federation:
         return "embedded"
-    return "servers" if Federation.load(federation).addresses else "nodes"
+    if Federation.load(federation).addresses:
+        return "servers"
+    return "nodes"

@@ -12,7 +12,7 @@ from flwr_fsl.errors import InputError, RunStoppedError
 from flwr_fsl.federation.run_folder import RunFolder
 from flwr_fsl.protocol.coordinator.recovery import recall
 from flwr_fsl.protocol.coordinator.scheduler import Network
-from flwr_fsl.protocol.messages import Setup
+from flwr_fsl.protocol.messages import Recalled, Setup
 from flwr_fsl.protocol.parameters import Parameters, differences
 from flwr_fsl.protocol.store import Gap
 from flwr_fsl.storage.journal import Heading, RoundJournal
@@ -22,80 +22,111 @@ from flwr_fsl.submodels.layout import Layout
 
 log = logging.getLogger("flwr.fsl")
 
-# Nothing that is stored depends on these.
+# A resume may change these parameters, because nothing that is stored depends on them.
 MAY_CHANGE = ("min_clients", "randomness")
 _OTHER_LAYOUT = "the model's arrays, tables, private parameters or fraction_bits differ"
+# A model's id is a random part, a hyphen and a digest of its layout. The databases keep the id,
+# so a wrong layout is noticed even when the journal is lost.
+_RANDOM_BYTES = 12
+_DIGEST_CHARACTERS = 16
 
 
 def open_journal(
     folder: RunFolder | None, resume: bool, parameters: Parameters, layout: Layout
 ) -> RoundJournal:
-    # The databases keep the model's id, so its second half still tells a wrong layout.
-    model = f"{secrets.token_hex(12)}-{_digest(layout)}"
-    heading = Heading(Setup(model, parameters, layout.segments))
+    """The folder's journal, or a new one. Without a folder, the journal is kept in memory."""
+    model = f"{secrets.token_hex(_RANDOM_BYTES)}-{_digest(layout)}"
+    new_heading = Heading(Setup(model, parameters, layout.segments))
     if folder is None:
-        return RoundJournal(None, heading)
+        return RoundJournal(path=None, heading=new_heading)
+
     try:
-        journal = RoundJournal(folder.journal, heading)
+        journal = RoundJournal(folder.journal, new_heading)
     except CorruptFileError as error:
         set_aside(folder.journal, error)
-        journal = RoundJournal(folder.journal, heading)
-    if not resume and (journal.entries or any(folder.store(0).parent.glob("*.sqlite"))):
+        journal = RoundJournal(folder.journal, new_heading)
+    if not resume and (journal.entries or _has_stores(folder)):
         raise InputError(
             f"{folder.path} holds a run. Set resume to go on, or use another directory."
         )
+
     stored = journal.heading.setup
-    changed = [
-        f"{name} was {before} and is now {now}"
-        for name, (before, now) in differences(stored.parameters, parameters).items()
-        if name not in MAY_CHANGE
-    ]
-    changed += [_OTHER_LAYOUT] * (not stored_layout(stored.model, layout))
-    if changed and journal.entries:
+    changes = _forbidden_changes(stored, parameters, layout)
+    if not changes:
+        journal.heading = Heading(replace(stored, parameters=parameters))
+        return journal
+    if journal.entries:
         raise InputError(
-            f"The run in {folder.path} cannot be resumed: {'; '.join(changed)}. Use its settings, "
+            f"The run in {folder.path} cannot be resumed: {'; '.join(changes)}. Use its settings, "
             "or another directory."
         )
-    if changed:  # An earlier start got no further than the heading.
-        folder.journal.unlink()
-        return RoundJournal(folder.journal, heading)
-    journal.heading = Heading(replace(stored, parameters=parameters))
-    return journal
+    # An earlier start got no further than the heading, so nothing is lost with its journal.
+    folder.journal.unlink()
+    return RoundJournal(folder.journal, new_heading)
 
 
 def stored_layout(model: str, layout: Layout) -> Layout | None:
-    """How the model with this id has these arrays laid out. None if it has others."""
-    known = {_digest(candidate): candidate for candidate in (without_excess(layout), layout)}
-    return known.get(model.partition("-")[2])
+    """How the model with this id lays out `layout`'s arrays. It is None if it has other arrays."""
+    _, _, digest = model.partition("-")
+    for candidate in (layout, without_excess(layout)):
+        if _digest(candidate) == digest:
+            return candidate
+    return None
 
 
 def recover(journal: RoundJournal, network: Network, layout: Layout) -> None:
     """Fill an empty journal from the databases, if they hold a trained model."""
     setup = journal.heading.setup
-    try:
-        found = recall(setup, network)
-    except RunStoppedError:
-        if (earlier := without_excess(layout)) == layout:
-            raise
-        found = recall(replace(setup, segments=earlier.segments), network)
+    found = _recall_in_either_layout(setup, network, layout)
     if not found:
         return
-    if not (stored := stored_layout(found.model, layout)):
+    stored = stored_layout(found.model, layout)
+    if not stored:
         raise InputError(f"The run cannot be resumed: {_OTHER_LAYOUT}. Use its settings.")
+
     heading = Heading(replace(setup, model=found.model, segments=stored.segments))
     if setup.parameters.privacy:
+        # The record of what the clients have spent was lost with the journal.
         journal.add_privacy(Gap())
-    if not found.whole.round:
+    if found.whole.round == 0:
         # The first sharing may have been cut short, and nothing is lost by doing it again.
-        journal.rebuild(heading, None, np.zeros(heading.setup.rows, np.uint32))
+        journal.rebuild(heading, head=None, versions=np.zeros(heading.setup.rows, np.uint32))
         return
     log.warning(
         "The journal is rebuilt from the databases, at round %d. It no longer shows who has "
         "trained, so a client that has lost its private state starts that afresh",
         found.whole.round,
     )
-    journal.rebuild(heading, found.whole, np.frombuffer(found.versions.data, "<u4"))
+    journal.rebuild(heading, head=found.whole, versions=np.frombuffer(found.versions.data, "<u4"))
+
+
+def _has_stores(folder: RunFolder) -> bool:
+    stores = folder.store(0).parent
+    return any(stores.glob("*.sqlite"))
+
+
+def _forbidden_changes(stored: Setup, parameters: Parameters, layout: Layout) -> list[str]:
+    """A clause for each way in which these settings contradict those of the stored run."""
+    changes = []
+    for name, (before, now) in differences(stored.parameters, parameters).items():
+        if name not in MAY_CHANGE:
+            changes.append(f"{name} was {before} and is now {now}")
+    if not stored_layout(stored.model, layout):
+        changes.append(_OTHER_LAYOUT)
+    return changes
+
+
+def _recall_in_either_layout(setup: Setup, network: Network, layout: Layout) -> Recalled | None:
+    """Ask the databases what they hold. If that fails, ask again in the first release's layout."""
+    try:
+        return recall(setup, network)
+    except RunStoppedError:
+        earlier = without_excess(layout)
+        if earlier == layout:
+            raise
+        return recall(replace(setup, segments=earlier.segments), network)
 
 
 def _digest(layout: Layout) -> str:
-    return hashlib.sha256(msgspec.msgpack.encode(layout)).hexdigest()[:16]
+    encoded = msgspec.msgpack.encode(layout)
+    return hashlib.sha256(encoded).hexdigest()[:_DIGEST_CHARACTERS]

@@ -17,47 +17,63 @@ from flwr_fsl.servers.link import CONNECT_SECONDS, UnreachableError
 from flwr_fsl.servers.links import Links
 from flwr_fsl.servers.simulated import SimulatedServers
 
+_SECONDS_BETWEEN_LOOKS = 0.25
+
 
 class ServerDatabases:
+    """The `Databases` of `databases="servers"`."""
+
     def __init__(self, options: Options, hooks: ServerHooks) -> None:
         assert options.folder
-        self._parameters, self._simulated, key = options.parameters, None, options.coordinator_key
-        if not options.federation:
+        self._parameters = options.parameters
+        self._simulated: SimulatedServers | None = None
+        if options.federation:
+            self.federation = options.federation
+        else:
             self._simulated = SimulatedServers(options.folder, self._parameters, hooks.server())
-        self.federation = options.federation or options.folder.federation
-        key = key or options.folder.key("coordinator")
+            self.federation = options.folder.federation
+
+        # A simulation has made a key for its coordinator, in the run's folder.
+        key = options.coordinator_key or options.folder.key("coordinator")
         self._links = Links(self.federation, key, options.root_certificates)
         self._sealer = InitialSealer()
         self.sender = self._sealer.sender
 
     def wait(self, patience: float, progress: Progress) -> None:
-        """A run goes on without those that it can spare, and takes them in when they come."""
-        count, quorum = self._parameters.N, self._parameters.quorum
+        """Wait for a quorum. The run begins without the others, and takes them in later."""
+        quorum = self._parameters.quorum
         deadline = time.monotonic() + patience
         while True:
             progress.doing = "Waiting for the database servers"
-            found = self._links.statuses(Call(parameters=self._parameters), CONNECT_SECONDS)
-            errors = {d: error for d, error in found.items() if isinstance(error, FSLError)}
-            if count - len(errors) >= quorum:
+            errors = self._errors_by_server()
+            ready = self._parameters.N - len(errors)
+            if ready >= quorum:
                 return
-            hopeless = sum(not isinstance(error, UnreachableError) for error in errors.values())
-            if count - hopeless < quorum or time.monotonic() >= deadline:
-                reasons = " ".join(f"Database {d}: {error}." for d, error in errors.items())
+
+            # A server that cannot be reached may yet start. One that refuses will refuse again.
+            unreachable = [e for e in errors.values() if isinstance(e, UnreachableError)]
+            is_hopeless = ready + len(unreachable) < quorum
+            if is_hopeless or time.monotonic() >= deadline:
+                reasons = " ".join(f"Database {index}: {error}." for index, error in errors.items())
                 raise InputError(
                     f"Too few database servers: the run needs {quorum}, and has "
-                    f"{count - len(errors)}. {reasons} `flwr-fsl serve` starts one."
+                    f"{ready}. {reasons} `flwr-fsl serve` starts one."
                 )
-            time.sleep(0.25)
+            time.sleep(_SECONDS_BETWEEN_LOOKS)
 
     def exchange(self, requests: Mapping[str, Request], nodes: Nodes) -> Exchange:
         if self._simulated:
             self._simulated.revive()
-        pinned, run, result = self._links.file.current(), nodes.run_id, Exchange()
-        calls = {
-            index: Call(run, self._sealer.seal(request, pinned, run))
-            for index in range(self._parameters.N)
-            if (request := requests.get(database_address(index)))
-        }
+
+        federation = self._links.file.current()
+        calls = {}
+        for index in range(self._parameters.N):
+            request = requests.get(database_address(index))
+            if request:
+                sealed = self._sealer.seal(request, federation, nodes.run_id)
+                calls[index] = Call(nodes.run_id, sealed)
+
+        result = Exchange()
         for index, reply in self._links.call(calls, nodes.timeout).items():
             party = database_address(index)
             if isinstance(reply, MalformedError):
@@ -71,3 +87,8 @@ class ServerDatabases:
     def close(self) -> None:
         if self._simulated:
             self._simulated.stop()
+
+    def _errors_by_server(self) -> dict[int, FSLError]:
+        """Ask every server for its status, and return the errors by the database's index."""
+        statuses = self._links.statuses(Call(parameters=self._parameters), CONNECT_SECONDS)
+        return {index: found for index, found in statuses.items() if isinstance(found, FSLError)}

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NoReturn
 
 import msgspec
-from flwr.app import ArrayRecord, ConfigRecord, Message, MessageType, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Message, MessageType, RecordDict
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
@@ -20,7 +20,7 @@ from flwr_fsl.federation.run_folder import RunFolder
 from flwr_fsl.flower.hooks import ServerHooks
 from flwr_fsl.flower.server import logs
 from flwr_fsl.flower.server.opening import open_run
-from flwr_fsl.flower.server.options import Options, resolve_parameters, usual_databases
+from flwr_fsl.flower.server.options import Options, RecordKeys, resolve_parameters, usual_databases
 from flwr_fsl.flower.server.overrides import (
     NO_REPLIES,
     Overrides,
@@ -29,10 +29,10 @@ from flwr_fsl.flower.server.overrides import (
     refuse_step,
     refuse_what_cannot_work,
 )
-from flwr_fsl.flower.server.round_report import RoundReport
+from flwr_fsl.flower.server.rounds import EvaluateFunction, RoundReport, Rounds
 from flwr_fsl.flower.server.steps import Steps
 from flwr_fsl.protocol.parameters import Privacy, Randomness, Weighting
-from flwr_fsl.protocol.store import Entry, Events
+from flwr_fsl.protocol.store import Events
 from flwr_fsl.submodels.describe import Structure, inspect
 from flwr_fsl.submodels.fraction_bits import DEFAULT_BITS, FractionBits
 from flwr_fsl.submodels.max_rows import MaxRows
@@ -41,15 +41,6 @@ if TYPE_CHECKING:
     import torch
 
 log = logging.getLogger("flwr.fsl")
-
-EvaluateFunction = Callable[[int, ArrayRecord], MetricRecord | None]
-_SAMPLING = (
-    "fraction_train",
-    "fraction_evaluate",
-    "min_train_nodes",
-    "min_evaluate_nodes",
-    "min_available_nodes",
-)
 
 
 class FSL(Strategy):
@@ -152,23 +143,25 @@ class FSL(Strategy):
                 f"A metrics_aggr_fn would never be called. {NO_REPLIES} Metrics come as weighted "
                 "means, from which callback= can work out others."
             )
-        if not (callback is None or callable(callback)):
+        if callback is not None and not callable(callback):
             raise InputError("callback must be a function of one RoundReport.")
-        file = _absolute(federation)
+
+        federation_file = _absolute(federation)
+        parameters = resolve_parameters(
+            federation_file,
+            E=E,
+            delta=delta,
+            A=A,
+            J=J,
+            D=D,
+            N=N,
+            min_clients=min_clients,
+            weighting=weighting,
+            randomness=randomness,
+            privacy=privacy,
+        )
         self._options = Options(
-            parameters=resolve_parameters(
-                file,
-                E=E,
-                delta=delta,
-                A=A,
-                J=J,
-                D=D,
-                N=N,
-                min_clients=min_clients,
-                weighting=weighting,
-                randomness=randomness,
-                privacy=privacy,
-            ),
+            parameters=parameters,
             structure=Structure() if model is None else inspect(model),
             tables=tables,
             private=private,
@@ -176,8 +169,8 @@ class FSL(Strategy):
             server_lr=server_lr,
             transfer=transfer,
             max_rows=max_rows,
-            databases=usual_databases(file) if databases is None else databases,
-            federation=file,
+            databases=usual_databases(federation_file) if databases is None else databases,
+            federation=federation_file,
             coordinator_key=_absolute(coordinator_key),
             root_certificates=_absolute(root_certificates),
             folder=RunFolder(Path(directory).absolute()) if directory else None,
@@ -191,20 +184,29 @@ class FSL(Strategy):
             min_train_nodes=min_train_nodes,
             min_evaluate_nodes=min_evaluate_nodes,
             min_available_nodes=min_available_nodes,
-            keys=(arrayrecord_key, configrecord_key, weighted_by_key),
+            keys=RecordKeys(arrayrecord_key, configrecord_key, weighted_by_key),
         )
+        self._hooks = ServerHooks() if _hooks is None else _hooks
+        self._callback = callback
+
         # FedAvg has these attributes, and its subclasses read and set them.
-        self.fraction_train, self.fraction_evaluate = fraction_train, fraction_evaluate
-        self.min_train_nodes, self.min_evaluate_nodes = min_train_nodes, min_evaluate_nodes
-        self.min_available_nodes, self.weighted_by_key = min_available_nodes, weighted_by_key
-        self.arrayrecord_key, self.configrecord_key = arrayrecord_key, configrecord_key
-        self._hooks, self._callback = _hooks or ServerHooks(), callback
-        self._events, self._costs = Events(), dict[int, dict[str, Any]]()
+        self.fraction_train = fraction_train
+        self.fraction_evaluate = fraction_evaluate
+        self.min_train_nodes = min_train_nodes
+        self.min_evaluate_nodes = min_evaluate_nodes
+        self.min_available_nodes = min_available_nodes
+        self.weighted_by_key = weighted_by_key
+        self.arrayrecord_key = arrayrecord_key
+        self.configrecord_key = configrecord_key
+
+        # `start` fills these in, for the properties of the same names.
+        self._events = Events()
+        self._costs: dict[int, dict[str, Any]] = {}
         self._privacy: dict[str, Any] | None = None
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        refuse_mixed_in(cls, FSL)
+        refuse_mixed_in(cls, base=FSL)
 
     @property
     def events(self) -> dict[str, Any]:
@@ -226,10 +228,14 @@ class FSL(Strategy):
         return copy.deepcopy(self._privacy)
 
     def summary(self) -> None:
+        """Log the strategy's settings."""
         log.info("\t├──> %s", self._options.parameters)
         log.info("\t├──> Databases: %s", self._options.databases)
-        fractions = self.fraction_train, self.fraction_evaluate
-        log.info("\t├──> Fractions of the clients: train %.3g, evaluate %.3g", *fractions)
+        log.info(
+            "\t├──> Fractions of the clients: train %.3g, evaluate %.3g",
+            self.fraction_train,
+            self.fraction_evaluate,
+        )
 
     def start(
         self,
@@ -246,65 +252,44 @@ class FSL(Strategy):
         `Result.arrays` has private parameters at their initial values. Unless the databases are
         embedded it is empty, and the model is in `model.sealed`, for `open_sealed`.
         """
-        refuse_what_cannot_work(self, FSL)
-        options, result, began = self._present_options(), Result(), time.monotonic()
-        if not (isinstance(num_rounds, int) and num_rounds >= 0 and timeout > 0):
-            raise InputError("num_rounds must be a whole number from 0 up, and timeout above 0.")
-        if evaluate_fn and options.sealed:
-            raise InputError(
-                f"evaluate_fn needs the model, which database {options.databases} keep from the "
-                "ServerApp. Evaluate in the ClientApp, and use callback= to follow the metrics."
-            )
+        refuse_what_cannot_work(self, base=FSL)
+        options = self._present_options()
+        began = time.monotonic()
+        _check_start(options, num_rounds, timeout, evaluate_fn)
+
         log.info("Starting %s strategy:", type(self).__name__)
         log.info("\t├──> Number of rounds: %d", num_rounds)
         self.summary()
+
         configs = {
             MessageType.TRAIN: ConfigRecord() if train_config is None else train_config,
             MessageType.EVALUATE: ConfigRecord() if evaluate_config is None else evaluate_config,
         }
-        overrides = Overrides(self, FSL, configs, options.keys[:2])
+        overrides = Overrides(self, base=FSL, configs=configs, keys=options.keys)
         with open_run(
             options, self._hooks, grid, initial_arrays, num_rounds, timeout, overrides
         ) as run:
-            self._events, self._costs = run.events, run.costs
-            steps = Steps(run, overrides, grid, self._present_options)
+            self._events = run.events
+            self._costs = run.costs
 
-            def evaluate(round: int) -> None:
-                if (on_clients := steps.evaluate()) is not None:
-                    log.info("\t└──> Evaluation on the clients: %s", on_clients)
-                if evaluate_fn:
-                    here = evaluate_fn(round, run.read_model())
-                    log.info("\t└──> Global evaluation of round %d: %s", round, here)
-                    if here is not None:
-                        result.evaluate_metrics_serverapp[round] = here
-
-            def is_evaluated(round: int) -> bool:
-                return round % options.evaluate_every == 0 or round == num_rounds
+            def note_privacy() -> None:
+                self._privacy = run.privacy()
 
             if run.committed > 0 and self._callback and overrides.has(MessageType.TRAIN):
                 log.warning(
                     "A resume calls configure_train again for the earlier rounds, but not the "
                     "callback. If that steers the config, restore its state yourself"
                 )
-            steps.begin(num_rounds)
-            self._privacy = run.privacy()
-            # The last committed round's evaluation may be outstanding.
-            if is_evaluated(run.committed):
-                evaluate(run.committed)
-            for round in range(run.committed + 1, num_rounds + 1):
-                log.info("")
-                log.info("[ROUND %d/%d]", round, num_rounds)
-                entry = steps.train(another=round < num_rounds)
-                self._privacy = run.privacy()
-                logs.trained(entry, run.costs[round], run.layout)
-                if is_evaluated(round):
-                    evaluate(round)
-                if self._is_told_to_stop(entry, result):
-                    log.info("The callback ends the run after round %d", round)
-                    if not is_evaluated(round):
-                        evaluate(round)
-                    break
-            run.finish(result)
+            rounds = Rounds(
+                run=run,
+                steps=Steps(run, overrides, grid, self._present_options),
+                num_rounds=num_rounds,
+                evaluate_every=options.evaluate_every,
+                evaluate_fn=evaluate_fn,
+                callback=self._callback,
+                note_privacy=note_privacy,
+            )
+            result = rounds.run_all()
         logs.finished(result, began)
         return result
 
@@ -331,6 +316,7 @@ class FSL(Strategy):
     def _configure(
         self, kind: str, round: int, arrays: ArrayRecord, config: ConfigRecord
     ) -> Iterable[Message]:
+        """What `configure_train` and `configure_evaluate` give an override that calls them."""
         nodes = offered_nodes(f"configure_{kind}")
         config["server-round"] = round
         record = RecordDict({self.arrayrecord_key: arrays, self.configrecord_key: config})
@@ -343,27 +329,30 @@ class FSL(Strategy):
         return [Message(record, node, message_type) for node in node_ids]
 
     def _present_options(self) -> Options:
-        keys = self.arrayrecord_key, self.configrecord_key, self.weighted_by_key
-        sampling = {name: getattr(self, name) for name in _SAMPLING}
-        return dataclasses.replace(self._options, keys=keys, **sampling)
-
-    def _is_told_to_stop(self, entry: Entry, result: Result) -> bool:
-        if not self._callback:
-            return False
-        round = entry.commit.round
-        answer = self._callback(
-            RoundReport(
-                round,
-                MetricRecord(dict(entry.train_metrics)) if entry.train_metrics else None,
-                MetricRecord(dict(entry.evaluate_metrics)) if entry.evaluate_metrics else None,
-                result.evaluate_metrics_serverapp.get(round),
-                copy.deepcopy(self._costs[round]),
-                copy.deepcopy(self.events),
-            )
+        """The options, with the present values of FedAvg's attributes, which users may set."""
+        return dataclasses.replace(
+            self._options,
+            fraction_train=self.fraction_train,
+            fraction_evaluate=self.fraction_evaluate,
+            min_train_nodes=self.min_train_nodes,
+            min_evaluate_nodes=self.min_evaluate_nodes,
+            min_available_nodes=self.min_available_nodes,
+            keys=RecordKeys(self.arrayrecord_key, self.configrecord_key, self.weighted_by_key),
         )
-        # A callback such as `file.write` returns something without meaning to stop.
-        is_boolean = isinstance(answer, bool) or "bool" in str(getattr(answer, "dtype", ""))
-        return is_boolean and bool(answer)
+
+
+def _check_start(
+    options: Options, num_rounds: int, timeout: float, evaluate_fn: EvaluateFunction | None
+) -> None:
+    """Refuse arguments of `FSL.start` that cannot work."""
+    is_whole_number = isinstance(num_rounds, int) and num_rounds >= 0
+    if not (is_whole_number and timeout > 0):
+        raise InputError("num_rounds must be a whole number from 0 up, and timeout above 0.")
+    if evaluate_fn and options.sealed:
+        raise InputError(
+            f"evaluate_fn needs the model, which database {options.databases} keep from the "
+            "ServerApp. Evaluate in the ClientApp, and use callback= to follow the metrics."
+        )
 
 
 def _absolute(path: str | PathLike[str] | None) -> Path | None:
