@@ -32,7 +32,7 @@ PROTECTIONS = [
     Protection(
         "a leaf's symbols are uniform",
         "coding/point_functions.py",
-        "Keystream(stream.digest()).symbols(self.field, 1)[0]",
+        "stream.symbols(self.field, count=1)[0]",
         "0",
         "tests/coding/test_point_functions.py::test_a_leafs_symbols_are_exactly_uniform",
     ),
@@ -46,7 +46,7 @@ PROTECTIONS = [
     Protection(
         "the noise is exactly Gaussian",
         "coding/gaussian.py",
-        " & (size >= negative)",
+        " & ~is_minus_zero",
         "",
         "tests/coding/test_gaussian.py::test_the_sampler_has_the_exact_distribution",
     ),

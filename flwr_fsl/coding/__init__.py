@@ -1,1 +1,1 @@
-"""Finite fields, fixed point and the ramp secure regenerating code."""
+"""Finite fields, fixed point, the regenerating code, sketches and point functions."""

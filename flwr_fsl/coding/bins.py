@@ -12,64 +12,115 @@ from numpy.typing import NDArray
 
 from flwr_fsl.coding.hashing import HASHES, three_places
 
-_BINS_PER_ROW, _FEWEST_BINS = 1.5, 96
+_BINS_PER_ROW = 1.5
+_FEWEST_BINS = 96
 
 
 def bin_count(max_rows: int) -> int:
-    """With so many, the chance that a client's rows cannot each have a bin is below 1e-7."""
-    return max(_FEWEST_BINS, HASHES * math.ceil(_BINS_PER_ROW * max_rows / HASHES))
+    """How many bins a client of at most `max_rows` rows needs. It is a multiple of three.
+
+    With so many, the chance that the client's rows cannot each have a bin is below 1e-7.
+    """
+    bins_per_hash = math.ceil(_BINS_PER_ROW * max_rows / HASHES)
+    return max(_FEWEST_BINS, HASHES * bins_per_hash)
 
 
 class Bins:
-    """A *position* is a row's index in `rows`."""
+    """The given rows in `count` bins. A row's *position* is its index among those rows.
+
+    Attributes
+    ----------
+    rows:
+        How many rows there are.
+    members:
+        The position of the row in each slot: (3 × rows,).
+    slots:
+        The slot of each position under each hash: (3, rows).
+    starts:
+        The first slot of each bin, and last the number of slots: (count + 1,).
+    largest:
+        How many slots the fullest bin has.
+    """
 
     def __init__(self, rows: NDArray[np.uint32], count: int, salt: str) -> None:
-        self.rows, self.count = len(rows), count
-        self._bins = three_places(rows, salt, count)
-        flat = self._bins.ravel()
-        order = np.argsort(flat.astype(np.min_scalar_type(count)), kind="stable")
-        self.members = order % max(1, len(rows))  # the position in each slot
-        self.slots = np.empty(self._bins.shape, np.intp)  # each position's three
-        self.slots.ravel()[order] = np.arange(len(order))
-        self.starts = np.concatenate([[0], np.cumsum(np.bincount(flat, minlength=count))])
-        self.largest = int(np.diff(self.starts).max())
+        self.rows = len(rows)
+        self.count = count
+        self._bins = three_places(rows, salt, count)  # (3, rows)
+
+        # Sorting the (hash, position) pairs by their bins numbers the slots. A narrow type lets
+        # NumPy sort by radix.
+        bin_of_pair = self._bins.ravel()
+        pair_in_slot = np.argsort(bin_of_pair.astype(np.min_scalar_type(count)), kind="stable")
+        self.members = pair_in_slot % max(1, len(rows))
+        self.slots = np.empty(self._bins.shape, np.intp)
+        self.slots.ravel()[pair_in_slot] = np.arange(len(pair_in_slot))
+
+        sizes = np.bincount(bin_of_pair, minlength=count)
+        self.starts = np.concatenate([[0], np.cumsum(sizes)])
+        self.largest = int(sizes.max())
 
     @property
     def depth(self) -> int:
-        """The bits in a place within a bin."""
+        """How many bits it takes to name a place within a bin."""
         return max(0, self.largest - 1).bit_length()
 
     def match(
         self, positions: NDArray[np.intp]
     ) -> tuple[NDArray[np.intp], NDArray[np.intp]] | None:
-        """A different bin for each of these positions, and its slot there. None if that fails."""
-        choices, holders = self._bins[:, positions], dict[int, int]()
+        """Give each of these positions a bin of its own, or return None if that cannot be done.
+
+        It returns each position's bin, and its slot in that bin. Both are (positions,).
+        """
+        choices = self._bins[:, positions]  # (3, positions)
+        occupants: dict[int, int] = {}  # by bin, an index into `positions`
         waiting = np.arange(len(positions))
-        # Most rows find a free bin at once. The three hashes have no bin in common.
-        for third in choices:
-            taken, first = np.unique(third[waiting], return_index=True)
-            holders.update(zip(taken.tolist(), waiting[first].tolist(), strict=True))
+
+        # Most rows find a free bin at once. No two hashes have a bin in common, so each hash
+        # begins with all of its bins free.
+        for bins_of_hash in choices:
+            taken, first = np.unique(bins_of_hash[waiting], return_index=True)
+            occupants.update(zip(taken.tolist(), waiting[first].tolist(), strict=True))
             waiting = np.delete(waiting, first)
-        listed = choices.T.tolist() if waiting.size else []
-        if not all(_place(index, listed, holders) for index in waiting.tolist()):
-            return None
+
+        if waiting.size:
+            choices_by_index = choices.T.tolist()
+            for index in waiting.tolist():
+                if not _make_room(index, choices_by_index, occupants):
+                    return None
+
         bins = np.empty(len(positions), np.intp)
-        bins[list(holders.values())] = list(holders)
-        return bins, self.slots[bins // (self.count // HASHES), positions]
+        bins[list(occupants.values())] = list(occupants)
+        hashes = bins // (self.count // HASHES)
+        return bins, self.slots[hashes, positions]
 
 
-def _place(index: int, choices: list[list[int]], holders: dict[int, int]) -> bool:
-    """Find the nearest free bin, and move each row on the way to it one bin along."""
+def _make_room(index: int, choices: list[list[int]], occupants: dict[int, int]) -> bool:
+    """Give row `index` a bin by moving other rows aside, and say whether that was possible.
+
+    This is a breadth-first search for a free bin. From a taken bin, it goes on to the other
+    choices of the row in it.
+    """
     came_from: dict[int, int | None] = dict.fromkeys(choices[index])
     queue = deque(came_from)
     while queue:
-        if (free := queue.popleft()) not in holders:
-            while (before := came_from[free]) is not None:
-                holders[free], free = holders[before], before
-            holders[free] = index
+        bin = queue.popleft()
+        if bin not in occupants:
+            _shift_along_path(index, bin, came_from, occupants)
             return True
-        for other in choices[holders[free]]:
+        for other in choices[occupants[bin]]:
             if other not in came_from:
-                came_from[other] = free
+                came_from[other] = bin
                 queue.append(other)
     return False
+
+
+def _shift_along_path(
+    index: int, free: int, came_from: dict[int, int | None], occupants: dict[int, int]
+) -> None:
+    """Move each row on the path to the free bin one bin along, and put `index` at its start."""
+    before = came_from[free]
+    while before is not None:
+        occupants[free] = occupants[before]
+        free = before
+        before = came_from[free]
+    occupants[free] = index

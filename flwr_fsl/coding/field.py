@@ -12,6 +12,7 @@ Symbols: TypeAlias = NDArray[np.unsignedinteger[Any]]
 
 MERSENNE_31 = 2**31 - 1
 _TILE_BYTES = 120_000
+# Up to this many symbols are inverted one by one, which is faster than with arrays.
 _FEW = 32
 
 
@@ -23,63 +24,67 @@ class Field:
 
     @cached_property
     def dtype(self) -> np.dtype[Any]:
+        """The type of a symbol. It is little-endian, since symbols are sent as their bytes."""
         return np.min_scalar_type(self.prime).newbyteorder("<")
 
     def zeros(self, count: int) -> Symbols:
         return np.zeros(count, self.dtype)
 
     def add_to(self, total: Symbols, other: Symbols) -> None:
-        """total += other, in place."""
-        roomy = 2 * self.prime <= 256**self.dtype.itemsize
+        """Add `other` to `total`, in place. The two have the same shape."""
+        sum_fits_dtype = 2 * self.prime <= 256**self.dtype.itemsize
         for left, right in _tiles(total, other):
-            if roomy:
+            if sum_fits_dtype:
                 left += right
-                # The difference wraps to a large number exactly when no reduction is due.
+                # Subtracting the prime wraps to a large number exactly when no reduction is due.
                 np.minimum(left, left - self.prime, out=left)
             else:
                 self.subtract_from(left, self.prime - right)
 
     def subtract_from(self, total: Symbols, other: Symbols) -> None:
-        """total -= other, in place."""
+        """Subtract `other` from `total`, in place. The two have the same shape."""
         for left, right in _tiles(total, other):
-            borrowed = (left < right).view(np.uint8)
+            borrows = (left < right).view(np.uint8)
             left -= right
-            left += borrowed * self.dtype.type(self.prime)
+            # A product with 0 or 1 is much faster than adding the prime under a mask.
+            left += borrows * self.dtype.type(self.prime)
 
     def multiply(self, left: Symbols, right: Symbols | int) -> Symbols:
+        """The products, element by element, in a new array."""
         product = left.astype(np.uint64) * np.asarray(right, np.uint64)
         return np.asarray(product % self.prime, self.dtype)
 
     def invert(self, symbols: Symbols) -> Symbols:
-        """The inverses of non-zero symbols. That of a product gives those of both factors."""
+        """The inverses of non-zero symbols: (count,).
+
+        One inverse serves a pair, since 1/a = b/(ab) and 1/b = a/(ab). So the array is halved
+        until only a few symbols are left to invert.
+        """
         if len(symbols) <= _FEW:
             return np.array([pow(x, -1, self.prime) for x in symbols.tolist()], self.dtype)
         half = len(symbols) // 2
-        left, right, odd = symbols[:half], symbols[half : 2 * half], symbols[2 * half :]
-        both = self.invert(self.multiply(left, right))
-        return np.concatenate(
-            [self.multiply(both, right), self.multiply(both, left), self.invert(odd)]
-        )
+        left = symbols[:half]
+        right = symbols[half : 2 * half]
+        unpaired = symbols[2 * half :]
+
+        inverse_products = self.invert(self.multiply(left, right))
+        inverse_left = self.multiply(inverse_products, right)
+        inverse_right = self.multiply(inverse_products, left)
+        return np.concatenate([inverse_left, inverse_right, self.invert(unpaired)])
 
     def powers(self, point: int, count: int) -> list[int]:
-        """A Vandermonde row: 1, point, point², ..."""
+        """A Vandermonde row of `count` entries: 1, point, point², ..."""
         return [pow(point, exponent, self.prime) for exponent in range(count)]
 
     def interpolation(self, points: Iterable[int]) -> NDArray[np.object_]:
-        """The inverse of the Vandermonde matrix of distinct points, in Python integers.
+        """The inverse of the Vandermonde matrix of n distinct points: (n, n) Python integers.
 
-        Its columns are the Lagrange polynomials. The closed form spares every read the
-        import of galois, which takes longer than a small round.
+        It turns a polynomial's values at the points into its coefficients, and its columns are
+        the Lagrange polynomials. This closed form spares every read the import of galois, which
+        takes longer than a small round.
         """
         points = list(points)
-        columns = []
-        for point in points:
-            polynomial = np.array([1], object)
-            for other in points:
-                if other != point:
-                    factor = np.array([-other, 1], object) * pow(point - other, -1, self.prime)
-                    polynomial = np.convolve(polynomial, factor) % self.prime
-            columns.append(polynomial)
+        columns = [self._lagrange(point, points) for point in points]
         return np.stack(columns, axis=1)
 
     def parse(self, data: bytes | memoryview, count: int) -> Symbols:
@@ -91,10 +96,24 @@ class Field:
             raise ValueError(f"a symbol lies outside GF({self.prime})")
         return symbols
 
+    def _lagrange(self, point: int, points: list[int]) -> NDArray[np.object_]:
+        """The coefficients, lowest first, of Π (x − other) / (point − other) over other points."""
+        polynomial = np.array([1], object)
+        for other in points:
+            if other != point:
+                factor = np.array([-other, 1], object) * pow(point - other, -1, self.prime)
+                polynomial = np.convolve(polynomial, factor) % self.prime
+        return polynomial
+
 
 def _tiles(left: Symbols, right: Symbols) -> list[tuple[Symbols, Symbols]]:
-    """Slices whose temporaries stay in the cache. Large ones cost more than the arithmetic."""
+    """Cut two arrays along their first axis, into pairs of views that fit in the cache.
+
+    The temporaries of larger arrays cost more than the arithmetic on them.
+    """
+    if not left.size:
+        return []
     if left.nbytes <= _TILE_BYTES:
-        return [(left, right)] if left.size else []
-    step = max(1, _TILE_BYTES * len(left) // max(1, left.nbytes))
+        return [(left, right)]
+    step = max(1, _TILE_BYTES * len(left) // left.nbytes)
     return [(left[i : i + step], right[i : i + step]) for i in range(0, len(left), step)]

@@ -1,4 +1,4 @@
-"""The compiled form of `LinearMap` for GF(2³¹ − 1). Importing this module loads Numba."""
+"""The decorator `compiled`, and the kernel of `LinearMap`. Importing this module loads Numba."""
 
 import hashlib
 from collections.abc import Callable
@@ -14,7 +14,8 @@ Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
 _PRIME = np.uint64(2**31 - 1)
 _BITS = np.uint64(31)
-_TILE = 2048
+_TILE = 2048  # rows at once
+_DIGEST_BYTES = 32
 
 
 class _CheckedFiles(IndexDataCacheFile):  # type: ignore[misc]
@@ -24,18 +25,26 @@ class _CheckedFiles(IndexDataCacheFile):  # type: ignore[misc]
         super().save(key, (self._source_stamp, key, data))
 
     def load(self, key: Any) -> Any:
-        # The index is written first, so after a failed save it may name another entry's code.
         entry = super().load(key)
-        return entry[2] if entry and entry[:2] == (self._source_stamp, key) else None
+        if not entry:
+            return None
+        # The index is written first, so after a failed save it may name another entry's code.
+        if entry[:2] != (self._source_stamp, key):
+            return None
+        _, _, data = entry
+        return data
 
     def _dump(self, value: Any) -> bytes:
         data: bytes = super()._dump(value)
         return data + hashlib.sha256(data).digest()
 
     def _load_data(self, name: str) -> Any:
-        data = Path(self._data_path(name)).read_bytes()
-        intact = hashlib.sha256(data[:-32]).digest() == data[-32:]
-        return super()._load_data(name) if intact else None
+        stored = Path(self._data_path(name)).read_bytes()
+        data = stored[:-_DIGEST_BYTES]
+        digest = stored[-_DIGEST_BYTES:]
+        if hashlib.sha256(data).digest() != digest:
+            return None
+        return super()._load_data(name)
 
     def _load_index(self) -> Any:
         # Saving reads the index too, so a damaged one must count as empty to be replaced.
@@ -45,7 +54,7 @@ class _CheckedFiles(IndexDataCacheFile):  # type: ignore[misc]
 
 
 class _OptionalCache(FunctionCache):  # type: ignore[misc]
-    """Takes any failure for a miss. Numba calls it under its compiler lock."""
+    """A cache that takes any failure for a miss. Numba calls it under its compiler lock."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
@@ -72,7 +81,12 @@ def compiled(function: Kernel) -> Kernel:
 
 @compiled
 def combine(sources: Any, owners: Any, planes: Any, coefficients: Any, result: Any) -> None:
-    """result[i] = Σₜ coefficients[i, t] × sources[owners[i, t]][planes[i, t]]."""
+    """Set result[i] = Σₜ coefficients[i, t] × sources[owners[i, t]][planes[i, t]], in GF(2³¹ − 1).
+
+    Each source is (planes, rows), and `result` is (outputs, rows). The other three arrays are
+    (outputs, terms). Their terms are padded with zeros to a multiple of three, because three
+    products and a carry are the most that 64 bits hold.
+    """
     for start in range(0, result.shape[1], _TILE):
         stop = min(start + _TILE, result.shape[1])
         for i in range(result.shape[0]):
@@ -85,11 +99,12 @@ def combine(sources: Any, owners: Any, planes: Any, coefficients: Any, result: A
                 a = np.uint64(coefficients[i, t])
                 b = np.uint64(coefficients[i, t + 1])
                 c = np.uint64(coefficients[i, t + 2])
-                if a == 0 and t:
+                if a == 0 and t > 0:
                     break  # Only padding is left.
                 for k in range(stop - start):
                     total = np.uint64(out[k]) + a * x[k] + b * y[k] + c * z[k]
                     # 2³¹ is 1 in this field, so the high bits fold onto the low ones.
                     total = (total & _PRIME) + (total >> _BITS)
                     total = (total & _PRIME) + (total >> _BITS)
+                    # Subtracting the prime wraps to a large number if no reduction is due.
                     out[k] = min(total, total - _PRIME)

@@ -5,11 +5,12 @@ and expands to a random-looking vector. The first expansion minus the second is 
 
 A key is a root seed and public *corrections*, which both keys share. Seeds double level by level
 into a tree with a leaf for each place. The corrections make the two trees equal off the path to the
-chosen place, and make its two leaves differ by the value. A seed is 127 bits, in two words whose
-lowest bit is a *control bit* that says whether a correction applies.
+chosen place, and make its two leaves differ by the value. A node of the tree is 128 bits: a seed
+of 127, and below that a *control bit* that says whether a correction applies.
 """
 
 import hashlib
+import math
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -20,10 +21,17 @@ from numpy.typing import NDArray
 from flwr_fsl.coding.field import Field, Symbols
 from flwr_fsl.coding.randomness import Keystream
 
-Blocks: TypeAlias = NDArray[np.uint64]  # (..., 2)
+# A block is 128 bits, as a low and a high half. So an array of blocks has the shape (..., 2).
+Blocks: TypeAlias = NDArray[np.uint64]
 
-BLOCK_BYTES, WORDS_PER_BLOCK = 16, 4
-_ONE = np.uint64(1)
+BLOCK_BYTES = 16
+HALVES_PER_BLOCK = 2
+WORDS_PER_BLOCK = 4  # of 32 bits, each of which gives one symbol
+CONTROL_BIT = np.uint64(1)  # in a block's low half
+
+_LEFT = 0
+_RIGHT = 1
+_SIDES = np.array([_LEFT, _RIGHT], np.uint64)
 
 
 class FixedKeyHash:
@@ -34,20 +42,37 @@ class FixedKeyHash:
         self._cipher = Cipher(algorithms.AES128(key), modes.ECB()).encryptor()
 
     def permute(self, blocks: Blocks, out: Blocks) -> None:
-        """Only the AES, into flat `out`, which needs one block to spare."""
+        """Write AES(x) to `out`, and leave the XOR to the caller.
+
+        `out` is flat. The library wants it to be one block longer than `blocks`.
+        """
         self._cipher.update_into(blocks.reshape(-1).view(np.uint8).data, out.view(np.uint8).data)
 
     def __call__(self, blocks: Blocks) -> Blocks:
-        out = np.empty(blocks.size + 2, "<u8")
+        out = np.empty(blocks.size + HALVES_PER_BLOCK, "<u8")
         self.permute(np.ascontiguousarray(blocks), out)
-        return np.asarray(out[:-2].reshape(blocks.shape) ^ blocks)
+        permuted = out[: blocks.size].reshape(blocks.shape)
+        return np.asarray(permuted ^ blocks)
 
 
 @dataclass(repr=False)
 class Corrections:
-    seeds: Blocks  # (bins, depth, 2). The control bit is the left child's correction
-    right: NDArray[np.uint8]  # (bins, depth): the right child's
-    values: Symbols  # (bins, width)
+    """The public part of a pair of keys. A node applies them if its control bit is set.
+
+    Attributes
+    ----------
+    seeds:
+        What is XORed into the seeds of both children, at each level: (bins, depth, 2). The
+        control bit here is what is XORed into that of the left child.
+    right:
+        What is XORed into the control bit of the right child: (bins, depth).
+    values:
+        What is added to a leaf's symbols: (bins, width).
+    """
+
+    seeds: Blocks
+    right: NDArray[np.uint8]
+    values: Symbols
 
     def dump(self) -> bytes:
         return self.seeds.tobytes() + self.values.tobytes() + np.packbits(self.right).tobytes()
@@ -55,7 +80,10 @@ class Corrections:
 
 @dataclass(frozen=True)
 class PointFunctions:
-    """The shape of one client's keys. `field` has a Mersenne prime, and `salt` is public."""
+    """The shape of one client's keys. `field` has a Mersenne prime, and `salt` is public.
+
+    There is a tree for each of the `bins`. It has 2^`depth` leaves, of `width` symbols each.
+    """
 
     field: Field
     bins: int
@@ -65,89 +93,131 @@ class PointFunctions:
 
     @property
     def blocks(self) -> int:
-        """In a leaf's expansion."""
-        return -(-self.width // WORDS_PER_BLOCK)
+        """How many blocks a leaf expands to."""
+        return math.ceil(self.width / WORDS_PER_BLOCK)
 
     @property
     def size(self) -> int:
-        """The corrections' bytes."""
-        levels = self.bins * self.depth
-        return (
-            levels * BLOCK_BYTES
-            + self.bins * self.width * self.field.dtype.itemsize
-            + -(-levels // 8)
-        )
+        """How many bytes `Corrections.dump` gives."""
+        return self._seed_bytes + self._value_bytes + self._bit_bytes
 
     def tree_hash(self) -> FixedKeyHash:
-        return FixedKeyHash(self.salt, b"tree")
+        """The hash that makes a node's children."""
+        return FixedKeyHash(self.salt, purpose=b"tree")
 
     def leaf_hash(self) -> FixedKeyHash:
-        return FixedKeyHash(self.salt, b"leaf")
+        """The hash that expands a leaf to its symbols."""
+        return FixedKeyHash(self.salt, purpose=b"leaf")
 
     def roots(self, seed: bytes, party: int) -> Blocks:
-        """One party's root of every bin."""
-        roots = np.empty((self.bins, 2), "<u8")
-        Keystream(hashlib.sha256(seed + self.salt).digest()).fill(
-            roots.reshape(-1).view(np.uint8).data
-        )
-        roots[:, 0] = roots[:, 0] & ~_ONE | np.uint64(party)
+        """The root of every bin for party 0 or 1: (bins, 2). Its control bit is the party."""
+        roots = np.empty((self.bins, HALVES_PER_BLOCK), "<u8")
+        stream = Keystream(hashlib.sha256(seed + self.salt).digest())
+        stream.fill(roots.reshape(-1).view(np.uint8).data)
+        roots[:, 0] = (roots[:, 0] & ~CONTROL_BIT) | np.uint64(party)
         return roots
 
     def correct(
         self, seeds: tuple[bytes, bytes], places: NDArray[np.intp], values: Symbols
     ) -> Corrections:
         """What makes these two seeds the keys of `values` (bins, width) at `places` (bins,)."""
-        nodes = np.stack([self.roots(seed, party) for party, seed in enumerate(seeds)])
-        words = np.empty((self.bins, self.depth, 2), "<u8")
-        right, bins = np.empty((self.bins, self.depth), np.uint8), np.arange(self.bins)
-        tree = self.tree_hash()
-        for level in range(self.depth):
-            turn = places >> (self.depth - 1 - level) & 1
-            children = np.repeat(nodes[:, :, None], 2, axis=2)  # (party, bin, side, word)
-            children[..., 0] = children[..., 0] & ~_ONE | np.arange(2, dtype=np.uint64)
-            children = tree(children)
-            apart = children[0] ^ children[1]
-            # Off the path the parties become equal. On it, their control bits stay different.
-            bits = apart[..., 0] & _ONE ^ (turn[:, None] == np.arange(2))
-            word = apart[bins, 1 - turn]
-            word[:, 0] &= ~_ONE
-            words[:, level], right[:, level] = word, bits[:, 1]
-            words[:, level, 0] |= bits[:, 0]
-            word[:, 0] |= bits[bins, turn]
-            nodes = children[:, bins, turn] ^ word * (nodes[..., :1] & _ONE)
+        seed_corrections = np.empty((self.bins, self.depth, HALVES_PER_BLOCK), "<u8")
+        right_corrections = np.empty((self.bins, self.depth), np.uint8)
+        every_bin = np.arange(self.bins)
+        tree_hash = self.tree_hash()
 
-        first, second = self.leaves(nodes)
-        correction = values.copy()
-        self.field.subtract_from(correction, first)
-        self.field.add_to(correction, second)
-        # The party whose control bit is set adds the correction, and the second is subtracted.
-        flipped = (nodes[1, :, :1] & _ONE).astype(bool) & (correction != 0)
-        return Corrections(
-            words, right, np.where(flipped, self.field.prime - correction, correction)
-        )
+        # These are the two parties' nodes on the path to the chosen place: (party, bin, half).
+        nodes = np.stack([self.roots(seed, party) for party, seed in enumerate(seeds)])
+        for level in range(self.depth):
+            # A place's bits, from the highest down, say to which side its path turns.
+            turn = (places >> (self.depth - 1 - level)) & 1
+            other_side = 1 - turn
+            children = _children(nodes, tree_hash)  # (party, bin, side, half)
+            difference = children[0] ^ children[1]
+
+            # Off the path, the two parties' seeds and control bits must become equal. On the
+            # path, their control bits must stay different.
+            correction = difference[every_bin, other_side]
+            correction[:, 0] &= ~CONTROL_BIT
+            is_on_path = turn[:, None] == np.array([_LEFT, _RIGHT])
+            bit_corrections = (difference[..., 0] & CONTROL_BIT) ^ is_on_path  # (bin, side)
+
+            seed_corrections[:, level] = correction
+            seed_corrections[:, level, 0] |= bit_corrections[:, _LEFT]
+            right_corrections[:, level] = bit_corrections[:, _RIGHT]
+
+            # Both parties step down the path, as they will when they expand their keys.
+            correction[:, 0] |= bit_corrections[every_bin, turn]
+            control_bits = nodes[..., :1] & CONTROL_BIT
+            nodes = children[:, every_bin, turn] ^ (correction * control_bits)
+
+        return Corrections(seed_corrections, right_corrections, self._correct_values(nodes, values))
 
     def leaves(self, nodes: Blocks) -> Symbols:
         """The uniform symbols that leaves (..., 2) expand to: (..., width)."""
+        # Block i of a leaf's expansion is the hash of its seed, with i XORed into the high half.
         blocks = np.repeat(nodes[..., None, :], self.blocks, axis=-2)
-        blocks[..., 0] &= ~_ONE
+        blocks[..., 0] &= ~CONTROL_BIT
         blocks[..., 1] ^= np.arange(self.blocks, dtype=np.uint64)
-        words = self.leaf_hash()(blocks).view("<u4").reshape(*nodes.shape[:-1], -1)
+        hashed = self.leaf_hash()(blocks)
+        words = hashed.view("<u4").reshape(*nodes.shape[:-1], -1)
+
+        # A Mersenne prime is all ones, so masking with it leaves a symbol or the prime itself.
+        # The prime is no symbol, and is drawn again from another stream of the same leaf.
         symbols: Symbols = (words[..., : self.width] & self.field.prime).astype(self.field.dtype)
-        # The prime itself is no symbol, and is drawn again from another stream of the same leaf.
         for *leaf, column in np.argwhere(symbols == self.field.prime).tolist():
-            stream = hashlib.sha256(blocks[(*leaf, 0)].tobytes() + b"%d" % column + self.salt)
-            symbols[(*leaf, column)] = Keystream(stream.digest()).symbols(self.field, 1)[0]
+            leaf_seed = blocks[(*leaf, 0)].tobytes()
+            stream = Keystream(hashlib.sha256(leaf_seed + b"%d" % column + self.salt).digest())
+            symbols[(*leaf, column)] = stream.symbols(self.field, count=1)[0]
         return symbols
 
     def parse(self, data: bytes | memoryview) -> Corrections:
+        """Undo `Corrections.dump`. Raises ValueError unless the data has this shape."""
         if len(data) != self.size:
             raise ValueError(f"expected {self.size} bytes, got {len(data)}")
-        levels = self.bins * self.depth
-        cut, end = levels * BLOCK_BYTES, len(data) - -(-levels // 8)
+        values_start = self._seed_bytes
+        bits_start = values_start + self._value_bytes
+
+        seeds = np.frombuffer(data[:values_start], "<u8")
+        values = self.field.parse(data[values_start:bits_start], self.bins * self.width)
+        packed_bits = np.frombuffer(data[bits_start:], np.uint8)
+        right = np.unpackbits(packed_bits, count=self.bins * self.depth)
         return Corrections(
-            np.frombuffer(data[:cut], "<u8").reshape(self.bins, self.depth, 2),
-            np.unpackbits(np.frombuffer(data[end:], np.uint8), count=levels).reshape(
-                self.bins, self.depth
-            ),
-            self.field.parse(data[cut:end], self.bins * self.width).reshape(self.bins, self.width),
+            seeds=seeds.reshape(self.bins, self.depth, HALVES_PER_BLOCK),
+            right=right.reshape(self.bins, self.depth),
+            values=values.reshape(self.bins, self.width),
         )
+
+    @property
+    def _seed_bytes(self) -> int:
+        return self.bins * self.depth * BLOCK_BYTES
+
+    @property
+    def _value_bytes(self) -> int:
+        return self.bins * self.width * self.field.dtype.itemsize
+
+    @property
+    def _bit_bytes(self) -> int:
+        return math.ceil(self.bins * self.depth / 8)
+
+    def _correct_values(self, leaves: Blocks, values: Symbols) -> Symbols:
+        """What makes the chosen leaves (party, bin, 2) differ by `values`: (bins, width)."""
+        first, second = self.leaves(leaves)
+        correction = values.copy()
+        self.field.subtract_from(correction, first)
+        self.field.add_to(correction, second)
+        # Exactly one party has its control bit set here, and adds the correction. The second
+        # party's vector is subtracted, so where it is that one, the correction is negated.
+        second_adds = (leaves[1, :, :1] & CONTROL_BIT).astype(bool)
+        to_negate = second_adds & (correction != 0)
+        return np.where(to_negate, self.field.prime - correction, correction)
+
+
+def _children(nodes: Blocks, tree_hash: FixedKeyHash) -> Blocks:
+    """The uncorrected children of nodes (party, bin, 2): (party, bin, side, 2).
+
+    A child is the hash of its parent, with the child's side in the place of the control bit.
+    """
+    inputs = np.repeat(nodes[:, :, None], len(_SIDES), axis=2)
+    inputs[..., 0] = (inputs[..., 0] & ~CONTROL_BIT) | _SIDES
+    return tree_hash(inputs)

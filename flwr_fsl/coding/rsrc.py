@@ -1,7 +1,17 @@
 """The ramp secure regenerating code for rows of one width.
 
 A block is a symmetric D×D matrix Ω, and database j stores ψⱼᵀΩ, where ψⱼ is the Vandermonde
-row of the point j + 1. Arrays are (planes, rows); a share's planes run by column, then block.
+row of the point j + 1. A row of the model is spread over the cells of several blocks, and fresh
+noise fills the cells that are left. The cells Ω[a, b] with a ≤ b are of three kinds:
+
+- *Secure* cells have b < D − E. If all other cells are noise, E shares say nothing about them.
+- *Ramp* cells have a < D − E ≤ b.
+- *Corner* cells have D − E ≤ a.
+
+A row fills them in that order. With δ = 0 it takes only secure cells. A larger δ lets it take
+others too, so that it needs fewer blocks.
+
+Arrays are (planes, m), for m rows of the model. A share's planes run by column, then by block.
 """
 
 import math
@@ -9,10 +19,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property, lru_cache
+from itertools import combinations_with_replacement, product
 
 from flwr_fsl.coding.decoder import Cell, Decoder, served
 from flwr_fsl.coding.field import Field, Symbols
 from flwr_fsl.coding.linear import LinearMap
+
+# So many maps and decoders of each kind are kept, since building one costs more than using it.
+_CACHED = 512
 
 
 @dataclass(frozen=True)
@@ -27,37 +41,53 @@ class Code:
 
     @property
     def _secure_cells(self) -> int:
+        """How many secure cells a block has."""
         return math.comb(self.D - self.E + 1, 2)
 
     @cached_property
     def blocks(self) -> int:
+        """The fewest blocks that hold a row, with at most δ of it outside the secure cells."""
         hidden = self.width - math.floor(self.delta * self.width)
-        return max(-(-hidden // self._secure_cells), -(-self.width // math.comb(self.D + 1, 2)))
+        cells_per_block = math.comb(self.D + 1, 2)
+        to_hide_enough = math.ceil(hidden / self._secure_cells)
+        to_hold_the_row = math.ceil(self.width / cells_per_block)
+        return max(to_hide_enough, to_hold_the_row)
 
     @property
     def leak(self) -> int:
+        """How many of a row's symbols lie outside the secure cells."""
         return max(0, self.width - self.blocks * self._secure_cells)
 
     @property
     def share_planes(self) -> int:
+        """How many symbols a database stores for one row."""
         return self.blocks * self.D
 
     @property
     def noise_planes(self) -> int:
+        """How many random symbols it takes to encode one row."""
         return len(self.cells) - self.width
 
     @cached_property
     def cells(self) -> list[Cell]:
-        """All cells in the order of filling: the row's symbols, then fresh randomness."""
-        edge, blocks = self.D - self.E, range(self.blocks)
-        upper = [(a, b) for a in range(self.D) for b in range(a, self.D)]
-        secure = [(block, a, b) for a, b in upper if b < edge for block in blocks]
-        ramp = [(block, a, b) for a, b in upper if a < edge <= b for block in blocks]
-        corner = [(block, a, b) for block in blocks for a, b in upper if a >= edge]
-        return secure + ramp + corner
+        """All cells in the order of filling. The first `width` take the row, and the rest noise."""
+        edge = self.D - self.E
+        upper_triangle = list(combinations_with_replacement(range(self.D), 2))
+        secure = [(a, b) for a, b in upper_triangle if b < edge]
+        ramp = [(a, b) for a, b in upper_triangle if a < edge <= b]
+        corner = [(a, b) for a, b in upper_triangle if edge <= a]
+
+        cells = []
+        # Secure and ramp cells are filled evenly across the blocks, and corners block by block.
+        for a, b in secure + ramp:
+            cells += [(block, a, b) for block in range(self.blocks)]
+        for block in range(self.blocks):
+            cells += [(block, a, b) for a, b in corner]
+        return cells
 
     @cached_property
     def _depths(self) -> list[int]:
+        """How many columns of each block a read must solve, to reach all of the row's cells."""
         depths = [0] * self.blocks
         for block, a, _ in self.cells[: self.width]:
             depths[block] = max(depths[block], a + 1)
@@ -77,7 +107,7 @@ class Code:
         return _reader(self, tuple(databases))
 
     def repair_symbols(self, share: Symbols, target: int) -> Symbols:
-        """A helper's one symbol per block, ζⱼᵀψ_target: (blocks, m)."""
+        """Turn helper j's share (share_planes, m) into ψⱼᵀΩψ_target of each block: (blocks, m)."""
         return _helper(self, target).apply([share])
 
     def repairer(self, helpers: Sequence[int]) -> Decoder:
@@ -85,45 +115,66 @@ class Code:
         return _repairer(self, tuple(helpers))
 
 
-def _points(databases: Sequence[int]) -> list[int]:
-    return [database + 1 for database in databases]
+def _point(database: int) -> int:
+    """A database's point. None has the point 0, whose share would be cells of Ω in the clear."""
+    return database + 1
 
 
-@lru_cache(maxsize=512)
+def _share_plane(code: Code, column: int, block: int) -> int:
+    """The plane of a share that holds this column of this block."""
+    return column * code.blocks + block
+
+
+@lru_cache(maxsize=_CACHED)
 def _encoder(code: Code, databases: tuple[int, ...]) -> LinearMap:
-    plane = {cell: index for index, cell in enumerate(code.cells)}
-    outputs = [
-        {plane[block, min(a, d), max(a, d)]: power for a, power in enumerate(psi)}
-        for psi in (code.field.powers(point, code.D) for point in _points(databases))
-        for d in range(code.D)
-        for block in range(code.blocks)
-    ]
+    """The map from the cells to the shares, in which column d of a block is Σₐ ψ[a] Ω[a, d]."""
+    plane_of_cell = {cell: index for index, cell in enumerate(code.cells)}
+    outputs = []
+    for database in databases:
+        psi = code.field.powers(_point(database), code.D)
+        for d, block in product(range(code.D), range(code.blocks)):
+            # Ω is symmetric, so only its upper triangle has planes.
+            column = [plane_of_cell[block, min(a, d), max(a, d)] for a in range(code.D)]
+            outputs.append(dict(zip(column, psi, strict=True)))
     return LinearMap(code.field, outputs)
 
 
-@lru_cache(maxsize=512)
+@lru_cache(maxsize=_CACHED)
 def _read_planes(code: Code, position: int, readers: int) -> list[int]:
-    return [d * code.blocks + block for d, block in served(code._depths, readers, position)]
+    planes = served(code._depths, readers, position)
+    return [_share_plane(code, column, block) for column, block in planes]
 
 
-@lru_cache(maxsize=512)
+@lru_cache(maxsize=_CACHED)
 def _reader(code: Code, databases: tuple[int, ...]) -> Decoder:
-    return Decoder(code.field, code.D, _points(databases), code._depths, code.cells[: code.width])
+    return Decoder(
+        code.field,
+        size=code.D,
+        points=[_point(database) for database in databases],
+        depths=code._depths,
+        wanted=code.cells[: code.width],
+    )
 
 
-@lru_cache(maxsize=512)
+@lru_cache(maxsize=_CACHED)
 def _helper(code: Code, target: int) -> LinearMap:
-    psi = code.field.powers(_points([target])[0], code.D)
-    outputs = [
-        {d * code.blocks + block: power for d, power in enumerate(psi)}
-        for block in range(code.blocks)
-    ]
+    """The map that multiplies each block of a share by the target's Vandermonde row."""
+    psi = code.field.powers(_point(target), code.D)
+    outputs = []
+    for block in range(code.blocks):
+        outputs.append({_share_plane(code, d, block): power for d, power in enumerate(psi)})
     return LinearMap(code.field, outputs)
 
 
-@lru_cache(maxsize=512)
+@lru_cache(maxsize=_CACHED)
 def _repairer(code: Code, helpers: tuple[int, ...]) -> Decoder:
     # The helpers' symbols are a codeword of Ωψ_target, which is the lost share since Ω = Ωᵀ.
     # So a repair is the read of a single column.
-    share = [(block, 0, d) for d in range(code.D) for block in range(code.blocks)]
-    return Decoder(code.field, code.D, _points(helpers), [1] * code.blocks, share)
+    lost_share = [(block, 0, d) for d, block in product(range(code.D), range(code.blocks))]
+    return Decoder(
+        code.field,
+        size=code.D,
+        points=[_point(helper) for helper in helpers],
+        depths=[1] * code.blocks,
+        wanted=lost_share,
+    )

@@ -8,11 +8,21 @@ from numpy.typing import NDArray
 from flwr_fsl.coding.bins import Bins
 from flwr_fsl.coding.kernel import compiled
 
+# Slots are taken in fours, whose bits are one half of a byte.
+_SLOTS_AT_ONCE = 4
+_SUBSETS = 2**_SLOTS_AT_ONCE
+_ALL_BITS = np.uint32(0xFFFFFFFF)
+_NO_BITS = np.uint32(0)
+
 
 def xor_subsets(
     rows: NDArray[np.uint32], bins: Bins, subsets: NDArray[np.uint8]
 ) -> NDArray[np.uint32]:
-    """Turn (rows, words), and a bit for each slot (clients, bytes), into (clients, bins, words)."""
+    """For each client and bin, the XOR of the rows that it has chosen: (clients, bins, words).
+
+    `rows` is (rows, words). `subsets` is (clients, bytes), and has a bit for each slot, beginning
+    with the lowest bit of a byte.
+    """
     result = np.zeros((len(subsets), bins.count, rows.shape[1]), np.uint32)
     _xor(np.ascontiguousarray(rows), bins.members, bins.starts, subsets, result)
     return result
@@ -20,26 +30,35 @@ def xor_subsets(
 
 @compiled
 def _xor(rows: Any, members: Any, starts: Any, subsets: Any, result: Any) -> None:
-    """Bin by bin. With many clients, all XORs of four rows are worked out once and looked up."""
+    """Fill `result` bin by bin.
+
+    For every four slots, the XORs of all 16 subsets are worked out once. Each client then needs
+    only one look-up, where it would otherwise need up to four XORs.
+    """
     words = rows.shape[1]
-    table = np.zeros((16, words), np.uint32)
+    table = np.zeros((_SUBSETS, words), np.uint32)
     for bin in range(len(starts) - 1):
         totals = np.zeros((len(subsets), words), np.uint32)
-        for first in range(starts[bin] // 4 * 4, starts[bin + 1], 4):
-            for bit in range(4):
-                inside = starts[bin] <= first + bit < starts[bin + 1]
-                row, mask = (
-                    rows[members[first + bit] if inside else 0],
-                    np.uint32(0xFFFFFFFF * inside),
-                )
-                for lower in range(1 << bit):
+        aligned_start = starts[bin] // _SLOTS_AT_ONCE * _SLOTS_AT_ONCE
+        for first_slot in range(aligned_start, starts[bin + 1], _SLOTS_AT_ONCE):
+            # The subsets with a slot's bit are those without it, and that slot's row.
+            for bit in range(_SLOTS_AT_ONCE):
+                slot = first_slot + bit
+                # A slot of a neighbouring bin must add nothing, so any row is masked out for it.
+                is_in_bin = starts[bin] <= slot < starts[bin + 1]
+                row = rows[members[slot] if is_in_bin else 0]
+                mask = _ALL_BITS if is_in_bin else _NO_BITS
+                for without_slot in range(1 << bit):
+                    with_slot = without_slot + (1 << bit)
                     for word in range(words):
-                        table[lower + (1 << bit), word] = table[lower, word] ^ row[word] & mask
+                        table[with_slot, word] = table[without_slot, word] ^ (row[word] & mask)
+
+            byte = first_slot // 8
+            shift = first_slot % 8
             for client in range(len(subsets)):
-                chosen, total = (
-                    table[subsets[client, first >> 3] >> (first & 4) & 15],
-                    totals[client],
-                )
+                subset = (subsets[client, byte] >> shift) & (_SUBSETS - 1)
+                chosen = table[subset]
+                total = totals[client]
                 for word in range(words):
                     total[word] ^= chosen[word]
         result[:, bin] = totals
