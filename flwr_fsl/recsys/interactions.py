@@ -12,12 +12,12 @@ class Interactions:
     """One entry per row of a file, in file order, with repeats, low ratings and non-clicks kept.
 
     Attributes:
-        users, items: Codes that count up from 0 in order of first appearance.
-        ratings: None if the file has none.
-        times: Numbers that order the rows (dates as seconds since 1970), or None.
+        users, items: (rows,) Codes that count up from 0 in order of first appearance.
+        ratings: (rows,) The ratings, or None if the file has none.
+        times: (rows,) Numbers that order the rows (dates as seconds since 1970), or None.
         user_ids, item_ids: The original ids as text, by code.
         notes: Sentences that tell the user how the file was read and what was skipped.
-        labels: Whether each row is a click, or None if the file has no click labels.
+        labels: (rows,) Whether each row is a click, or None if the file has no click labels.
     """
 
     users: NDArray[np.int32]

@@ -6,15 +6,30 @@ import numpy as np
 
 from flwr_fsl.recsys.dataset import Ints, Shard
 
-_REDRAWS = 20
-_POOL_STREAM, _CLIENT_STREAM = 1, 2
+ITEMS_PER_TRIPLE = 2
+
+# Redrawing must end even for a user who has seen all the items that can be drawn.
+_MOST_DRAWS = 20
+# Each use of a run's seed in this package has its own stream number, so that they are independent.
+_POOL_STREAM = 1
+_CLIENT_STREAM = 2
+# A pass over the catalogue is quicker than sorting the items, up to this many times their number.
+_SMALL_CATALOGUE_FACTOR = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Triples:
-    rows: Ints  # the items that they touch, sorted
+    """Training examples: a user, an item that the user chose (the positive), and a negative.
+
+    Attributes:
+        rows: (rows,) The items that the triples touch, sorted.
+        users: (count,) Each triple's user, as a position in the shard.
+        items: (count, 2) Each triple's positive and negative, as positions in `rows`.
+    """
+
+    rows: Ints
     users: Ints
-    items: Ints  # (count, 2): the positive's and the negative's positions in `rows`
+    items: Ints
 
 
 def draw(
@@ -27,40 +42,79 @@ def draw(
     max_rows: int | None = None,
     selected: Ints | None = None,
 ) -> Triples:
-    """One negative for each positive and epoch, shuffled.
+    """Draw one triple for each training interaction and epoch, in random order.
 
-    A negative avoids the user's training items only: avoiding the held-out item would give it away.
-    With `max_rows`, the triples end before the first that would touch more items than that.
-    With `selected`, they touch no other items.
+    Args:
+        pool: If above zero, all clients draw this round's negatives from the same so many items.
+        max_rows: The triples end before the first that would touch more items than this.
+        selected: The triples touch no items but these.
     """
     rng = np.random.default_rng([seed, _CLIENT_STREAM, round, client])
     order = np.concatenate([rng.permutation(len(shard.history)) for _ in range(epochs)])
-    choices: int | Ints = shard.items
     if selected is not None:
-        order, choices = order[np.isin(shard.history[order], selected)], selected
-    users, negatives = shard.owners[order], np.zeros(len(order), np.int64)
-    if 0 < pool < (shard.items if selected is None else len(selected)):
-        public = np.random.default_rng([seed, _POOL_STREAM, round])
-        choices = public.choice(choices, pool, replace=False)
-    pending = np.arange(len(order))
-    # Bounded, for the user who has seen nearly all that can be drawn.
-    for _ in range(_REDRAWS):
+        order = order[np.isin(shard.history[order], selected)]
+    users = shard.owners[order]
+    positives = shard.history[order]
+    choices = _negative_choices(shard.items, selected, pool, seed, round)
+    negatives = _draw_negatives(shard, users, choices, rng)
+
+    items = np.stack([positives, negatives], axis=1)
+    if max_rows is not None:
+        items = _cut_to_rows(items, max_rows)
+    rows, positions = _numbered(items, shard.items)
+    return Triples(rows, users[: len(items)], positions.reshape(-1, ITEMS_PER_TRIPLE))
+
+
+def _negative_choices(
+    catalogue: int, selected: Ints | None, pool: int, seed: int, round: int
+) -> int | Ints:
+    """The items that negatives come from. As in NumPy, a number n stands for all below n."""
+    choices: int | Ints
+    if selected is None:
+        choices = catalogue
+        count = catalogue
+    else:
+        choices = selected
+        count = len(selected)
+    if not 0 < pool < count:
+        return choices
+    same_for_all_clients = np.random.default_rng([seed, _POOL_STREAM, round])
+    return same_for_all_clients.choice(choices, pool, replace=False)
+
+
+def _draw_negatives(
+    shard: Shard, users: Ints, choices: int | Ints, rng: np.random.Generator
+) -> Ints:
+    """Draw one item for each entry of `users`, and again where that user trains on the item.
+
+    A negative may be the user's held-out item, since avoiding that item would give it away.
+    """
+    negatives = np.zeros(len(users), np.int64)
+    pending = np.arange(len(users))
+    for _ in range(_MOST_DRAWS):
         if not pending.size:
             break
         negatives[pending] = rng.choice(choices, pending.size)
-        pending = pending[shard.has(users[pending], negatives[pending])]
-    items = np.stack([shard.history[order], negatives], 1)
-    if max_rows is not None:
-        firsts = np.sort(np.unique(items, return_index=True)[1])
-        items = items[: firsts[max_rows] // 2] if len(firsts) > max_rows else items
-    rows, positions = _numbered(items, shard.items)
-    return Triples(rows, users[: len(items)], positions.reshape(-1, 2))
+        is_positive = shard.has(users[pending], negatives[pending])
+        pending = pending[is_positive]
+    return negatives
+
+
+def _cut_to_rows(items: Ints, max_rows: int) -> Ints:
+    """The longest start of `items`, (count, 2), that has at most `max_rows` distinct items."""
+    _, first_places = np.unique(items, return_index=True)
+    if len(first_places) <= max_rows:
+        return items
+    # The places count through the flattened array, which has two entries for each triple.
+    place_of_one_too_many = np.sort(first_places)[max_rows]
+    return items[: place_of_one_too_many // ITEMS_PER_TRIPLE]
 
 
 def _numbered(items: Ints, catalogue: int) -> tuple[Ints, Ints]:
-    """The distinct items, and each one's place among them. A small catalogue needs no sorting."""
-    if catalogue > 4 * items.size:
+    """The distinct items in order, and the position among them of each entry of `items`."""
+    if catalogue > _SMALL_CATALOGUE_FACTOR * items.size:
         return np.unique(items, return_inverse=True)
     present = np.zeros(catalogue, bool)
     present[items] = True
-    return np.flatnonzero(present), (np.cumsum(present) - 1)[items]
+    position_by_item = np.cumsum(present) - 1
+    return np.flatnonzero(present), position_by_item[items]

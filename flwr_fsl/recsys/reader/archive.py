@@ -5,60 +5,101 @@ import zipfile
 from pathlib import Path
 
 from flwr_fsl.errors import InputError
-from flwr_fsl.recsys.reader.columns import is_header
+from flwr_fsl.recsys.reader.cells import is_header
 from flwr_fsl.recsys.reader.foreign import WORKBOOK
 from flwr_fsl.recsys.reader.options import Options
 from flwr_fsl.recsys.reader.report import show
 
 MAX_FILES = 10_000
-MAX_RATIO = 200  # Tables pack to between a third and a thirtieth of their size.
+# A real table is 3 to 30 times its packed size, so a file that grows more than this is suspect.
+MAX_RATIO = 200
+# A file of up to this many bytes does no harm, however well it is packed.
 ANY_RATIO_UP_TO = 64 << 20
 
-_LOCKED = 0x61  # The flags for encryption and for patch data.
+# Documents of Microsoft Office, OpenDocument and Apple's iWork are zip archives with these files.
+_OFFICE_FILES = {"[Content_Types].xml", "mimetype", "Index/Document.iwa"}
+# These bits of a file's flags mark encryption and patch data.
+_LOCKED = 0x61
+# With any other method, zipfile puts no bound on the memory that unpacking takes.
+_SAFE_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+# Hidden files, folders and documentation are never the table.
 _IGNORED = re.compile(r"(^|/)(\.[^./]|__MACOSX/|(readme|licen[cs]e)[^/]*$)|(/|\.md|\.pdf)$", re.I)
-_KNOWN = re.compile(r"(rating|interaction)[^/]*$|\.inter$|(^|/)u\.data$", re.I)
+# Public data sets give their tables of interactions such names.
+_KNOWN_NAME = re.compile(r"(rating|interaction)[^/]*$|\.inter$|(^|/)u\.data$", re.I)
+_HEADER_BYTES = 4096
+_MOST_LISTED = 10
 
 
 def find_member(path: Path, options: Options, notes: list[str]) -> zipfile.ZipInfo:
+    """The archive's one table of interactions. An archive with none or several is refused."""
     with zipfile.ZipFile(path) as archive:
-        names = archive.namelist()
-        if {"[Content_Types].xml", "mimetype", "Index/Document.iwa"} & set(names):
-            raise InputError(f"the file is {WORKBOOK}.")
-        if len(names) > MAX_FILES:
-            raise InputError(f"the zip archive has over {MAX_FILES:,} files. Unpack the table.")
-        files = [file for file in archive.infolist() if not _IGNORED.search(file.filename)]
-        if any(file.filename.endswith((".npy", "/data.pkl")) for file in files):
-            raise InputError("the file is a NumPy or PyTorch archive. Convert it to CSV.")
-        # Other methods than these two unpack without a bound on memory in zipfile.
-        methods = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
-        if any(file.flag_bits & _LOCKED or file.compress_type not in methods for file in files):
+        files = _data_files(archive)
+        if len(files) == 1:
+            tables = files
+        else:
+            tables = [file for file in files if _is_table(archive, file, options)]
+    table = _only_table(tables, files)
+    if table.file_size > max(ANY_RATIO_UP_TO, MAX_RATIO * table.compress_size):
+        raise InputError(
+            f"{show(table.filename)} would unpack to over {MAX_RATIO} times its size, as a zip "
+            "bomb does. If you trust the archive, unpack it."
+        )
+    note = f"Read {show(table.filename)} from the zip archive"
+    others = [file for file in files if file is not table]
+    if others:
+        note += f", and ignored {_listed(others)}"
+    notes.append(f"{note}.")
+    return table
+
+
+def _data_files(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
+    """The files that could be the table. An archive that cannot or must not be read is refused."""
+    names = archive.namelist()
+    if _OFFICE_FILES.intersection(names):
+        raise InputError(f"the file is {WORKBOOK}.")
+    if len(names) > MAX_FILES:
+        raise InputError(f"the zip archive has over {MAX_FILES:,} files. Unpack the table.")
+    files = [file for file in archive.infolist() if not _IGNORED.search(file.filename)]
+    if any(file.filename.endswith((".npy", "/data.pkl")) for file in files):
+        raise InputError("the file is a NumPy or PyTorch archive. Convert it to CSV.")
+    for file in files:
+        if file.flag_bits & _LOCKED or file.compress_type not in _SAFE_METHODS:
             raise InputError("the zip archive is encrypted, or not packed by Deflate. Unpack it.")
-        tables = [file for file in files if len(files) == 1 or _is_table(archive, file, options)]
-    if len(tables) != 1:
-        raise InputError(
-            f"the zip archive has {'several tables' if tables else 'no clear table'} of "
-            f"interactions ({_listed(tables or files)}). Unpack it, and set data.path to one file."
-        )
-    if tables[0].file_size > max(ANY_RATIO_UP_TO, MAX_RATIO * tables[0].compress_size):
-        raise InputError(
-            f"{_listed(tables)} would unpack to over {MAX_RATIO} times its size, as a zip bomb "
-            "does. If you trust the archive, unpack it."
-        )
-    others = [file for file in files if file is not tables[0]]
-    ignored = f", and ignored {_listed(others)}" * bool(others)
-    notes.append(f"Read {_listed(tables)} from the zip archive{ignored}.")
-    return tables[0]
+    return files
 
 
 def _is_table(archive: zipfile.ZipFile, file: zipfile.ZipInfo, options: Options) -> bool:
+    """Whether the file has a well-known name, or its first line names a user and an item."""
     with archive.open(file) as stream:
-        first = stream.read(4096).decode(errors="ignore").strip().partition("\n")[0]
-    cells = re.findall(r'"([^"]*)" *:', first) or re.split(r"[,;|\t]|::", first)
-    # The tags of MovieLens name a user and a movie too.
-    named = is_header(cells, options.columns) and Path(file.filename).name != "tags.csv"
-    return named or bool(_KNOWN.search(file.filename))
+        top = stream.read(_HEADER_BYTES).decode(errors="ignore")
+    if _KNOWN_NAME.search(file.filename):
+        return True
+    # MovieLens has a file of tags beside its ratings, and its header names a user and a movie too.
+    if Path(file.filename).name == "tags.csv":
+        return False
+    first_line = top.strip().partition("\n")[0]
+    json_keys = re.findall(r'"([^"]*)" *:', first_line)
+    if json_keys:
+        return is_header(json_keys, options.columns)
+    cells = re.split(r"[,;|\t]|::", first_line)
+    return is_header(cells, options.columns)
+
+
+def _only_table(tables: list[zipfile.ZipInfo], files: list[zipfile.ZipInfo]) -> zipfile.ZipInfo:
+    if len(tables) == 1:
+        return tables[0]
+    if tables:
+        problem = f"several tables of interactions ({_listed(tables)})"
+    else:
+        problem = f"no clear table of interactions ({_listed(files)})"
+    raise InputError(f"the zip archive has {problem}. Unpack it, and set data.path to one file.")
 
 
 def _listed(files: list[zipfile.ZipInfo]) -> str:
-    more = f" and {len(files) - 10:,} more" * (len(files) > 10)
-    return ", ".join(show(file.filename) for file in files[:10]) + more or "it has no data files"
+    """The names of the first few files, for a message."""
+    if not files:
+        return "it has no data files"
+    text = ", ".join(show(file.filename) for file in files[:_MOST_LISTED])
+    if len(files) > _MOST_LISTED:
+        text += f" and {len(files) - _MOST_LISTED:,} more"
+    return text

@@ -1,225 +1,240 @@
 """Decides which columns hold the user, the item, the rating, the time and the label."""
 
-import re
-import unicodedata
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
 
 from flwr_fsl.errors import InputError
-from flwr_fsl.recsys.reader.report import show
-from flwr_fsl.recsys.reader.table import LISTS_HINT, MATRIX_HINT, Table
-
-Choices = Mapping[str, str | int | None]  # The data.<role>_column settings, by role.
-
-# For each role, names in falling order of rank: "movieId" beats "title" if a file has both.
-_THINGS = "item|movie|product|book|song|track|artist|business|article|video|game|anime|recipe|news"
-_PEOPLE = "user|customer|reviewer|visitor|member|client"
-_PLURAL = f"({_THINGS})(s|ids|(id)?(list|seq|sequence))|history|sequence|basket"
-_NAMES = {
-    "user": ("user(id|idx)?|uid", f"({_PEOPLE})id", f"({_PEOPLE})(name)?"),
-    "item": (
-        "item(id|idx)?|iid",
-        f"({_THINGS})id|asin|isbn|sku",
-        _THINGS,
-        "parentasin|title",
-        _PLURAL,
-    ),
-    "rating": ("ratings?", f"({_THINGS}|user)rating|score|stars|starrating|overall"),
-    "time": (
-        "time|timestamp|datetime|ts|unixtime|unixtimestamp|unixreviewtime|date",
-        "(event|rating|review)(time|timestamp|date)|(created|rated)at|timestamp(ms|utc)",
-    ),
-    "label": ("labels?", "(is|has|was)?click(ed)?|clk"),
-}
-_NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,' \xa0\u202f]*(e[+-]?\d+)?", re.IGNORECASE)
-_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_DATE = re.compile(
-    rf"([a-z]+day,? |[a-z]{{3}},? )?(\d{{1,4}}[-/.] ?\d\d?[-/.] ?\d{{1,4}}|\d{{8}}(?=T\d)"
-    rf"|\d\d?[-. ]+{_MONTH}[-., ]+\d+|{_MONTH}[. ]+\d\d?,? \d+)([ T,].*)?",
-    re.IGNORECASE,
+from flwr_fsl.recsys.reader.cells import (
+    bare_name,
+    best_named,
+    has_names,
+    is_date,
+    is_time,
+    is_value,
+    rough_value,
 )
+from flwr_fsl.recsys.reader.options import ID_ROLES, ROLES, Choices
+from flwr_fsl.recsys.reader.report import show
+from flwr_fsl.recsys.reader.table import LISTS_HINT, MATRIX_HINT, MATRIX_SIZES, Table
 
-
-def is_value(cell: str) -> bool:
-    """Whether a cell looks like a number or a date, which names and titles do not."""
-    return bool(_NUMBER.fullmatch(cell) or _DATE.fullmatch(cell))
-
-
-def is_column_name(cell: str) -> bool:
-    return any(_by_name(role, [cell]) for role in _NAMES)
-
-
-def is_plural(name: str) -> bool:
-    return bool(re.fullmatch(_PLURAL, _key(name)))
-
-
-def has_names(header: list[str]) -> bool:
-    """Whether a header holds more than column numbers or the sizes of a matrix."""
-    return not "".join(header).isdecimal()
-
-
-def is_header(row: list[str], choices: Choices) -> bool:
-    """Whether a row names a user column and an item column."""
-    # No known name is a number, and a line of a user's items can hold a million of those.
-    words = [cell for cell in row if not cell.isdecimal()]
-    return len(row) > 1 and all(
-        _by_name(role, words)
-        or (
-            isinstance(name := choices[role], str)
-            and not name.isdecimal()
-            and _key(name) in map(_key, row)
-        )
-        for role in ("user", "item")
-    )
+# A file without a header is taken to have its columns in the order that MovieLens has.
+_USUAL_ORDER = ("user", "item", "rating", "time")
+# Spreadsheets store a date as days since 1900. These two are in the years 1968 and 2064.
+_FIRST_SPREADSHEET_DAY = 25_000
+_LAST_SPREADSHEET_DAY = 60_000
+# Fewer ids than this may count up by chance.
+_FEWEST_ROW_NUMBERS = 20
+# A header with no item column and this many names may have a column for each item.
+_NARROWEST_MATRIX = 4
+_MOST_LISTED = 20
 
 
 def choose_columns(table: Table, choices: Choices, notes: list[str]) -> dict[str, int]:
-    """Return the position of each role that the file has, with the user and the item first."""
-    found: dict[str, int] = {}
-    for role, choice in choices.items():
-        if choice is None or (role not in ("user", "item") and str(choice).lower() == "none"):
-            continue
-        position = _chosen(table, role, choice)
-        for other in found:
-            if found[other] == position:
-                raise InputError(f"data.{other}_column and data.{role}_column are the same column.")
-        found[role] = position
+    """Return the position of each role that the file has, with the user and the item first.
+
+    A role that the settings leave open is found by the header's names, or else by its position.
+    """
+    found = _chosen_columns(table, choices)
     open_roles = [role for role, choice in choices.items() if choice is None]
-    if table.names is None or (_is_numbered(table.names) and any(table.sample) and not found):
+    has_sample = any(table.sample)
+    if table.names is None or (_is_only_numbers(table.names) and has_sample and not found):
         _detect_by_position(table, open_roles, found)
     else:
         _detect_by_name(table, table.names, open_roles, found)
-    found = {role: found[role] for role in _NAMES if role in found}
-    taken = ", ".join(f"{role} = {_label(table, i)}" for role, i in found.items())
-    absent = "".join(f", no {role}" for role in ("rating", "time") if role not in found)
-    notes.append(f"Columns: {taken}{absent}.")
-    if unused := [i for i in range(len(table.sample)) if i not in found.values()]:
-        notes.append(f"Ignored: {_labels(table, unused)}.")
+    columns = {role: found[role] for role in ROLES if role in found}
+    notes += _notes_on(table, columns)
+    return columns
+
+
+def _chosen_columns(table: Table, choices: Choices) -> dict[str, int]:
+    """The positions of the roles for which a setting names a column."""
+    found: dict[str, int] = {}
+    for role, choice in choices.items():
+        is_switched_off = role not in ID_ROLES and str(choice).lower() == "none"
+        if choice is None or is_switched_off:
+            continue
+        position = _chosen_position(table, role, choice)
+        for other, other_position in found.items():
+            if other_position == position:
+                raise InputError(f"data.{other}_column and data.{role}_column are the same column.")
+        found[role] = position
     return found
 
 
-def _is_numbered(names: list[str]) -> bool:
-    numbers = [name for name in names if name]
-    counted = numbers == [str(i) for i in range(len(numbers))]
-    return counted or (not has_names(names) and len(numbers) == len(names) == 3)
-
-
-def _chosen(table: Table, role: str, choice: str | int) -> int:
-    names, width = table.names or [], len(table.sample)
+def _chosen_position(table: Table, role: str, choice: str | int) -> int:
+    """Read a setting as an exact name, or else as a name in another spelling, or as a position."""
+    names = table.names or []
+    width = len(table.sample)
     if isinstance(choice, str):
         matches = [i for i, name in enumerate(names) if name == choice]
-        matches = matches or [i for i, name in enumerate(names) if _key(name) == _key(choice)]
+        if not matches:
+            matches = [i for i, name in enumerate(names) if bare_name(name) == bare_name(choice)]
         if matches:
-            return _only(table, role, matches)
+            return _only_match(table, role, matches)
     if str(choice).isdecimal() and int(choice) < width:
         return int(choice)
-    has = f"has {_labels(table, list(range(width)))}" if names else "has no header (data.header)"
+    header = _describe_all(table, range(width)) if names else "no header (data.header)"
     raise InputError(
-        f"data.{role}_column={choice} matches no column. The file {has}, "
+        f"data.{role}_column={choice} matches no column. The file has {header}, "
         f"and positions run from 0 to {width - 1}."
     )
+
+
+def _is_only_numbers(header: list[str]) -> bool:
+    """Whether a header counts the columns from 0, or gives the sizes of a sparse matrix."""
+    filled = [name for name in header if name]
+    if filled == [str(i) for i in range(len(filled))]:
+        return True
+    return not has_names(header) and len(filled) == len(header) == MATRIX_SIZES
 
 
 def _detect_by_name(
     table: Table, names: list[str], roles: list[str], found: dict[str, int]
 ) -> None:
+    """Add to `found` those of `roles` for which a free column has a known name."""
     for role in roles:
-        free = ["" if i in found.values() else name for i, name in enumerate(names)]
-        if matches := _by_name(role, free):
-            found[role] = _only(table, role, matches)
-        elif role in ("user", "item"):
-            like_matrix = (role == "item" and len(names) > 3) or not has_names(names)
-            raise InputError(
-                f"{table.where_names} names no {role} column among "
-                f"{_labels(table, list(range(len(names))))}. "
-                f"Set data.{role}_column to a name, or to a position from 0."
-                + f" {MATRIX_HINT}"
-                * like_matrix
-            )
+        free_names = ["" if i in found.values() else name for i, name in enumerate(names)]
+        matches = best_named(role, free_names)
+        if matches:
+            found[role] = _only_match(table, role, matches)
+        elif role in ID_ROLES:
+            raise _no_such_name(table, names, role)
+
+
+def _no_such_name(table: Table, names: list[str], role: str) -> InputError:
+    message = (
+        f"{table.where_names} names no {role} column among "
+        f"{_describe_all(table, range(len(names)))}. "
+        f"Set data.{role}_column to a name, or to a position from 0."
+    )
+    may_have_item_columns = role == "item" and len(names) >= _NARROWEST_MATRIX
+    if may_have_item_columns or not has_names(names):
+        message += f" {MATRIX_HINT}"
+    return InputError(message)
 
 
 def _detect_by_position(table: Table, roles: list[str], found: dict[str, int]) -> None:
-    """Follow the MovieLens order (user, item, rating, time) unless the values contradict it."""
-    free = [i for i, cells in enumerate(table.sample) if any(cells) and i not in found.values()]
-    free = [i for i in free if not table.names or table.names[i]]  # Not a data frame's index.
-    wide = len(free) + len(found) > 4
-    for role in ("user", "item"):
-        if role in roles:
-            if wide or not free or (len(free) > 2 and _cannot_be_ids(table.sample[free[0]])):
-                raise InputError(
-                    f"{table.where_names} is no header, and the columns do not look like user, "
-                    "item, rating, time. Set data.user_column and data.item_column (and "
-                    f"data.rating_column and data.time_column) to positions from 0. {LISTS_HINT} "
-                    + MATRIX_HINT
-                )
-            found[role] = free.pop(0)
-    if wide:
-        return
-    # Half is enough, so that a broken value is refused later and does not hide its column.
-    free = [i for i in free if 2 * sum(map(is_value, table.sample[i])) >= len(table.sample[i])]
-    times = [i for i in free if 2 * sum(map(_is_time, table.sample[i])) >= len(table.sample[i])]
-    small = [i for i in free if i not in times]
-    if "rating" in roles and small:
-        # Spreadsheets store dates as days since 1900.
-        if all(25_000 < _size(cell) < 60_000 for cell in table.sample[small[0]]):
+    """Add `roles` to `found` in the usual order of columns, unless the values contradict it."""
+    free = _free_columns(table, found)
+    is_too_wide = len(free) + len(found) > len(_USUAL_ORDER)
+    for role in ID_ROLES:
+        if role not in roles:
+            continue
+        if is_too_wide or not _starts_with_ids(table, free):
             raise InputError(
-                f"{table.where_names} is no header, and column {small[0]} may hold ratings or "
-                f"spreadsheet dates. Set data.rating_column or data.time_column to {small[0]}. "
-                + LISTS_HINT
+                f"{table.where_names} is no header, and the columns do not look like user, "
+                "item, rating, time. Set data.user_column and data.item_column (and "
+                f"data.rating_column and data.time_column) to positions from 0. {LISTS_HINT} "
+                f"{MATRIX_HINT}"
             )
+        found[role] = free.pop(0)
+    if not is_too_wide:
+        _detect_rating_and_time(table, free, roles, found)
+
+
+def _free_columns(table: Table, found: dict[str, int]) -> list[int]:
+    """The positions of the columns that hold something and have no role yet."""
+    free = []
+    for position, cells in enumerate(table.sample):
+        if not any(cells) or position in found.values():
+            continue
+        # A data frame writes its index under an empty cell of the header.
+        is_index = table.names and not table.names[position]
+        if not is_index:
+            free.append(position)
+    return free
+
+
+def _starts_with_ids(table: Table, free: list[int]) -> bool:
+    """Whether the first of the free columns can be taken for ids."""
+    if not free:
+        return False
+    # With no column to spare, the first must be ids, whatever it looks like.
+    if len(free) <= len(ID_ROLES):
+        return True
+    cells = table.sample[free[0]]
+    return not is_date(cells[0]) and not _are_row_numbers(cells)
+
+
+def _are_row_numbers(cells: list[str]) -> bool:
+    """Whether the cells count up from 0 or 1, as the first column of many exports does."""
+    if len(cells) < _FEWEST_ROW_NUMBERS:
+        return False
+    numbers = [str(number) for number in range(len(cells) + 1)]
+    from_zero = numbers[:-1]
+    from_one = numbers[1:]
+    return cells in (from_zero, from_one)
+
+
+def _detect_rating_and_time(
+    table: Table, free: list[int], roles: list[str], found: dict[str, int]
+) -> None:
+    """Tell ratings from times by their size, since a file may have either or both."""
+    values = [i for i in free if _half_or_more(is_value, table.sample[i])]
+    times = [i for i in values if _half_or_more(is_time, table.sample[i])]
+    small = [i for i in values if i not in times]
+    if "rating" in roles and small:
+        _refuse_spreadsheet_dates(table, small[0])
         found["rating"] = small[0]
-    if "time" in roles and (late := times or [i for i in small if i == 3 != found.get("rating")]):
-        found["time"] = _only(table, "time", late)
+    if "time" not in roles:
+        return
+    usual_position = _USUAL_ORDER.index("time")
+    if times:
+        found["time"] = _only_match(table, "time", times)
+    elif usual_position in small and found.get("rating") != usual_position:
+        found["time"] = usual_position
 
 
-def _is_time(cell: str) -> bool:
-    return bool(_DATE.fullmatch(cell)) or _size(cell) >= 1e7
+def _half_or_more(fits: Callable[[str], bool], cells: list[str]) -> bool:
+    """Half is enough, so that a broken value is refused later and does not hide its column."""
+    fitting = [cell for cell in cells if fits(cell)]
+    return 2 * len(fitting) >= len(cells)
 
 
-def _size(cell: str) -> float:
-    """A rough value, enough to tell a rating from a time. Text counts as zero."""
-    if re.fullmatch(r"\d{1,3}(\D\d{3}){2,}(\D\d+)?", cell):
-        cell = re.sub(r"\D", "", cell)
-    try:
-        return float(cell.replace(",", "."))
-    except ValueError:
-        return 0
-
-
-def _cannot_be_ids(cells: list[str]) -> bool:
-    """Dates, or the row numbers that data frames and databases put first."""
-    counts = (list(map(str, range(start, start + len(cells)))) for start in (0, 1))
-    return bool(_DATE.fullmatch(cells[0])) or (len(cells) >= 20 and cells in counts)
-
-
-def _by_name(role: str, names: list[str]) -> list[int]:
-    keys = [_key(name) for name in names]
-    for pattern in _NAMES[role]:
-        if matches := [i for i, key in enumerate(keys) if re.fullmatch(pattern, key)]:
-            return matches
-    return []
-
-
-def _key(name: str) -> str:
-    """A name without case, punctuation or a RecBole type such as `:token`."""
-    name = unicodedata.normalize("NFKC", name).casefold().strip()
-    return re.sub(r":(token|float)(_seq)?$|[\W_]", "", name)
-
-
-def _only(table: Table, role: str, matches: list[int]) -> int:
-    if len(matches) > 1:
+def _refuse_spreadsheet_dates(table: Table, position: int) -> None:
+    values = map(rough_value, table.sample[position])
+    if all(_FIRST_SPREADSHEET_DAY < value < _LAST_SPREADSHEET_DAY for value in values):
         raise InputError(
-            f"{table.where_names} has several columns that could be the {role}: "
-            f"{_labels(table, matches)}. Set data.{role}_column to one of the positions {matches}."
-            + f" {LISTS_HINT}"
-            * (table.names is None)
+            f"{table.where_names} is no header, and column {position} may hold ratings or "
+            f"spreadsheet dates. Set data.rating_column or data.time_column to {position}. "
+            f"{LISTS_HINT}"
         )
-    return matches[0]
 
 
-def _label(table: Table, i: int) -> str:
-    names = table.names or []
-    return show(names[i]) if names and names[i] and has_names(names) else f"column {i}"
+def _only_match(table: Table, role: str, matches: list[int]) -> int:
+    """The one position in `matches`. Several are refused, since choosing would be a guess."""
+    if len(matches) == 1:
+        return matches[0]
+    message = (
+        f"{table.where_names} has several columns that could be the {role}: "
+        f"{_describe_all(table, matches)}. "
+        f"Set data.{role}_column to one of the positions {matches}."
+    )
+    if table.names is None:
+        message += f" {LISTS_HINT}"
+    raise InputError(message)
 
 
-def _labels(table: Table, positions: list[int]) -> str:
-    return ", ".join(_label(table, i) for i in positions[:20]) + ", ..." * (len(positions) > 20)
+def _notes_on(table: Table, columns: dict[str, int]) -> list[str]:
+    """Tell the user which column has which role, and which columns have none."""
+    parts = [f"{role} = {_describe(table, position)}" for role, position in columns.items()]
+    parts += [f"no {role}" for role in ("rating", "time") if role not in columns]
+    notes = [f"Columns: {', '.join(parts)}."]
+    unused = [i for i in range(len(table.sample)) if i not in columns.values()]
+    if unused:
+        notes.append(f"Ignored: {_describe_all(table, unused)}.")
+    return notes
+
+
+def _describe(table: Table, position: int) -> str:
+    """How a message refers to a column: by its name if it has one, and else by its position."""
+    names = table.names
+    if names and names[position] and has_names(names):
+        return show(names[position])
+    return f"column {position}"
+
+
+def _describe_all(table: Table, positions: Sequence[int]) -> str:
+    text = ", ".join(_describe(table, position) for position in positions[:_MOST_LISTED])
+    if len(positions) > _MOST_LISTED:
+        text += ", ..."
+    return text

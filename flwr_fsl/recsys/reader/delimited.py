@@ -8,11 +8,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
-from flwr_fsl.recsys.reader.columns import has_names
+from flwr_fsl.recsys.reader.cells import has_names
 from flwr_fsl.recsys.reader.layout import Layout, find_layout
-from flwr_fsl.recsys.reader.options import Options
-from flwr_fsl.recsys.reader.records import Record, Records, transposed
-from flwr_fsl.recsys.reader.report import EMPTY, REPEATED_HEADER, Report, show
+from flwr_fsl.recsys.reader.options import ID_ROLES, Options
+from flwr_fsl.recsys.reader.records import Records, transposed
+from flwr_fsl.recsys.reader.report import EMPTY, REPEATED_HEADER, Report, plural, show
 from flwr_fsl.recsys.reader.source import Source
 from flwr_fsl.recsys.reader.table import LISTS_HINT, Batch, Table
 
@@ -20,11 +20,17 @@ from flwr_fsl.recsys.reader.table import LISTS_HINT, Batch, Table
 def open_delimited(source: Source, options: Options, report: Report) -> Table:
     layout = find_layout(source.top, options, report.notes)
     report.notes += layout.notes(source.encoding)
+    if layout.header:
+        names = layout.header.fields[: layout.width]
+        first_line = layout.header.line
+    else:
+        names = None
+        first_line = layout.rows[0].line
     return Table(
-        names=layout.header[1][: layout.width] if layout.header else None,
+        names=names,
         sample=transposed(layout.rows, layout.width),
         batches=partial(_batches, source, layout, report),
-        where_names=f"line {(layout.header or layout.rows[0])[0]}",
+        where_names=f"line {first_line}",
         delimiter=layout.delimiter,
     )
 
@@ -32,42 +38,71 @@ def open_delimited(source: Source, options: Options, report: Report) -> Table:
 def _batches(
     source: Source, layout: Layout, report: Report, columns: Sequence[int]
 ) -> Iterator[Batch]:
-    records = Records(source, layout.delimiter, layout.rows[0][0], report)
+    """Read each block quickly with Arrow if it is regular, and otherwise row by row."""
+    records = Records(source, layout.delimiter, layout.rows[0].line, report)
     for block in records.blocks:
-        data = block.encode()
-        ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
-        filled = np.diff(ends, prepend=-1) > 1
-        arrays = _regular(data, records.char, layout.width, columns)
-        # With a row for each filled line, no quote ran on and the line numbers are known.
-        if arrays is not None and len(arrays[0]) == filled.sum():
-            lines = records.line + np.flatnonzero(filled)
-            report.mark(EMPTY, (records.line + np.flatnonzero(~filled)).tolist())
-            records.line += len(filled)
-        else:
-            lines, arrays = _irregular(records.split(block), layout, columns, report)
-        arrays = [pc.ascii_trim_whitespace(array) for array in arrays]
-        # A row that equals a header of numbers is data.
-        if layout.header and has_names(layout.header[1]):
-            user, item = (pc.equal(arrays[i], layout.header[1][columns[i]]) for i in (0, 1))
-            again = pc.and_(user, item).to_numpy(zero_copy_only=False)
-            if again.any():
-                report.mark(REPEATED_HEADER, lines[again].tolist())
-                lines, arrays = lines[~again], [array.filter(~again) for array in arrays]
-        yield lines, arrays
+        batch = _read_regular(block, records, layout.width, columns, report)
+        if batch is None:
+            batch = _read_row_by_row(block, records, layout, columns, report)
+        trimmed = [pc.ascii_trim_whitespace(array) for array in batch.arrays]
+        batch = Batch(batch.lines, trimmed)
+        # If the header holds only numbers, a row that equals it is data.
+        if layout.header and has_names(layout.header.fields):
+            names = [layout.header.fields[position] for position in columns]
+            batch = _without_repeated_headers(batch, names, report)
+        yield batch
 
 
-def _regular(data: bytes, char: str, width: int, columns: Sequence[int]) -> list[pa.Array] | None:
-    """Parse a block of full rows with Arrow. Return None if any row needs a closer look."""
-    last = data.rstrip(b"\n").rpartition(b"\n")[2].decode()
-    # Arrow keeps the spaces that start a field, and with them takes a quote as text.
-    padding = b" " if char == " " else b' "' if b'"' in data else None
-    if padding and (char.encode() + padding in data or b"\n" + padding in b"\n" + data):
+def _without_repeated_headers(batch: Batch, names: list[str], report: Report) -> Batch:
+    """Drop the rows whose user and item are the columns' names, as joined files have them."""
+    users, items, *_ = batch.arrays
+    user_name, item_name, *_ = names
+    both_are_names = pc.and_(pc.equal(users, user_name), pc.equal(items, item_name))
+    is_header = both_are_names.to_numpy(zero_copy_only=False)
+    if not is_header.any():
+        return batch
+    report.mark(REPEATED_HEADER, batch.lines[is_header].tolist())
+    return Batch(batch.lines[~is_header], [array.filter(~is_header) for array in batch.arrays])
+
+
+def _read_regular(
+    block: str, records: Records, width: int, columns: Sequence[int], report: Report
+) -> Batch | None:
+    """Read a block in which each line is empty or one full row. Returns None for any other."""
+    data = block.encode()
+    arrays = _parse_with_arrow(data, records.char, width, columns)
+    if arrays is None:
         return None
-    if last.count('"') % 2:  # Arrow overlooks a quote that is left open on the last line.
+    line_ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
+    line_lengths = np.diff(line_ends, prepend=-1) - 1
+    is_filled = line_lengths > 0
+    # Fewer rows than filled lines mean that a quoted field runs over several lines, and then the
+    # rows' line numbers are unknown.
+    if len(arrays[0]) != np.count_nonzero(is_filled):
         return None
-    trailing = min(last.count(char) + 1 - width, len(last) - len(last.rstrip(char)))
-    names = [str(i) for i in range(width + max(0, trailing))]
-    wanted = [names[i] for i in columns] + names[width:]
+    lines = records.line + np.flatnonzero(is_filled)
+    empty_lines = records.line + np.flatnonzero(~is_filled)
+    report.mark(EMPTY, empty_lines.tolist())
+    records.line += len(line_ends)
+    return Batch(lines, arrays)
+
+
+def _parse_with_arrow(
+    data: bytes, char: str, width: int, columns: Sequence[int]
+) -> list[pa.Array] | None:
+    """The wanted columns of a block, or None if any row needs a closer look."""
+    last_line = data.rstrip(b"\n").rpartition(b"\n")[-1].decode()
+    # Arrow overlooks a quote that is left open on the last line.
+    ends_in_open_quote = last_line.count('"') % 2 == 1
+    if ends_in_open_quote or _has_padding_that_misleads_arrow(data, char):
+        return None
+
+    # Arrow must be told of the empty columns that spreadsheets leave on the right.
+    surplus_fields = last_line.count(char) + 1 - width
+    final_delimiters = len(last_line) - len(last_line.rstrip(char))
+    spare_columns = max(0, min(surplus_fields, final_delimiters))
+    names = [str(position) for position in range(width + spare_columns)]
+    wanted = [names[position] for position in columns] + names[width:]
     try:
         table = arrow_csv.read_csv(
             pa.BufferReader(data),
@@ -79,35 +114,65 @@ def _regular(data: bytes, char: str, width: int, columns: Sequence[int]) -> list
         )
     except pa.ArrowInvalid:
         return None
+
     arrays = [column.combine_chunks() for column in table.columns]
-    if pc.any(pc.equal(pc.utf8_trim_whitespace(arrays[0]), "")).as_py() or any(
-        pc.any(pc.not_equal(extra, "")).as_py() for extra in arrays[len(columns) :]
-    ):
+    # A row without a user may be all empty, and such a row is skipped and not refused.
+    lacks_user = pc.equal(pc.utf8_trim_whitespace(arrays[0]), "")
+    if pc.any(lacks_user).as_py():
         return None
+    for spare in arrays[len(columns) :]:
+        if pc.any(pc.not_equal(spare, "")).as_py():
+            return None
     return arrays[: len(columns)]
 
 
-def _irregular(
-    records: Iterator[Record], layout: Layout, columns: Sequence[int], report: Report
+def _has_padding_that_misleads_arrow(data: bytes, char: str) -> bool:
+    """Whether a field starts with a space that Arrow would not skip as the csv module does.
+
+    Arrow takes a quote after such a space as text. Where spaces are the delimiter, it takes each
+    further space as the start of another field.
+    """
+    if char == " ":
+        padding = b" "
+    elif b'"' in data:
+        padding = b' "'
+    else:
+        return False
+    return data.startswith(padding) or char.encode() + padding in data or b"\n" + padding in data
+
+
+def _read_row_by_row(
+    block: str, records: Records, layout: Layout, columns: Sequence[int], report: Report
 ) -> Batch:
-    """Go through a block row by row, as Arrow does not say on which line a row started."""
-    lines: list[int] = []
-    cells: list[str] = []  # Flat, since millions of live lists would keep the collector busy.
+    """Read a block with the csv module, which is slow but tells on which line a row starts."""
     width = layout.width
-    for line, fields in records:
+    lines: list[int] = []
+    # All cells go into one flat list, as millions of lists would keep the garbage collector busy.
+    cells: list[str] = []
+    for line, fields in records.split(block):
         if not "".join(fields).strip():
             report.mark(EMPTY, [line])
-        elif len(fields) == width or (len(fields) > width and not "".join(fields[width:]).strip()):
+        elif len(fields) == width or _has_only_empty_surplus(fields, width):
             lines.append(line)
             cells += fields[:width]
         else:
-            report.reject(
-                [line],
-                f" ({show(layout.delimiter.join(fields))}) has {len(fields)} "
-                f"field{'s' * (len(fields) > 1)} where the table has {width}. Repair or remove "
-                "the line, quote values that hold the delimiter, or set data.delimiter."
-                # A header that names more than a user and an item rules lists out.
-                + f" {LISTS_HINT}"
-                * (layout.header is None or width <= 2),
-            )
-    return np.array(lines, np.int64), [pa.array(cells[i::width], pa.string()) for i in columns]
+            report.reject([line], _wrong_width(fields, layout))
+    arrays = [pa.array(cells[position::width], pa.string()) for position in columns]
+    return Batch(np.array(lines, np.int64), arrays)
+
+
+def _has_only_empty_surplus(fields: list[str], width: int) -> bool:
+    return len(fields) > width and not "".join(fields[width:]).strip()
+
+
+def _wrong_width(fields: list[str], layout: Layout) -> str:
+    """What a message says, after the line's number, of a row with too few or too many fields."""
+    cause = (
+        f" ({show(layout.delimiter.join(fields))}) has {len(fields)} "
+        f"{plural('field', len(fields))} where the table has {layout.width}. Repair or remove "
+        "the line, quote values that hold the delimiter, or set data.delimiter."
+    )
+    # The file cannot be lists by user if its header names more than a user and an item.
+    if layout.header is None or layout.width <= len(ID_ROLES):
+        cause += f" {LISTS_HINT}"
+    return cause

@@ -4,6 +4,7 @@ import re
 
 from flwr_fsl.errors import InputError
 
+# Each description in this file completes the sentence "the file is ...", and gives the remedy.
 WORKBOOK = "a workbook or another office document. Save the sheet as CSV"
 _CONVERT = "Convert it to CSV, JSON Lines or Parquet, with one interaction in each row"
 JSON_DOCUMENT = f"a JSON document, not JSON Lines with one object on each line. {_CONVERT}"
@@ -12,6 +13,7 @@ BLOCKS = (
     "Put the heading's id into each row of its block"
 )
 
+# Each pattern here is matched against the first bytes of the file.
 _BINARY = {
     rb"\xd0\xcf\x11\xe0": WORKBOOK,
     rb"PK\x03\x04": "a zip archive inside another archive. Unpack it",
@@ -28,6 +30,7 @@ _BINARY = {
     rb"\x89HDF|MATLAB \d\.\d MAT": f"HDF5 or MATLAB data. {_CONVERT}",
     rb"%PDF-": f"a PDF. {_CONVERT}",
 }
+# Each pattern here is matched against the start of the text, in any case.
 _TEXT = {
     r"<(\?xml|!doctype|html)": f"XML or HTML. {_CONVERT}",
     r'\[\s*+(\{\s*+"|\[\s*+["\d])|\{ *\n': JSON_DOCUMENT,
@@ -38,7 +41,7 @@ _TEXT = {
     r"version https://git-lfs": "a Git LFS pointer. Fetch the data with git lfs pull",
     r"\d+:[ ,;\t]*\n": BLOCKS,
 }
-# Odd ids could look like these, so data.layout overrules them.
+# A table with odd ids could fit these patterns too, so they are not tried if data.layout is set.
 _LIKELY = {
     r"<\w+[^<>\n]*>\s*<": "XML or HTML",
     r"""[\[(] *["'\d][^\n,]*,.*[\])],? *\n""": "JSON arrays or Python tuples",
@@ -51,13 +54,20 @@ _LIKELY = {
 
 
 def refuse_foreign(head: bytes, start: str, layout: str | None) -> None:
-    """Go by the first bytes of a file, and by the same as text."""
-    found = [what for magic, what in _BINARY.items() if re.match(magic, head)]
-    found += [what for sign, what in _TEXT.items() if re.match(sign, start, re.IGNORECASE)]
-    if found:
-        raise InputError(f"the file is {found[0]}.")
-    for sign, name in _LIKELY.items():
-        if layout is None and re.match(sign, start, re.IGNORECASE):
+    """Refuse a file that is in a known other format.
+
+    `head` is the first bytes of the file, and `start` is the same as text.
+    """
+    for pattern, description in _BINARY.items():
+        if re.match(pattern, head):
+            raise InputError(f"the file is {description}.")
+    for text_pattern, description in _TEXT.items():
+        if re.match(text_pattern, start, re.IGNORECASE):
+            raise InputError(f"the file is {description}.")
+    if layout is not None:
+        return
+    for text_pattern, name in _LIKELY.items():
+        if re.match(text_pattern, start, re.IGNORECASE):
             raise InputError(
                 f"the file looks like {name}. {_CONVERT}. If it has that form already, "
                 "set data.layout=table."

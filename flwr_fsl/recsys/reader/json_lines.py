@@ -2,8 +2,9 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from itertools import islice
-from typing import Any
+from functools import partial
+from itertools import chain, islice
+from typing import Any, TypeAlias
 
 import msgspec
 import numpy as np
@@ -14,7 +15,9 @@ from flwr_fsl.errors import InputError
 from flwr_fsl.recsys.reader.foreign import JSON_DOCUMENT
 from flwr_fsl.recsys.reader.report import EMPTY, Report, show
 from flwr_fsl.recsys.reader.source import Source
-from flwr_fsl.recsys.reader.table import SAMPLE, Batch, Table
+from flwr_fsl.recsys.reader.table import ITEM, SAMPLE, USER, Batch, Table
+
+_Object: TypeAlias = dict[str, Any]
 
 # Floats stay as they were written, so that a rounded id shows as it does in CSV.
 _DECODER = msgspec.json.Decoder(float_hook=str)
@@ -22,63 +25,122 @@ _LATE_KEYS = f"Ignored keys that none of the first {SAMPLE} lines has"
 
 
 def open_json_lines(source: Source, report: Report) -> Table:
-    top = list(islice(filter(str.strip, source.top.split("\n")), SAMPLE))
-    sample = [record for record in map(_record, top) if record]
-    nested = all(isinstance(v, list | dict) for record in sample for v in record.values())
-    if nested or 2 * len(sample) < len(top):
-        raise InputError(f"the file is {JSON_DOCUMENT}.")
-    names = list(dict.fromkeys(key for record in sample for key in record))
+    """Open a file as a table whose columns are the keys that its first lines have."""
+    sample = _sample(source.top)
+    names = list(dict.fromkeys(chain.from_iterable(sample)))
     report.notes.append(f"The file is {source.encoding} JSON Lines.")
-
-    def batches(columns: Sequence[int]) -> Iterator[Batch]:
-        keys = [names[i] for i in columns]
-        # The user is never a list. Another key is one if it is a list in most of the sample.
-        share = [sum(isinstance(r.get(key), list) for r in sample) / len(sample) for key in keys]
-        listed = [False, share[1] > 0, *(part > 0.5 for part in share[2:])]
-        line, known = 0, set(names)
-        for block in source.blocks():
-            lines: list[int] = []
-            cells: list[Any] = []
-            for text in block.split("\n")[:-1]:
-                line += 1
-                if (record := _record(text)) is not None:
-                    lines.append(line)
-                    cells += map(record.get, keys)
-                    if not known.issuperset(record):
-                        report.mark(_LATE_KEYS, [line])
-                elif text.strip():
-                    report.reject([line], f" ({show(text)}) is not a JSON object. Correct it.")
-                else:
-                    report.mark(EMPTY, [line])
-            arrays = [
-                _array(cells[i :: len(keys)], listed[i], key, lines, report)
-                for i, key in enumerate(keys)
-            ]
-            yield np.array(lines, np.int64), arrays
-
-    return Table(names, [[] for _ in names], batches, "the JSON")
+    return Table(
+        names=names,
+        sample=[[] for _ in names],
+        batches=partial(_batches, source, names, sample, report),
+        where_names="the JSON",
+    )
 
 
-def _record(text: str) -> dict[str, Any] | None:
+def _sample(top: str) -> list[_Object]:
+    """The objects on the first lines. A file that is one large JSON document is refused."""
+    filled_lines = (text for text in top.split("\n") if text.strip())
+    texts = list(islice(filled_lines, SAMPLE))
+    sample = [record for record in map(_parse_object, texts) if record]
+    values = chain.from_iterable(record.values() for record in sample)
+    has_no_plain_value = all(isinstance(value, list | dict) for value in values)
+    most_lines_are_no_object = 2 * len(sample) < len(texts)
+    if has_no_plain_value or most_lines_are_no_object:
+        raise InputError(f"the file is {JSON_DOCUMENT}.")
+    return sample
+
+
+def _batches(
+    source: Source, names: list[str], sample: list[_Object], report: Report, columns: Sequence[int]
+) -> Iterator[Batch]:
+    keys = [names[position] for position in columns]
+    holds_lists = [_holds_lists(sample, key, position) for position, key in enumerate(keys)]
+    known_keys = set(names)
+    first_line = 1
+    for block in source.blocks():
+        # A block ends in a line feed, after which `split` finds one empty text too many.
+        texts = block.split("\n")[:-1]
+        lines, cells = _read_lines(texts, first_line, keys, known_keys, report)
+        first_line += len(texts)
+        arrays = []
+        for position, key in enumerate(keys):
+            values = cells[position :: len(keys)]
+            if holds_lists[position]:
+                arrays.append(_list_array(values, key, lines, report))
+            else:
+                arrays.append(_text_array(values, key, lines, report))
+        yield Batch(np.array(lines, np.int64), arrays)
+
+
+def _holds_lists(sample: list[_Object], key: str, position: int) -> bool:
+    """Whether a key is read as lists. `position` is its place among the columns of a batch."""
+    if position == USER:
+        return False
+    with_list = [record for record in sample if isinstance(record.get(key), list)]
+    if position == ITEM:
+        return len(with_list) > 0
+    return 2 * len(with_list) > len(sample)
+
+
+def _read_lines(
+    texts: list[str], first_line: int, keys: list[str], known_keys: set[str], report: Report
+) -> tuple[list[int], list[Any]]:
+    """The numbers of the lines that hold an object, and their values of `keys` in one flat list."""
+    lines: list[int] = []
+    cells: list[Any] = []
+    for line, text in enumerate(texts, start=first_line):
+        record = _parse_object(text)
+        if record is not None:
+            lines.append(line)
+            cells += map(record.get, keys)
+            if not known_keys.issuperset(record):
+                report.mark(_LATE_KEYS, [line])
+        elif text.strip():
+            report.reject([line], f" ({show(text)}) is not a JSON object. Correct it.")
+        else:
+            report.mark(EMPTY, [line])
+    return lines, cells
+
+
+def _parse_object(text: str) -> _Object | None:
+    """The object on a line, or None if the line holds anything else."""
     try:
         record = _DECODER.decode(text)
     except (ValueError, msgspec.DecodeError, RecursionError):
-        try:  # Python writes NaN, which JSON does not allow.
+        # Python writes NaN, which JSON does not allow. Its own slower parser reads that as null.
+        try:
             record = json.loads(text, parse_float=str, parse_constant=lambda _: None)
         except (ValueError, RecursionError):
             return None
     return record if isinstance(record, dict) else None
 
 
-def _array(values: list[Any], listed: bool, key: str, lines: list[int], report: Report) -> pa.Array:
-    """The text that a CSV file would hold, or lists of it."""
-    if listed:
-        rows = [value if isinstance(value, list) else [value] for value in values]
-        owners = [line for line, row in zip(lines, rows, strict=True) for _ in row]
-        flat = _array([value for row in rows for value in row], False, key, owners, report)
-        return pa.ListArray.from_arrays(np.cumsum([0, *map(len, rows)]), flat)
-    if {list, dict} & set(map(type, values)):
-        bad = [line for line, v in zip(lines, values, strict=True) if isinstance(v, list | dict)]
-        report.reject(bad, f": {show(key)} holds an object or a list. Write a plain value there.")
-    texts = [v if isinstance(v, str) else str(int(v)) if isinstance(v, int) else "" for v in values]
+def _list_array(values: list[Any], key: str, lines: list[int], report: Report) -> pa.Array:
+    """The values as lists of text. A value that is no list counts as a list of one."""
+    lists = [value if isinstance(value, list) else [value] for value in values]
+    lengths = [len(entries) for entries in lists]
+    all_entries = list(chain.from_iterable(lists))
+    line_of_each_entry = np.repeat(lines, lengths).tolist()
+    texts = _text_array(all_entries, key, line_of_each_entry, report)
+    return pa.ListArray.from_arrays(np.cumsum([0, *lengths]), texts)
+
+
+def _text_array(values: list[Any], key: str, lines: list[int], report: Report) -> pa.Array:
+    """The values as the text that a CSV file would hold. Objects and lists are rejected."""
+    types = set(map(type, values))
+    if list in types or dict in types:
+        pairs = zip(lines, values, strict=True)
+        nested = [line for line, value in pairs if isinstance(value, list | dict)]
+        report.reject(
+            nested, f": {show(key)} holds an object or a list. Write a plain value there."
+        )
+    texts = []
+    for value in values:
+        if isinstance(value, str):
+            texts.append(value)
+        elif isinstance(value, int):
+            # JSON's true and false arrive as a kind of int, and become 1 and 0 here.
+            texts.append(str(int(value)))
+        else:
+            texts.append("")
     return pc.ascii_trim_whitespace(pa.array(texts, pa.string()))

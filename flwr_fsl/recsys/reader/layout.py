@@ -1,187 +1,264 @@
-"""Finds the delimiter, the title lines and the header from the top of a text file."""
+"""Finds the title lines, the header and the width of a table from the top of a text file."""
 
 import re
-from collections import Counter
 from dataclasses import dataclass
 
 from flwr_fsl.errors import InputError
-from flwr_fsl.recsys.reader.columns import Choices, is_column_name, is_header, is_value
+from flwr_fsl.recsys.reader.cells import is_column_name, is_header, is_value
+from flwr_fsl.recsys.reader.delimiter import stated_delimiter, table_delimiter
 from flwr_fsl.recsys.reader.foreign import BLOCKS
-from flwr_fsl.recsys.reader.options import DELIMITERS, Options, delimiter_name, delimiter_text
-from flwr_fsl.recsys.reader.records import BLANKS, Record, sample_records, transposed
+from flwr_fsl.recsys.reader.options import ID_ROLES, Choices, Options, delimiter_name
+from flwr_fsl.recsys.reader.records import BLANKS, Record, sample_records, transposed, usual_width
 from flwr_fsl.recsys.reader.report import show, show_lines
-from flwr_fsl.recsys.reader.table import LISTS_HINT, MATRIX_HINT, SAMPLE, Table
+from flwr_fsl.recsys.reader.table import LISTS_HINT, MATRIX_HINT, MATRIX_SIZES, SAMPLE, Table
 
-# What R, Spark, Polars and others call columns that have no names.
-_UNNAMED = re.compile(r"(V|X|Var|_c|col|column|field)[_ ]?\d", re.IGNORECASE)
+# R, Spark, Polars and others give such names to columns that have none.
+_PLACEHOLDER_NAME = re.compile(r"(V|X|Var|_c|col|column|field)[_ ]?\d", re.IGNORECASE)
+# If the row 0,1,2 is data, its columns should have more such values: user 0, an item and a rating.
+_LIKE_FIRST_ROW = (r"0", r"\d+", r"\d")
+# More full rows than this above a header are data, even if they hold only words.
+_MOST_FULL_TITLES = 3
+# In a file with fewer rows than this, the first row may look like a size line by chance.
+_FEWEST_MATRIX_ROWS = 7
 
 
 @dataclass(frozen=True)
 class Layout:
+    """How a text file is laid out.
+
+    Attributes:
+        titles: The records at the top that are skipped.
+        rows: The first rows of data.
+        width: The number of columns, without the empty ones that spreadsheets leave on the right.
+    """
+
     delimiter: str
     titles: list[Record]
     header: Record | None
-    rows: list[Record]  # The first rows of data.
-    width: int  # Without the empty columns that spreadsheets leave on the right.
+    rows: list[Record]
+    width: int
 
     def notes(self, encoding: str) -> list[str]:
         delimiter = self.delimiter.replace(BLANKS, " ")
         name = delimiter_name(delimiter)
-        top = f"a header on line {self.header[0]}" if self.header else "no header"
-        notes = [f"The file is {encoding} text with the delimiter {name!r} and {top}."]
+        header = f"a header on line {self.header.line}" if self.header else "no header"
+        notes = [f"The file is {encoding} text with the delimiter {name!r} and {header}."]
         if self.titles:
-            first = show(delimiter.join(filter(None, self.titles[0][1])))
-            notes.append(f"Skipped the title {first}: {show_lines([n for n, _ in self.titles])}.")
+            first_title = delimiter.join(cell for cell in self.titles[0].fields if cell)
+            lines = [title.line for title in self.titles]
+            notes.append(f"Skipped the title {show(first_title)}: {show_lines(lines)}.")
         return notes
 
 
 def find_layout(text: str, options: Options, notes: list[str]) -> Layout:
-    header, choices = options.header, options.columns
-    delimiter = stated_delimiter(text, options.delimiter) or _delimiter(text, choices)
+    """Find a table's layout from the top of its text. What would be a guess is refused."""
+    delimiter = stated_delimiter(text, options.delimiter)
+    if delimiter is None:
+        delimiter = table_delimiter(text, options.columns)
     records = sample_records(text, delimiter, SAMPLE)
     if not records:
         raise InputError("the file has only empty rows.")
-    usual = _usual_width(records)[0]
+    usual = usual_width(records).fields
     if not usual:
         raise InputError(
-            f"line {records[0][0]} ({show(delimiter.join(records[0][1]))}) does not split into "
-            "a user and an item. Set data.delimiter."
+            f"line {records[0].line} ({show(delimiter.join(records[0].fields))}) does not split "
+            "into a user and an item. Set data.delimiter."
         )
-
-    # Skipping such headings as broken lines would lose their ids.
-    lone = [re.sub(r"\d+", "0", row[0]) if _filled(row) == 1 else "" for _, row in records]
-    if "0" in lone[0] and lone[0] in lone[2:] and not lone[1] and not lone[0].startswith("#"):
-        raise InputError(f"the file is {BLOCKS}. {LISTS_HINT}")
+    _refuse_blocks(records)
     if text.startswith("%%MatrixMarket"):
-        start = next((i for i, (_, row) in enumerate(records) if row[0][:1] != "%"), 0)
-        if records[start + 1 :]:
-            notes.append(
-                "The file is Matrix Market, with a row for each user. Its sizes are the header."
-            )
-            return Layout(delimiter, records[:start], records[start], records[start + 1 :], 3)
+        layout = _matrix_market_layout(records, delimiter, notes)
+        if layout is not None:
+            return layout
 
-    named = next((i for i, (_, row) in enumerate(records) if is_header(row, choices)), None)
-    if named is not None and header is not False:
-        if header is None and _holds_data(records[:named], usual):
-            raise InputError(
-                f"line {records[named][0]} is a header, but lines above it look like data. "
-                "Move it to the top, or set data.header=true to skip them."
-            )
-        start, header = named, True
-    else:
-        start = next((i for i, (_, row) in enumerate(records) if not _is_title(row, usual)), 0)
-        if header is None:
-            header = _has_header(records[start:], notes)
-    rows = records[start + header :]
+    start, has_header = _find_start(records, usual, options, notes)
+    titles = records[:start]
+    if not has_header:
+        rows = records[start:]
+        widths = [_filled_width(row.fields) for row in rows if len(row.fields) == usual]
+        return Layout(delimiter, titles, header=None, rows=rows, width=max(widths, default=usual))
+    header, *rows = records[start:]
     if not rows:
-        raise InputError(f"line {records[start][0]} is a header with no rows below it.")
-    if header:
-        width = _filled(records[start][1])
-    else:
-        width = max((_filled(row) for _, row in rows if len(row) == usual), default=usual)
-    return Layout(delimiter, records[:start], records[start] if header else None, rows, width)
-
-
-def stated_delimiter(text: str, delimiter: str | None) -> str | None:
-    """The delimiter that the key or the file states. Refuses text that holds nothing else."""
-    if not text.strip(' \t\n,;|"'):
-        raise InputError("the file has only empty rows." if text.strip() else "the file is empty.")
-    declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
-    return delimiter_text(delimiter) if delimiter else declared[1] if declared else None
+        raise InputError(f"line {header.line} is a header with no rows below it.")
+    return Layout(delimiter, titles, header, rows, _filled_width(header.fields))
 
 
 def refuse_size_line(table: Table, rows: int) -> None:
-    """Sparse matrices start with the numbers of users, items and entries."""
-    tops = [column[0] for column in table.sample if column]
-    if len(tops) == 3 and tops[2] == str(rows - 1) and rows > 6 and "".join(tops).isdecimal():
-        sizes = [[float(cell) for cell in column if cell.isdecimal()] for column in table.sample]
-        if all(c and c[0] == max(c) for c in sizes) and tops[2] not in table.sample[2][1:]:
+    """Refuse a first row that may be a sparse matrix's numbers of users, items and entries."""
+    first_row = [column[0] for column in table.sample if column]
+    if len(first_row) != MATRIX_SIZES or rows < _FEWEST_MATRIX_ROWS:
+        return
+    _, _, entries = first_row
+    if not "".join(first_row).isdecimal() or entries != str(rows - 1):
+        return
+    # A size is the largest number in its column, and the count of entries is not also a rating.
+    later_ratings = table.sample[2][1:]
+    if all(map(_starts_with_largest, table.sample)) and entries not in later_ratings:
+        raise InputError(
+            f"{table.where_names} ({show(' '.join(first_row))}) could be the size line of a sparse "
+            "matrix, as in Matrix Market. Set data.header to true to skip it, or to false."
+        )
+
+
+def _starts_with_largest(column: list[str]) -> bool:
+    numbers = [float(cell) for cell in column if cell.isdecimal()]
+    return len(numbers) > 0 and numbers[0] == max(numbers)
+
+
+def _refuse_blocks(records: list[Record]) -> None:
+    """Refuse a file in blocks, each under a heading such as `Movie 17`.
+
+    Skipping such headings as titles or broken lines would lose the ids that they hold.
+    """
+    forms = [_heading_form(record.fields) for record in records]
+    first = forms[0]
+    has_id = "0" in first and not first.startswith("#")
+    if has_id and first in forms[2:] and not forms[1]:
+        raise InputError(f"the file is {BLOCKS}. {LISTS_HINT}")
+
+
+def _heading_form(row: list[str]) -> str:
+    """The one cell of a row, with 0 in place of each number. A row with more cells gives ""."""
+    if _filled_width(row) > 1:
+        return ""
+    return re.sub(r"\d+", "0", row[0])
+
+
+def _matrix_market_layout(records: list[Record], delimiter: str, notes: list[str]) -> Layout | None:
+    """Take the comments as titles and the size line as the header. None if no rows follow."""
+    uncommented = (i for i, record in enumerate(records) if not record.fields[0].startswith("%"))
+    start = next(uncommented, 0)
+    size_line, *rows = records[start:]
+    if not rows:
+        return None
+    notes.append("The file is Matrix Market, with a row for each user. Its sizes are the header.")
+    return Layout(delimiter, records[:start], size_line, rows, width=MATRIX_SIZES)
+
+
+def _find_start(
+    records: list[Record], usual: int, options: Options, notes: list[str]
+) -> tuple[int, bool]:
+    """The position of the first record below the titles, and whether that record is a header.
+
+    `usual` is the number of fields that most records have.
+    """
+    named = _first_naming_ids(records, options.columns)
+    if named is not None and options.header is not False:
+        if options.header is None and _holds_data(records[:named], usual):
             raise InputError(
-                f"{table.where_names} ({show(' '.join(tops))}) could be the size line of a sparse "
-                "matrix, as in Matrix Market. Set data.header to true to skip it, or to false."
+                f"line {records[named].line} is a header, but lines above it look like data. "
+                "Move it to the top, or set data.header=true to skip them."
             )
+        return named, True
+    not_titles = (i for i, record in enumerate(records) if not _is_title(record.fields, usual))
+    start = next(not_titles, 0)
+    if options.header is not None:
+        return start, options.header
+    return start, _starts_with_header(records[start:], notes)
 
 
-def _delimiter(text: str, choices: Choices) -> str:
-    samples = {d: sample_records(text, d, SAMPLE) for d in DELIMITERS.values()}
-    votes = {d: _usual_width(records)[1] for d, records in samples.items()}
-    for delimiter, records in samples.items():
-        if delimiter != " " and any(is_header(row, choices) for _, row in records[:50]):
-            return delimiter
-    # Spaces occur in titles, dates and ids, so they count only where little else does.
-    spaces, most = votes.pop(" "), max(votes.values())
-    if 2 * most < spaces or not most:
-        return " "
-    first, *others = (d for d in votes if votes[d] >= 0.6 * most)
-    if first in ("::", "\t"):
-        return first
-    cells = [cell for _, row in samples[first] for cell in row]
-    for other in others:
-        # Commas that are decimal marks or part of dates are no rival.
-        if sum(other in cell and not is_value(cell) for cell in cells) >= 0.6 * most:
-            raise InputError(
-                f"line {samples[first][0][0]} and those below split at both {first!r} and "
-                f"{other!r}. Set data.delimiter to semicolon, pipe or comma."
-            )
-    return first
+def _first_naming_ids(records: list[Record], choices: Choices) -> int | None:
+    """The position of the first record that names a user column and an item column."""
+    for position, record in enumerate(records):
+        if is_header(record.fields, choices):
+            return position
+    return None
 
 
-def _usual_width(records: list[Record]) -> tuple[int, int]:
-    """The commonest number of fields above one, and how many records have it."""
-    widths = Counter(len(row) for _, row in records if len(row) > 1)
-    return widths.most_common(1)[0] if widths else (0, 0)
-
-
-def _filled(row: list[str]) -> int:
-    return max(i for i, cell in enumerate(row, 1) if cell)
+def _filled_width(row: list[str]) -> int:
+    """The number of cells up to the last that is not empty. The row must have such a cell."""
+    return max(count for count, cell in enumerate(row, start=1) if cell)
 
 
 def _holds_data(records: list[Record], usual: int) -> bool:
-    full = [row for _, row in records if len(row) == usual and all(row)]
-    return len(full) > 3 or any(is_value(cell) for row in full for cell in row)
+    """Whether the records above a header look like rows of the table, and not like titles."""
+    full_rows = [row for _, row in records if len(row) == usual and all(row)]
+    if len(full_rows) > _MOST_FULL_TITLES:
+        return True
+    return any(_has_value(row) for row in full_rows)
+
+
+def _has_value(row: list[str]) -> bool:
+    return any(is_value(cell) for cell in row)
 
 
 def _is_title(row: list[str], usual: int) -> bool:
     """Tell prose from a broken first row, which must be refused and not skipped."""
-    if len(row) == usual and sum(map(bool, row)) > 1:
-        return row[0] == "#" or row[0].startswith("# ")
-    return row[0].startswith(("#", "%")) or not (
-        is_value(row[0]) or (len(row) > 1 and is_value(row[1]) and " " not in row[0])
-    )
+    first = row[0]
+    filled = [cell for cell in row if cell]
+    if len(row) == usual and len(filled) > 1:
+        # This has the form of a row, and an id such as #17 may start with the comment sign.
+        return first == "#" or first.startswith("# ")
+    if first.startswith(("#", "%")):
+        return True
+    if is_value(first):
+        return False
+    is_id_and_value = len(row) > 1 and " " not in first and is_value(row[1])
+    return not is_id_and_value
 
 
-def _has_header(records: list[Record], notes: list[str]) -> bool:
-    """Decide on a first row that does not name a user and an item column."""
-    line, first = records[0]
-    first = first[: _filled(first)]
+def _starts_with_header(records: list[Record], notes: list[str]) -> bool:
+    """Decide on a first row that does not name a user and an item column, or refuse it."""
+    line, fields = records[0]
+    first = fields[: _filled_width(fields)]
     below = transposed(records[1:], len(first))
-    if len(first) > 1 and first == [str(i) for i in range(len(first))]:
-        # Either data, or the column numbers that a data frame writes.
-        fits = [r"0", r"\d+", r"\d"]
-        if len(first) < 4 and all(
-            any(re.fullmatch(fit, cell) for cell in column)
-            for fit, column in zip(fits, below, strict=False)
-        ):
+
+    counts_from_zero = len(first) > 1 and first == [str(i) for i in range(len(first))]
+    # A data frame leaves the cell above its index empty.
+    is_above_index = not first[0] and all(first[1:]) and all(below[0])
+    if counts_from_zero:
+        # This is either data, or the column numbers that a data frame writes.
+        if _has_more_rows_like_first(below):
             notes.append(
                 f"Line {line} was read as data. If it numbers columns, set data.header=true."
             )
             return False
-    elif not first[0] and all(first[1:]) and all(below[0]) and any(map(is_value, first)):
-        pass  # A data frame leaves the cell above its index empty.
-    elif any(map(is_value, first)):
-        # A matrix has the ids of its items beside the name of its first column.
-        return is_column_name(first[0]) and all(map(is_value, below[0] or [""]))
-    elif all(map(_UNNAMED.fullmatch, first)) and first[0] not in below[0]:
+    elif not _has_value(first):
+        verdict = _are_words_a_header(first, below)
+        if verdict is not None:
+            return verdict
+    elif not is_above_index:
+        # A row with a value is data, unless it heads a matrix. There, the ids of the items stand
+        # beside the name of the first column.
+        return is_column_name(first[0]) and _are_all_values(below[0])
+    raise _header_or_interaction(line, first)
+
+
+def _has_more_rows_like_first(below: list[list[str]]) -> bool:
+    """Whether the columns below a first row of 0,1 or 0,1,2 hold more values like those."""
+    if len(below) > len(_LIKE_FIRST_ROW):
+        return False
+    for pattern, column in zip(_LIKE_FIRST_ROW, below, strict=False):
+        if not any(re.fullmatch(pattern, cell) for cell in column):
+            return False
+    return True
+
+
+def _are_words_a_header(first: list[str], below: list[list[str]]) -> bool | None:
+    """Whether a first row without numbers or dates is a header, or None if nothing tells."""
+    if all(map(_PLACEHOLDER_NAME.fullmatch, first)) and first[0] not in below[0]:
         return True
-    else:
-        if any(cell and cell in column for cell, column in zip(first, below, strict=True)):
+    # An id comes again further down its column, and a name does not.
+    for cell, column in zip(first, below, strict=True):
+        if cell and cell in column:
             return False
-        if any(map(is_column_name, first)) or any(c and all(map(is_value, c)) for c in below):
-            return True
-        if any(re.search(r"\d", cell) for cell in first):
-            return False
-    hint = MATRIX_HINT if not first[0] else LISTS_HINT
-    raise InputError(
+    if any(map(is_column_name, first)) or any(map(_are_all_values, below)):
+        return True
+    # Ids such as u17 have digits, and names seldom do.
+    if any(re.search(r"\d", cell) for cell in first):
+        return False
+    return None
+
+
+def _are_all_values(column: list[str]) -> bool:
+    return len(column) > 0 and all(map(is_value, column))
+
+
+def _header_or_interaction(line: int, first: list[str]) -> InputError:
+    message = (
         f"line {line} ({show(', '.join(first))}) could be a header or an interaction. "
-        "Set data.header to true or false." + f" {hint}" * (len(first) > 2)
+        "Set data.header to true or false."
     )
+    if len(first) > len(ID_ROLES):
+        hint = LISTS_HINT if first[0] else MATRIX_HINT
+        message += f" {hint}"
+    return InputError(message)

@@ -1,15 +1,21 @@
-"""Joins the reader's steps, and puts the file's name into their errors."""
+"""Joins the reader's steps, and puts the file's name into their errors.
+
+A `Source` unpacks and decodes the file. The module of its format opens it as a `Table`, whose
+columns get their roles. The rows are gathered batch by batch, and then each column is converted as
+a whole. All steps tell one `Report` of the broken lines, which are refused or skipped at the end.
+"""
 
 import lzma
 import re
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.recsys.interactions import Interactions
@@ -23,15 +29,41 @@ from flwr_fsl.recsys.reader.labels import to_labels
 from flwr_fsl.recsys.reader.layout import refuse_size_line
 from flwr_fsl.recsys.reader.lists import Lists, check_if_like_lists
 from flwr_fsl.recsys.reader.numbers import holds_numbers, to_numbers
-from flwr_fsl.recsys.reader.options import Options
+from flwr_fsl.recsys.reader.options import ID_ROLES, Options
 from flwr_fsl.recsys.reader.parquet import open_parquet
 from flwr_fsl.recsys.reader.report import Report
 from flwr_fsl.recsys.reader.source import Source
-from flwr_fsl.recsys.reader.table import Column, Table
+from flwr_fsl.recsys.reader.table import ITEM, USER, Column, Table
 
 MAX_ROWS = 500_000_000
 
-_DAMAGE = (OSError, EOFError, UnicodeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+# The libraries below the reader raise these errors on a damaged file.
+_DAMAGE = (
+    OSError,
+    EOFError,
+    UnicodeError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    pa.ArrowInvalid,
+)
+# An object on any of the first four lines marks JSON Lines, since the very first may be broken.
+_JSON_LINES = re.compile(r'(.*\n){0,3}[ \t]*\{\s*"[^"]')
+
+
+class _Gathered(NamedTuple):
+    """All rows of a file, before any is checked.
+
+    Attributes:
+        lines: (rows,) The line that each row came from.
+        ids: The users and the items, by role.
+        unconverted: The batches of each other column, by role. They wait as text, since the last
+            row may settle how the first is to be read.
+    """
+
+    lines: NDArray[np.int32]
+    ids: dict[str, IdCoder]
+    unconverted: dict[str, list[pa.Array]]
 
 
 def read_interactions(path: Path, **keys: Any) -> Interactions:
@@ -43,30 +75,45 @@ def read_interactions(path: Path, **keys: Any) -> Interactions:
         InputError: The file is missing, broken or ambiguous, or a key does not fit it.
     """
     try:
-        options, report = Options(**keys), Report()
+        options = Options(**keys)
+        report = Report()
         source = Source(path, options, report)
         table, columns = _open(source, options, report)
-        return _collect(table, columns, source.guessed_encoding, options, report)
+        return _read(table, columns, source.guessed_encoding, options, report)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except PermissionError as error:
         raise InputError(f"{path}: you have no permission to read it.") from error
-    except (*_DAMAGE, pa.ArrowInvalid) as error:
+    except _DAMAGE as error:
         raise InputError(
             f"{path}: the file is damaged, cut short or unreadable: {error}"
         ) from error
 
 
 def _open(source: Source, options: Options, report: Report) -> tuple[Table, dict[str, int]]:
-    # A later line counts too, as the first may be broken.
-    is_json = re.match(r'(.*\n){0,3}[ \t]*\{\s*"[^"]', source.start)
-    if source.is_parquet or is_json:
-        if options.layout == "lists":
-            name = "Parquet" if source.is_parquet else "JSON Lines"
-            raise InputError(f"data.layout=lists is for plain text, and this is {name}. Unset it.")
-        table = (open_parquet if source.is_parquet else open_json_lines)(source, report)
-        return table, choose_columns(table, options.columns, report.notes)
-    lists, noted = Lists(source, options, report), len(report.notes)
+    """Open the file in the format that it has. Returns it with each role's column."""
+    if source.is_parquet:
+        _refuse_lists_layout(options, "Parquet")
+        table = open_parquet(source, report)
+    elif _JSON_LINES.match(source.start):
+        _refuse_lists_layout(options, "JSON Lines")
+        table = open_json_lines(source, report)
+    else:
+        return _open_text(source, options, report)
+    return table, choose_columns(table, options.columns, report.notes)
+
+
+def _refuse_lists_layout(options: Options, format_name: str) -> None:
+    if options.layout == "lists":
+        raise InputError(
+            f"data.layout=lists is for plain text, and this is {format_name}. Unset it."
+        )
+
+
+def _open_text(source: Source, options: Options, report: Report) -> tuple[Table, dict[str, int]]:
+    """Open plain text as a table, unless it is clearly lists by user or data.layout says so."""
+    lists = Lists(source, options, report)
+    earlier_notes = len(report.notes)
     if options.layout != "lists":
         try:
             table = open_delimited(source, options, report)
@@ -76,74 +123,131 @@ def _open(source: Source, options: Options, report: Report) -> tuple[Table, dict
         except InputError:
             if not lists.are_clear():
                 raise
-    del report.notes[noted:]
-    return lists.open(), {"user": 0, "item": 1}
+    # What was noted while the file was tried as a table does not hold for lists.
+    del report.notes[earlier_notes:]
+    return lists.open(), {"user": USER, "item": ITEM}
 
 
-def _collect(
-    table: Table, columns: dict[str, int], guessed: str | None, options: Options, report: Report
+def _read(
+    table: Table,
+    columns: dict[str, int],
+    guessed_encoding: str | None,
+    options: Options,
+    report: Report,
 ) -> Interactions:
-    coders = {role: IdCoder(role, report) for role in ("user", "item")}
-    # The other columns wait as text, since the last row may settle how to read the first.
-    raw: dict[str, list[pa.Array]] = {role: [] for role in columns if role not in coders}
-    parts, rows, notes = [np.empty(0, np.int32)], 0, report.notes
-    for numbers, arrays in one_item_per_row(table, columns, options, report):
-        if (rows := rows + len(numbers)) > MAX_ROWS:
-            raise InputError(f"it has more than {MAX_ROWS:,} rows. Use a part of it.")
-        parts.append(numbers.astype(np.int32))
-        for role, array in zip(columns, arrays, strict=True):
-            if role in coders:
-                coders[role].append(array, parts[-1])
-            else:
-                raw[role].append(array)
-    lines = np.concatenate(parts)
-    parts.clear()
-    if not rows:
+    """Read all rows of an opened table, convert them, and drop those that may be skipped."""
+    lines, ids, unconverted = _gather(table, columns, options, report)
+    if not len(lines):
+        # If the rows are missing because all lines are broken, this says so.
         report.settle(lines, skip=False)
         raise InputError("the file has no rows.")
-    users, items = (coders.pop(role).finish(lines, guessed) for role in ("user", "item"))
+
+    # Each column is popped as it is converted, so that its memory is freed before the next.
+    users = ids.pop("user").finish(lines, guessed_encoding)
+    items = ids.pop("item").finish(lines, guessed_encoding)
     if options.layout is None and options.item_separator is None:
         refuse_unsplit(items)
-    values = {
-        role: _convert(Column(role, pa.chunked_array(raw.pop(role)), lines, report), table, options)
-        for role in list(raw)
-    }
-    keep = report.settle(lines, options.skip_bad_lines)
+    values = {}
+    for role in list(unconverted):
+        column = Column(role, pa.chunked_array(unconverted.pop(role)), lines, report)
+        values[role] = _convert(column, table, options)
+        del column
+
+    keep = report.settle(lines, skip=options.skip_bad_lines)
     if options.skip_missing_ids:
-        missing = keep & (users.per_row(is_missing(users)) | items.per_row(is_missing(items)))
-        if not (keep := keep & ~missing).any():
-            raise InputError("every row has an id such as NA. Check the user and item columns.")
-        notes.append(f"Dropped {missing.sum():,} rows whose user or item is missing, such as NA.")
-    (user_codes, user_ids), (item_codes, item_ids) = numbered(users, keep), numbered(items, keep)
-    if table.names is None and options.header is None:
-        refuse_size_line(table, len(user_codes))
-    if table.names is None and options.may_be_lists:
-        check_if_like_lists(table, int(np.bincount(user_codes).max()), notes)
-    ratings, times, labels = (
-        column if column is None or keep.all() else column[keep]
-        for column in map(values.get, ("rating", "time", "label"))
-    )
-    notes.append(
+        keep = _without_missing_ids(keep, users, items, report.notes)
+    user_codes, user_ids = numbered(users, keep)
+    item_codes, item_ids = numbered(items, keep)
+    if table.names is None:
+        _check_table_without_header(table, user_codes, options, report.notes)
+    report.notes.append(
         f"Read {len(user_codes):,} rows with {len(user_ids):,} users and {len(item_ids):,} items."
     )
     return Interactions(
-        user_codes, item_codes, ratings, times, user_ids, item_ids, tuple(notes), labels
+        users=user_codes,
+        items=item_codes,
+        ratings=_kept(values.get("rating"), keep),
+        times=_kept(values.get("time"), keep),
+        labels=_kept(values.get("label"), keep),
+        user_ids=user_ids,
+        item_ids=item_ids,
+        notes=tuple(report.notes),
     )
 
 
-def _convert(column: Column, table: Table, options: Options) -> Any:
+def _gather(table: Table, columns: dict[str, int], options: Options, report: Report) -> _Gathered:
+    ids = {role: IdCoder(role, report) for role in ID_ROLES}
+    unconverted: dict[str, list[pa.Array]] = {role: [] for role in columns if role not in ids}
+    lines_by_batch = [np.empty(0, np.int32)]
+    rows = 0
+    for batch in one_item_per_row(table, columns, options, report):
+        rows += len(batch.lines)
+        if rows > MAX_ROWS:
+            raise InputError(f"it has more than {MAX_ROWS:,} rows. Use a part of it.")
+        lines = batch.lines.astype(np.int32)
+        lines_by_batch.append(lines)
+        for role, array in zip(columns, batch.arrays, strict=True):
+            if role in ids:
+                ids[role].append(array, lines)
+            else:
+                unconverted[role].append(array)
+    return _Gathered(np.concatenate(lines_by_batch), ids, unconverted)
+
+
+def _convert(column: Column, table: Table, options: Options) -> NDArray[Any] | None:
     """The array of a rating, time or label column, or None if it turns out to hold none."""
-    role, values, notes = column.role, column.values, column.report.notes
-    if values.null_count == len(values) or (
-        pa.types.is_string(values.type) and not pc.any(pc.not_equal(values, "")).as_py()
-    ):
+    role = column.role
+    notes = column.report.notes
+    if _is_all_empty(column.values):
         notes.append(f"The {role} column is empty in every row, so there are no {role}s.")
         return None
     if role == "label":
         return to_labels(column, chosen=options.label_column is not None)
     if role == "rating":
         return to_numbers(column, table.delimiter).astype(np.float32)
-    if not options.date_format and holds_numbers(column):
+    # An empty data.date_format counts as not set.
+    date_format = options.date_format or None
+    if date_format is None and holds_numbers(column):
         return to_numbers(column, table.delimiter)
     notes.append("Times are dates, read as UTC unless they give an offset.")
-    return to_seconds(column, options.date_format or None)
+    return to_seconds(column, date_format)
+
+
+def _is_all_empty(values: pa.ChunkedArray) -> bool:
+    if values.null_count == len(values):
+        return True
+    if not pa.types.is_string(values.type):
+        return False
+    is_filled = pc.not_equal(values, "")
+    return not pc.any(is_filled).as_py()
+
+
+def _without_missing_ids(
+    keep: NDArray[np.bool_], users: Column, items: Column, notes: list[str]
+) -> NDArray[np.bool_]:
+    """Narrow `keep`, (rows,), to the rows in which neither id is a word such as NA."""
+    lacks_id = users.per_row(is_missing(users)) | items.per_row(is_missing(items))
+    remaining = keep & ~lacks_id
+    if not remaining.any():
+        raise InputError("every row has an id such as NA. Check the user and item columns.")
+    dropped = np.count_nonzero(keep & lacks_id)
+    notes.append(f"Dropped {dropped:,} rows whose user or item is missing, such as NA.")
+    return remaining
+
+
+def _check_table_without_header(
+    table: Table, user_codes: NDArray[np.int32], options: Options, notes: list[str]
+) -> None:
+    """Look for two other layouts that pass for such a table until all rows have been counted."""
+    if options.header is None:
+        refuse_size_line(table, rows=len(user_codes))
+    if options.may_be_lists:
+        most_lines_of_a_user = int(np.bincount(user_codes).max())
+        check_if_like_lists(table, most_lines_of_a_user, notes)
+
+
+def _kept(values: NDArray[Any] | None, keep: NDArray[np.bool_]) -> NDArray[Any] | None:
+    """The values of the rows that are kept. If all are, the array is not copied."""
+    if values is None or keep.all():
+        return values
+    return values[keep]
