@@ -12,7 +12,18 @@ from torch import nn
 
 from flwr_fsl import FSL, FSLMod, LocalGrid  # FSL: was from flwr_fsl import LocalGrid
 
-WORDS, COMMON, LENGTH, WIDTH, CLIENTS, ROUNDS = 5000, 20, 8, 16, 4, 10
+# The model reads words from a large vocabulary, and predicts one of a few labels at each place.
+WORDS = 5000
+LABELS = 20
+LENGTH = 8
+WIDTH = 16
+
+CLIENTS = 4
+WORDS_PER_CLIENT = 40
+TEXTS_PER_CLIENT = 128
+BATCH_SIZE = 8
+ROUNDS = 10
+FIRST_LEARNING_RATE = 0.04
 
 
 class Net(nn.Module):
@@ -20,24 +31,32 @@ class Net(nn.Module):
         super().__init__()
         self.word = nn.Embedding(WORDS, WIDTH)
         self.position = nn.Embedding(LENGTH, WIDTH)
-        self.block = nn.TransformerEncoderLayer(WIDTH, 2, 32, dropout=0, batch_first=True)
-        self.head = nn.Linear(WIDTH, COMMON)
+        self.block = nn.TransformerEncoderLayer(
+            WIDTH, nhead=2, dim_feedforward=32, dropout=0, batch_first=True
+        )
+        self.head = nn.Linear(WIDTH, LABELS)
 
     def forward(self, words):
+        """Turn words, (texts, LENGTH), into logits, (texts, LENGTH, LABELS)."""
         hidden = self.word(words) + self.position.weight
-        return self.head(self.block(hidden, nn.Transformer.generate_square_subsequent_mask(LENGTH)))
+        causal_mask = nn.Transformer.generate_square_subsequent_mask(LENGTH)
+        return self.head(self.block(hidden, causal_mask))
 
 
 def load_data(context):
-    """A client has 40 words of its own. At each place, the label follows from the word before."""
+    """A client's words and labels, each (texts, LENGTH). A label follows from the word before."""
     generator = torch.Generator().manual_seed(context.node_config["partition-id"])
-    own = torch.randint(WORDS, (40,), generator=generator)
-    words = own[torch.randint(len(own), (128, LENGTH), generator=generator)]
-    return words, torch.cat([words[:, :1], words[:, :-1]], dim=1) % COMMON
+    own_words = torch.randint(WORDS, (WORDS_PER_CLIENT,), generator=generator)
+    choices = torch.randint(WORDS_PER_CLIENT, (TEXTS_PER_CLIENT, LENGTH), generator=generator)
+    words = own_words[choices]
+    # The first place has no word before it, and takes its own.
+    previous_words = torch.cat([words[:, :1], words[:, :-1]], dim=1)
+    return words, previous_words % LABELS
 
 
 def rows(message, context):  # FSL
-    return {"word": load_data(context)[0]}  # FSL
+    words, _ = load_data(context)  # FSL
+    return {"word": words}  # FSL
 
 
 client = ClientApp(mods=[FSLMod(rows)])  # FSL: was client = ClientApp()
@@ -45,12 +64,16 @@ client = ClientApp(mods=[FSLMod(rows)])  # FSL: was client = ClientApp()
 
 @client.train()
 def train(message, context):
-    model, (words, labels), losses = Net(), load_data(context), []
+    model = Net()
     model.load_state_dict(message.content["arrays"].to_torch_state_dict())
-    optimiser = torch.optim.AdamW(model.parameters(), message.content["config"]["lr"])
-    for batch in torch.arange(len(words)).split(8):
+    optimiser = torch.optim.AdamW(model.parameters(), lr=message.content["config"]["lr"])
+    words, labels = load_data(context)
+    losses = []
+    for batch in torch.arange(len(words)).split(BATCH_SIZE):
         optimiser.zero_grad()
-        loss = nn.functional.cross_entropy(model(words[batch]).mT, labels[batch])
+        logits = model(words[batch])
+        # The loss takes its logits as (texts, LABELS, LENGTH).
+        loss = nn.functional.cross_entropy(logits.mT, labels[batch])
         loss.backward()
         optimiser.step()
         losses.append(loss.item())
@@ -60,12 +83,16 @@ def train(message, context):
 
 
 class Cosine(FSL):  # FSL: was class Cosine(FedAvg):
+    """A strategy whose learning rate falls along half a cosine wave."""
+
     def configure_train(self, server_round, arrays, config, grid):
-        config["lr"] = 0.02 * (1 + math.cos(math.pi * (server_round - 1) / ROUNDS))
+        angle = math.pi * (server_round - 1) / ROUNDS
+        config["lr"] = FIRST_LEARNING_RATE * (1 + math.cos(angle)) / 2
         return super().configure_train(server_round, arrays, config, grid)
 
 
 def main():
+    """Train, and return each round's loss."""
     torch.manual_seed(0)
     torch.set_num_threads(1)
     model = Net()
@@ -78,4 +105,4 @@ def main():
 
 
 if __name__ == "__main__":
-    print("Loss by round:", *(f"{loss:.3f}" for loss in main()))
+    print("Loss by round:", " ".join(f"{loss:.3f}" for loss in main()))

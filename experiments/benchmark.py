@@ -10,6 +10,7 @@ import argparse
 import json
 from pathlib import Path
 
+from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, LogLocator
 
 from experiments import kernels
@@ -17,11 +18,9 @@ from experiments.common import markdown, run
 from flwr_fsl.experiment.results import display, plots
 from flwr_fsl.experiment.results.outputs import STRATEGIES, Outputs
 
-ALL, BOTH, OURS = (
-    "strategies=[fsl,fedavg,secaggplus]",
-    "strategies=[fsl,fedavg]",
-    "strategies=[fsl]",
-)
+ALL = "strategies=[fsl,fedavg,secaggplus]"
+BOTH = "strategies=[fsl,fedavg]"
+OURS = "strategies=[fsl]"
 EMBEDDED = "databases=embedded"
 LIAR = ["protocol.A=1", "faults.liars=1"]
 
@@ -35,132 +34,176 @@ def own_rows(max_rows: int) -> list[str]:
 
 
 def users(count: int) -> list[str]:
+    """So many users of a file, each as a client of its own."""
     return ["data=file", f"data.max_users={count}", f"clients={count}"]
 
 
-MEDIUM, LARGE = synthetic(100_000, 100), synthetic(1_000_000, 500)
-CROSSOVER = {f"100k-{rows}-rows": [*synthetic(100_000, rows), BOTH] for rows in (1000, 6000)}
-# Every case has database servers and ten rounds, unless it says otherwise. With own rows, a server
-# loads Numba when it first deals, so rounds 2 and 3 are slow too, and a median needs eight.
+MEDIUM = synthetic(items=100_000, rows=100)
+LARGE = synthetic(items=1_000_000, rows=500)
+HUGE = synthetic(items=10_000_000, rows=500)
+# These cases have ever larger unions, to show where FSL stops being cheaper than FedAvg.
+CROSSOVER = {
+    "100k-1000-rows": [*synthetic(items=100_000, rows=1000), BOTH],
+    "100k-6000-rows": [*synthetic(items=100_000, rows=6000), BOTH],
+}
+# Every case has these settings, unless it overrides them.
+DEFAULTS = ["rounds=10", "eval_every=0", "databases=servers"]
+# With own rows, a server loads Numba when it first deals. That slows rounds 2 and 3 as well as the
+# first, so those cases need eight rounds for a median.
 CASES = {
     "ml100k": [ALL],
     "100k": [*MEDIUM, ALL],
-    "100k-own-rows": [*MEDIUM, *own_rows(100), BOTH],
+    "100k-own-rows": [*MEDIUM, *own_rows(max_rows=100), BOTH],
     "1m": [*LARGE, BOTH, "rounds=4"],
-    "1m-own-rows": [*LARGE, *own_rows(500), BOTH, "rounds=8"],
-    "10m-own-rows": [*synthetic(10_000_000, 500), *own_rows(500), OURS, "rounds=8"],
+    "1m-own-rows": [*LARGE, *own_rows(max_rows=500), BOTH, "rounds=8"],
+    "10m-own-rows": [*HUGE, *own_rows(max_rows=500), OURS, "rounds=8"],
     "ml100k-embedded": [EMBEDDED, BOTH],
     "100k-embedded": [*MEDIUM, EMBEDDED, BOTH],
-    "100k-own-rows-embedded": [*MEDIUM, *own_rows(100), EMBEDDED, BOTH],
+    "100k-own-rows-embedded": [*MEDIUM, *own_rows(max_rows=100), EMBEDDED, BOTH],
     "1m-embedded": [*LARGE, EMBEDDED, OURS],
     "100k-nodes": [*MEDIUM, "databases=nodes", OURS],
     "100k-liar": [*MEDIUM, *LIAR, OURS],
     "1m-50-rounds": [*LARGE, OURS, "rounds=50"],
     **CROSSOVER,
 }
-# These need a file, which the option of the name's first word gives.
+# Each of these cases needs a file. The first word of its name is the option that gives the file.
 FILE_CASES = {
-    "gowalla-100": [*users(100), *own_rows(128), BOTH],
-    "gowalla-100-embedded": [*users(100), *own_rows(128), EMBEDDED, BOTH],
-    "gowalla-1000": [*users(1000), *own_rows(128), BOTH, "rounds=3"],
-    "gowalla-1000-embedded": [*users(1000), *own_rows(128), EMBEDDED, BOTH, "rounds=3"],
+    "gowalla-100": [*users(100), *own_rows(max_rows=128), BOTH],
+    "gowalla-100-embedded": [*users(100), *own_rows(max_rows=128), EMBEDDED, BOTH],
+    "gowalla-1000": [*users(1000), *own_rows(max_rows=128), BOTH, "rounds=3"],
+    "gowalla-1000-embedded": [*users(1000), *own_rows(max_rows=128), EMBEDDED, BOTH, "rounds=3"],
     "movietweetings": [*users(100), ALL, "rounds=6"],
 }
 
+COMPARISON_HEADING = [
+    "case",
+    "strategy",
+    "s/round",
+    "FSL is faster by",
+    "bytes/client",
+    "FSL sends fewer by",
+    "server MB",
+    "worker MB",
+]
+STEPS = ("deal", "query", "fetch", "answer", "close", "route", "open")
+PARTIES = ("ordinary_client", "router", "database")
+BAR_WIDTH = 0.25
+
 
 def comparison(summaries: dict[str, dict]) -> str:
-    rows = [
-        [
-            "case",
-            "strategy",
-            "s/round",
-            "FSL is faster by",
-            "bytes/client",
-            "FSL sends fewer by",
-            "server MB",
-            "worker MB",
-        ]
-    ]
+    """A table of each strategy's time, traffic and memory in each case."""
+    rows = [COMPARISON_HEADING]
     for case, summary in summaries.items():
-        for name in (name for name in STRATEGIES if name in summary):
-            result, ours = summary[name], summary["fsl"]
-            time, size = (
-                "" if name == "fsl" else f"{result[key] / ours[key]:.2f}×"
-                for key in ("seconds_per_round", "bytes_per_client")
-            )
-            costs = [
-                f"{result['seconds_per_round']:.2f}",
-                time,
-                display.size(result["bytes_per_client"]),
-                size,
-            ]
-            memory = (
-                display.number(result[key], ",.0f")
-                for key in ("peak_memory_mb", "worker_memory_mb")
-            )
-            rows.append([case if name == "fsl" else "", display.NAMES[name], *costs, *memory])
+        for strategy in STRATEGIES:
+            if strategy in summary:
+                rows.append(comparison_row(case, strategy, summary))
     return markdown(rows)
 
 
-def breakdown(summaries: dict[str, dict]) -> str:
-    steps, parties = (
-        ("deal", "query", "fetch", "answer", "close", "route", "open"),
-        ("ordinary_client", "router", "database"),
-    )
-    rows = [
-        [
-            "case",
-            "union",
-            *(f"{step} s" for step in steps),
-            *(party.replace("_", " ") for party in parties),
-        ]
+def comparison_row(case: str, strategy: str, summary: dict) -> list[str]:
+    result = summary[strategy]
+
+    def ratio_to_fsl(key: str) -> str:
+        if strategy == "fsl":
+            return ""
+        return f"{result[key] / summary['fsl'][key]:.2f}×"
+
+    return [
+        case if strategy == "fsl" else "",
+        display.NAMES[strategy],
+        f"{result['seconds_per_round']:.2f}",
+        ratio_to_fsl("seconds_per_round"),
+        display.size(result["bytes_per_client"]),
+        ratio_to_fsl("bytes_per_client"),
+        display.number(result["peak_memory_mb"], ",.0f"),
+        display.number(result["worker_memory_mb"], ",.0f"),
     ]
+
+
+def breakdown(summaries: dict[str, dict]) -> str:
+    """A table of FSL's time by step, and of its traffic by party, in each case."""
+    heading = ["case", "union"]
+    heading += [f"{step} s" for step in STEPS]
+    heading += [party.replace("_", " ") for party in PARTIES]
+    rows = [heading]
     for case, summary in summaries.items():
         fsl = summary["fsl"]
-        seconds = (f"{fsl['seconds_by_step'].get(step, 0):.2f}" for step in steps)
-        sizes = (display.size(fsl[f"bytes_per_{party}"]) for party in parties)
+        seconds = [f"{fsl['seconds_by_step'].get(step, 0):.2f}" for step in STEPS]
+        sizes = [display.size(fsl[f"bytes_per_{party}"]) for party in PARTIES]
         rows.append([case, f"{fsl['union_fraction']:.1%}", *seconds, *sizes])
     return markdown(rows)
 
 
+def memory_over_time(folder: Path) -> str:
+    """A line that shows whether the server's memory grows in a run of 50 rounds."""
+    every_tenth_round = Outputs(folder).metrics()[9::10]
+    megabytes = [round(row["memory_mb"]) for row in every_tenth_round]
+    return f"Server MB after rounds 10, 20, ... 50: {megabytes}\n"
+
+
 def plot(summaries: dict[str, dict], path: Path) -> None:
-    figure, (times, sizes, crossing) = plots.panels(3)
-    main_cases = [case for case in ("ml100k", "100k", "1m") if case in summaries]
-    for panel, key in (times, "seconds_per_round"), (sizes, "bytes_per_client"):
-        for offset, (name, style) in enumerate(plots.STYLES.items(), start=-1):
-            bars = {
-                i + offset / 4: summaries[c][name][key]
-                for i, c in enumerate(main_cases)
-                if name in summaries[c]
-            }
-            panel.bar(
-                list(bars),
-                list(bars.values()),
-                0.25,
-                color=style["color"],
-                label=display.NAMES[name],
-            )
-        panel.set(title=key.replace("_", " ").capitalize(), yscale="log")
-        panel.set_ylim(bottom=0.1 if panel is times else 1e5)
-        panel.yaxis.set_major_formatter(EngFormatter("s" if panel is times else "B"))
-        panel.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
-        panel.minorticks_off()
-        panel.set_xticks(range(len(main_cases)), main_cases)
-        found = [summaries[case] for case in ("100k", *CROSSOVER) if case in summaries]
-        unions = [100 * summary["fsl"]["union_fraction"] for summary in found]
-        ratios = [summary["fedavg"][key] / summary["fsl"][key] for summary in found]
-        crossing.loglog(unions, ratios, marker="o", label=key.partition("_")[0])
-    crossing.axhline(1, color="grey")
-    crossing.set(title="FedAvg ÷ FSL, at 100,000 rows", xlabel="union, % of the table")
-    for axis, ticks in (
-        (crossing.xaxis, [2, 5, 10, 20, 50]),
-        (crossing.yaxis, [0.5, 1, 2, 5, 10, 20]),
-    ):
-        axis.set_ticks(ticks, map(str, ticks))
-    crossing.minorticks_off()
+    figure, (times, sizes, crossover) = plots.panels(3)
+    plot_bars(times, summaries, "seconds_per_round", unit="s", bottom=0.1)
+    plot_bars(sizes, summaries, "bytes_per_client", unit="B", bottom=1e5)
     times.legend()
-    crossing.legend()
+    plot_crossover(crossover, summaries)
     plots.save(figure, path)
+
+
+def plot_bars(panel: Axes, summaries: dict[str, dict], key: str, unit: str, bottom: float) -> None:
+    """Draw one cost as a group of bars for each main case, with a bar for each strategy."""
+    cases = [case for case in ("ml100k", "100k", "1m") if case in summaries]
+    # The three strategies stand to the left of a case's tick, on it, and to its right.
+    for offset, (strategy, style) in enumerate(plots.STYLES.items(), start=-1):
+        places = []
+        heights = []
+        for tick, case in enumerate(cases):
+            if strategy in summaries[case]:
+                places.append(tick + offset * BAR_WIDTH)
+                heights.append(summaries[case][strategy][key])
+        panel.bar(places, heights, BAR_WIDTH, color=style["color"], label=display.NAMES[strategy])
+    panel.set(title=key.replace("_", " ").capitalize(), yscale="log")
+    panel.set_ylim(bottom=bottom)
+    panel.yaxis.set_major_formatter(EngFormatter(unit))
+    panel.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    panel.minorticks_off()
+    panel.set_xticks(range(len(cases)), cases)
+
+
+def plot_crossover(panel: Axes, summaries: dict[str, dict]) -> None:
+    """Draw how FSL's lead over FedAvg shrinks as the union covers more of the table."""
+    runs = [summaries[case] for case in ("100k", *CROSSOVER) if case in summaries]
+    union_percents = [100 * summary["fsl"]["union_fraction"] for summary in runs]
+    for label, key in {"seconds": "seconds_per_round", "bytes": "bytes_per_client"}.items():
+        ratios = [summary["fedavg"][key] / summary["fsl"][key] for summary in runs]
+        panel.loglog(union_percents, ratios, marker="o", label=label)
+    panel.axhline(y=1, color="grey")
+    panel.set(title="FedAvg ÷ FSL, at 100,000 rows", xlabel="union, % of the table")
+    percent_ticks = [2, 5, 10, 20, 50]
+    ratio_ticks = [0.5, 1, 2, 5, 10, 20]
+    panel.set_xticks(percent_ticks, map(str, percent_ticks))
+    panel.set_yticks(ratio_ticks, map(str, ratio_ticks))
+    panel.minorticks_off()
+    panel.legend()
+
+
+def available_cases(arguments: argparse.Namespace) -> dict[str, list[str]]:
+    """The overrides of every case that needs no file, or whose file was given."""
+    cases = dict(CASES)
+    for name, overrides in FILE_CASES.items():
+        option = name.partition("-")[0]
+        path = getattr(arguments, option)
+        if path:
+            cases[name] = [*overrides, f"data.path={path}"]
+    return cases
+
+
+def run_case(folder: Path, overrides: list[str]) -> dict:
+    """Run a case unless it has finished before, and return its summary."""
+    # The learning curves are the last thing that a run writes.
+    if not (folder / "curves.png").exists():
+        run(folder, *DEFAULTS, *overrides, quiet=True)
+    return json.loads((folder / "summary.json").read_text())
 
 
 def main() -> None:
@@ -174,36 +217,34 @@ def main() -> None:
     parser.add_argument("--movietweetings", type=Path, help="MovieTweetings' ratings.dat")
     parser.add_argument("--output", type=Path, default=Path("outputs/benchmark"))
     arguments = parser.parse_args()
-    known = CASES | {
-        name: [*overrides, f"data.path={path}"]
-        for name, overrides in FILE_CASES.items()
-        if (path := getattr(arguments, name.partition("-")[0]))
-    }
-    if strange := set(arguments.cases) - {*known, "kernels"}:
-        parser.error(f"these cases are unknown, or lack their file: {sorted(strange)}")
-    cases = {name: known[name] for name in arguments.cases or known if name in known}
+    output = arguments.output
+    available = available_cases(arguments)
+    everything = [*available, "kernels"]
+    wanted = arguments.cases if arguments.cases else everything
+    unknown = set(wanted) - set(everything)
+    if unknown:
+        parser.error(f"these cases are unknown, or lack their file: {sorted(unknown)}")
 
+    cases = {name: available[name] for name in wanted if name != "kernels"}
     summaries = {}
     for name, overrides in cases.items():
         print(f"Running {name}", flush=True)
-        folder = arguments.output / name
-        # The learning curves are the last thing that a run writes.
-        if not (folder / "curves.png").exists():
-            run(folder, "rounds=10", "eval_every=0", "databases=servers", *overrides, quiet=True)
-        summaries[name] = json.loads((folder / "summary.json").read_text())
-    parts = [comparison(summaries), breakdown(summaries)] if summaries else []
+        summaries[name] = run_case(output / name, overrides)
+
+    sections = []
+    if summaries:
+        sections.append(comparison(summaries))
+        sections.append(breakdown(summaries))
     if "1m-50-rounds" in summaries:
-        memory = [row["memory_mb"] for row in Outputs(arguments.output / "1m-50-rounds").metrics()]
-        parts.append(
-            f"Server MB after rounds 10, 20, ... 50: {[round(mb) for mb in memory[9::10]]}\n"
-        )
-    if "kernels" in (arguments.cases or ["kernels"]):
-        parts.append(kernels.measure())
+        sections.append(memory_over_time(output / "1m-50-rounds"))
+    if "kernels" in wanted:
+        sections.append(kernels.measure())
     if "100k" in summaries:
-        plot(summaries, arguments.output / "benchmark.png")
-    arguments.output.mkdir(parents=True, exist_ok=True)
-    (arguments.output / "tables.md").write_text("\n".join(parts))
-    print("\n".join(parts))
+        plot(summaries, output / "benchmark.png")
+    text = "\n".join(sections)
+    output.mkdir(parents=True, exist_ok=True)
+    (output / "tables.md").write_text(text)
+    print(text)
 
 
 if __name__ == "__main__":

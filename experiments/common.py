@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 FLWR_FSL = [sys.executable, "-m", "flwr_fsl.cli.main"]
 
@@ -18,16 +19,24 @@ def run(output_dir: Path, *overrides: str, quiet: bool = False) -> dict:
 
 
 def model(output_dir: Path, strategy: str = "fsl") -> dict[str, np.ndarray]:
+    """The arrays that a strategy of a finished run has trained."""
     with np.load(output_dir / strategy / "model.npz") as arrays:
         return dict(arrays)
 
 
 def identical(left: dict, right: dict) -> bool:
-    return left.keys() == right.keys() and all(
-        np.asarray(left[name]).tobytes() == np.asarray(right[name]).tobytes() for name in left
-    )
+    """Whether two models have the same arrays, bit for bit. They may be NumPy's or torch's."""
+    if left.keys() != right.keys():
+        return False
+    return all(_bits(left[name]) == _bits(right[name]) for name in left)
+
+
+def _bits(array: ArrayLike) -> bytes:
+    return np.asarray(array).tobytes()
 
 
 def markdown(rows: list[list[str]]) -> str:
-    heading, *body = (f"| {' | '.join(row)} |" for row in rows)
-    return "\n".join([heading, "|" + "---|" * len(rows[0]), *body]) + "\n"
+    """A Markdown table, whose heading is the first row."""
+    heading, *body = [f"| {' | '.join(row)} |" for row in rows]
+    rule = "|" + "---|" * len(rows[0])
+    return "\n".join([heading, rule, *body]) + "\n"

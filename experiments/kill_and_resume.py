@@ -15,17 +15,27 @@ from pathlib import Path
 from experiments.common import FLWR_FSL, identical, model, run
 
 DEFAULTS = ["runtime=local", "strategies=[fsl]", "data=synthetic", "data.items=3000", "clients=8"]
+# The run must be long enough to outlast all kills, since it gets a little further before each.
+ROUNDS_PER_KILL = 5
+SPARE_ROUNDS = 10
 
 
 def kill_once(command: list[str], delay: float) -> str:
     """Kill the run `delay` seconds after it has shown a round. Returns its last line."""
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
-        line = next((line for line in process.stdout if " round " in line), None)
+        round_lines = (line for line in process.stdout if " round " in line)
+        first_round = next(round_lines, None)
         time.sleep(delay)
-        if line is None or process.poll() is not None:
+        if first_round is None or process.poll() is not None:
             raise SystemExit("The run ended before it could be killed.")
         process.kill()
-        return [line, *process.stdout][-1].strip()
+        lines = [first_round, *process.stdout]
+    return lines[-1].strip()
+
+
+def logged_rounds(output_dir: Path) -> list[int]:
+    lines = (output_dir / "metrics.jsonl").read_text().splitlines()
+    return [json.loads(line)["round"] for line in lines]
 
 
 def main() -> int:
@@ -35,24 +45,28 @@ def main() -> int:
     parser.add_argument("overrides", nargs="*")
     arguments = parser.parse_args()
     rng = random.Random(arguments.seed)
-    overrides = [*DEFAULTS, f"rounds={5 * arguments.kills + 10}", *arguments.overrides]
+    rounds = ROUNDS_PER_KILL * arguments.kills + SPARE_ROUNDS
+    overrides = [*DEFAULTS, f"rounds={rounds}", *arguments.overrides]
+
     with tempfile.TemporaryDirectory() as scratch:
-        whole, broken = Path(scratch, "whole"), Path(scratch, "broken")
+        whole = Path(scratch, "whole")
+        broken = Path(scratch, "broken")
         expected = run(whole, *overrides, quiet=True)["fsl"]
         command = [*FLWR_FSL, "run", *overrides, f"output_dir={broken}", "resume=true"]
         for kill in range(1, arguments.kills + 1):
-            # Any moment within two rounds: in training, staging, the commit or an evaluation.
+            # A delay of up to two rounds can end in training, staging, a commit or an evaluation.
             delay = rng.uniform(0, 2 * expected["seconds_per_round"])
-            print(f"kill {kill}, after: {kill_once(command, delay)}", flush=True)
+            last_line = kill_once(command, delay)
+            print(f"kill {kill}, after: {last_line}", flush=True)
         found = run(broken, *overrides, quiet=True)["fsl"]
-        lines = (broken / "metrics.jsonl").read_text().splitlines()
-        same = (
-            identical(model(whole), model(broken))
-            and found["ndcg10"] == expected["ndcg10"]
-            and [json.loads(line)["round"] for line in lines] == [*range(1, found["rounds"] + 1)]
-        )
-    print(f"After {arguments.kills} kills the model is {'bit-identical' if same else 'DIFFERENT'}.")
-    return int(not same)
+
+        same_model = identical(model(whole), model(broken))
+        same_score = found["ndcg10"] == expected["ndcg10"]
+        each_round_once = logged_rounds(broken) == list(range(1, found["rounds"] + 1))
+    passed = same_model and same_score and each_round_once
+    verdict = "bit-identical" if passed else "DIFFERENT"
+    print(f"After {arguments.kills} kills the model is {verdict}.")
+    return 0 if passed else 1
 
 
 if __name__ == "__main__":

@@ -14,71 +14,84 @@ from flwr_fsl.experiment.launch.supervisor import Supervised
 
 
 class Loopback:
+    """A SuperLink with TLS and node authentication, and the means to start parties beside it.
+
+    All keys and logs go into `folder`, and every process ends when `stack` is closed. Flower's
+    commands know the SuperLink by the name "loopback".
+    """
+
     def __init__(self, folder: Path, stack: ExitStack) -> None:
-        self.folder, self._stack, self._port = folder, stack, flower_cli.free_port()
+        self.folder = folder
         self.env = flower_cli.offline_environment(folder)
+        self._stack = stack
+        self._port = flower_cli.free_port()
         write_certificate(folder)
         connection = {
             "address": f"127.0.0.1:{self._port}",
             "root-certificates": str(folder / "tls.pem"),
         }
         flower_cli.add_connection(self.env, "loopback", **connection)
-        superlink = self._start(
-            "superlink",
-            *("flower-superlink", "--host", "127.0.0.1", "--port", self._port),
-            *(
-                "--ssl-ca-certfile",
-                "tls.pem",
-                "--ssl-certfile",
-                "tls.pem",
-                "--ssl-keyfile",
-                "tls.key",
-            ),
-            *("--enable-supernode-auth", "--disable-runtime-dependency-installation"),
-        )
-        flower_cli.wait_for_port(self._port, superlink, folder / "superlink.log")
+        self._start_superlink()
 
     def call(self, *command: object, check: bool = True) -> subprocess.CompletedProcess:
-        done = subprocess.run(
-            [*map(str, command)], env=self.env, cwd=self.folder, capture_output=True, text=True
-        )
+        """Run a command to its end in the folder. With `check`, its failure ends the script."""
+        words = [str(word) for word in command]
+        done = subprocess.run(words, env=self.env, cwd=self.folder, capture_output=True, text=True)
         if check and done.returncode:
             raise SystemExit(f"{command} failed:\n{done.stdout}{done.stderr}")
         return done
 
     def node(self, name: str, config: str) -> Supervised:
-        key = ec.generate_private_key(ec.SECP384R1())
-        public = key.public_key().public_bytes(
-            serialization.Encoding.OpenSSH, serialization.PublicFormat.OpenSSH
-        )
-        (self.folder / f"{name}.auth.pub").write_bytes(public)
-        (self.folder / f"{name}.auth").write_bytes(
-            key.private_bytes(PEM, serialization.PrivateFormat.OpenSSH, UNENCRYPTED)
-        )
+        """Register a SuperNode with a new key, and start it with this node config."""
+        self._write_authentication_key(name)
         self.call("flwr", "supernode", "register", f"{name}.auth.pub", "loopback")
-        return self._start(
-            name,
-            *("flower-supernode", "--superlink", f"127.0.0.1:{self._port}"),
-            *("--root-certificates", "tls.pem", "--auth-supernode-private-key", f"{name}.auth"),
-            *("--port", flower_cli.free_port(), "--node-config", config),
-        )
+        command = ["flower-supernode", "--superlink", f"127.0.0.1:{self._port}"]
+        command += ["--root-certificates", "tls.pem"]
+        command += ["--auth-supernode-private-key", f"{name}.auth"]
+        command += ["--port", str(flower_cli.free_port())]
+        command += ["--node-config", config]
+        return self._start(name, command)
 
     def member(self, name: str, config: str) -> Supervised:
-        files = f'fsl-federation="{self.folder}/federation.toml" fsl-key="{self.folder}/{name}.key"'
-        return self.node(name, f"{files} {config}")
+        """Start a SuperNode that has the federation file and the key of the party `name`."""
+        federation = f'fsl-federation="{self.folder}/federation.toml"'
+        key = f'fsl-key="{self.folder}/{name}.key"'
+        return self.node(name, f"{federation} {key} {config}")
 
     def database_node(self, name: str) -> Supervised:
         return self.member(name, f'fsl-store="{self.folder}/{name}.sqlite"')
 
     def database_server(self, name: str) -> Supervised:
-        return self._start(
-            name,
-            *(*FLWR_FSL, "serve", f"--key={name}.key", f"--store={name}.sqlite"),
-            *("--federation=federation.toml", "--tls-certificate=tls.pem", "--tls-key=tls.key"),
-        )
+        command = [
+            *FLWR_FSL,
+            "serve",
+            f"--key={name}.key",
+            f"--store={name}.sqlite",
+            "--federation=federation.toml",
+            "--tls-certificate=tls.pem",
+            "--tls-key=tls.key",
+        ]
+        return self._start(name, command)
 
-    def _start(self, name: str, *command: object) -> Supervised:
-        log = self._stack.enter_context((self.folder / f"{name}.log").open("a"))
-        return self._stack.enter_context(
-            Supervised([*map(str, command)], self.env, log, self.folder)
+    def _start_superlink(self) -> None:
+        command = ["flower-superlink", "--host", "127.0.0.1", "--port", str(self._port)]
+        command += ["--ssl-ca-certfile", "tls.pem"]
+        command += ["--ssl-certfile", "tls.pem"]
+        command += ["--ssl-keyfile", "tls.key"]
+        command += ["--enable-supernode-auth", "--disable-runtime-dependency-installation"]
+        superlink = self._start("superlink", command)
+        flower_cli.wait_for_port(self._port, superlink, self.folder / "superlink.log")
+
+    def _write_authentication_key(self, name: str) -> None:
+        """Write the key pair by which the SuperLink knows a node. FSL's own keys are others."""
+        key = ec.generate_private_key(ec.SECP384R1())
+        public = key.public_key().public_bytes(
+            serialization.Encoding.OpenSSH, serialization.PublicFormat.OpenSSH
         )
+        private = key.private_bytes(PEM, serialization.PrivateFormat.OpenSSH, UNENCRYPTED)
+        (self.folder / f"{name}.auth.pub").write_bytes(public)
+        (self.folder / f"{name}.auth").write_bytes(private)
+
+    def _start(self, name: str, command: list[str]) -> Supervised:
+        log = self._stack.enter_context((self.folder / f"{name}.log").open("a"))
+        return self._stack.enter_context(Supervised(command, self.env, log, self.folder))

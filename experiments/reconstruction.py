@@ -10,6 +10,7 @@ bias rose, and nine tenths of those are in that user's history.
 
 import argparse
 import tempfile
+from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,45 +19,88 @@ import numpy as np
 from experiments.common import markdown, model, run
 from flwr_fsl.experiment.config import configuration
 from flwr_fsl.experiment.config.data import load_dataset
+from flwr_fsl.recsys.dataset import Dataset
 
-ALIKE, FEWEST, PRECISION = 0.99, 5, 0.9
+# Two rows have moved the same way if the cosine between their changes is above this.
+ALIKE = 0.99
+# A group needs this many rows, and this share of them in one user's history, to find that user.
+FEWEST = 5
+PRECISION = 0.9
+# A bias that has risen by less than this may only have been rounded.
+SMALLEST_RISE = 1e-6
 
 
 class Recovered(NamedTuple):
+    """What one round has given away.
+
+    Attributes:
+        users: How many users were found.
+        share: The share of a found user's history that was recovered, on average.
+        wrong: How many items in the groups of found users are not in their histories.
+    """
+
     users: int
-    share: float  # of a found user's history, on average
-    wrong: int  # items in the groups of found users
+    share: float
+    wrong: int
 
 
 def histories(before: np.ndarray, after: np.ndarray, decay: float) -> list[np.ndarray]:
-    """The groups of chosen items. `decay` is how much weight decay shrinks a row for each step."""
+    """Group the chosen items by the direction in which their rows have moved.
+
+    `before` and `after` are the item table, (items, width), with the bias in its last column.
+    `decay` is how much weight decay shrinks a row for each step.
+    """
     change = after.astype(np.float64) - before
-    rows = np.flatnonzero(change[:, -1] > 1e-6)
-    # A first step has a gradient of about one half, so the bias tells how much the row has decayed.
-    directions = change[rows, :-1] + 2 * decay * change[rows, -1:] * before[rows, :-1]
+    rows = np.flatnonzero(change[:, -1] > SMALLEST_RISE)
+    vector_changes = change[rows, :-1]
+    bias_rises = change[rows, -1:]
+    # A first step's gradient on the bias is about one half. So twice the bias's rise is the length
+    # of the step, which tells how much the row has decayed.
+    decayed = 2 * decay * bias_rises * before[rows, :-1]
+    directions = vector_changes + decayed
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    free, groups = np.ones(len(rows), bool), []
-    for first, direction in enumerate(directions):
-        if free[first] and (alike := free & (directions @ direction > ALIKE)).sum() >= FEWEST:
-            groups.append(rows[alike])
-            free &= ~alike
+
+    is_free = np.ones(len(rows), bool)
+    groups = []
+    for position, direction in enumerate(directions):
+        if not is_free[position]:
+            continue
+        is_alike = is_free & (directions @ direction > ALIKE)
+        if np.count_nonzero(is_alike) >= FEWEST:
+            groups.append(rows[is_alike])
+            is_free[is_alike] = False
     return groups
 
 
+def compare_with_truth(groups: list[np.ndarray], dataset: Dataset) -> Recovered:
+    """Match each group to the user who has most of its items, and count those that fit."""
+    everyone = dataset.whole()
+    history_sizes = np.diff(dataset.offsets)
+    share_by_user = defaultdict(float)
+    wrong = 0
+    for group in groups:
+        owners = everyone.owners[np.isin(everyone.history, group)]
+        hits_by_user = np.bincount(owners, minlength=1)
+        user = int(hits_by_user.argmax())
+        hits = int(hits_by_user[user])
+        if hits >= PRECISION * len(group):
+            share_by_user[user] += hits / history_sizes[user]
+            wrong += len(group) - hits
+    users = len(share_by_user)
+    mean_share = sum(share_by_user.values()) / max(1, users)
+    return Recovered(users, mean_share, wrong)
+
+
 def reconstruct(folder: Path, *overrides: str) -> Recovered:
-    fixed = "runtime=local", "strategies=[fsl]", "rounds=1", "eval_every=0", *overrides
-    run(folder, *fixed, quiet=True)
-    settings = configuration.load(fixed)
+    """Train one round into `folder`, and recover what the change of the model allows."""
+    one_round = ["runtime=local", "strategies=[fsl]", "rounds=1", "eval_every=0", *overrides]
+    run(folder, *one_round, quiet=True)
+    settings = configuration.load(one_round)
     dataset = load_dataset(settings)
-    everyone = dataset.shard(0, 1)
-    before = settings.architecture.initial_shared(dataset.items, settings.seed)["item.weight"]
-    found, wrong = {}, 0
-    for group in histories(before, model(folder)["item.weight"], settings.train.l2):
-        hits = np.bincount(everyone.owners[np.isin(everyone.history, group)], minlength=1)
-        if hits[user := int(hits.argmax())] >= PRECISION * len(group):
-            found[user] = found.get(user, 0) + hits[user] / np.diff(dataset.offsets)[user]
-            wrong += len(group) - int(hits[user])
-    return Recovered(len(found), sum(found.values()) / max(1, len(found)), wrong)
+    before = settings.architecture.initial_shared(dataset.items, settings.seed)
+    after = model(folder)
+    groups = histories(before["item.weight"], after["item.weight"], settings.train.l2)
+    return compare_with_truth(groups, dataset)
 
 
 def main() -> None:
@@ -66,9 +110,11 @@ def main() -> None:
     parser.add_argument("--epsilon", type=float, default=8.0)
     arguments = parser.parse_args()
     users = arguments.users
-    data = "data=file", f"data.path={arguments.file}", f"data.max_users={users}", f"clients={users}"
+    data = ["data=file", f"data.path={arguments.file}", f"data.max_users={users}"]
+    data.append(f"clients={users}")
+    epsilons = {"none": "null", f"ε = {arguments.epsilon:g}": arguments.epsilon}
     rows = [["Privacy", f"Users found, of {users}", "Share of each history", "Wrong items"]]
-    for name, epsilon in ("none", "null"), (f"ε = {arguments.epsilon:g}", arguments.epsilon):
+    for name, epsilon in epsilons.items():
         with tempfile.TemporaryDirectory(prefix="fsl-") as folder:
             found = reconstruct(Path(folder), *data, f"privacy.epsilon={epsilon}")
         rows.append([name, str(found.users), f"{found.share:.0%}", str(found.wrong)])

@@ -12,46 +12,70 @@ import time
 from pathlib import Path
 
 import numpy as np
-from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
-from flwr.serverapp import ServerApp
+from flwr.serverapp import Grid, ServerApp
 
 from flwr_fsl import FSL, FSLMod
 from flwr_fsl.experiment.launch import flower_cli
 from flwr_fsl.experiment.results.log_stream import reporting
+
+POLL_SECONDS = 0.2
 
 server = ServerApp()
 client = ClientApp(mods=[FSLMod(examples=lambda *_: 1)])
 
 
 @client.query()
-def echo(message, context):
+def echo(message: Message, context: Context) -> Message:
     return Message(RecordDict(), reply_to=message)
 
 
 @client.train()
-def train(message, context):
+def train(message: Message, context: Context) -> Message:
+    """Send the arrays back unchanged, so that training takes no time."""
     content = {"arrays": message.content["arrays"], "metrics": MetricRecord({"num-examples": 1})}
     return Message(RecordDict(content), reply_to=message)
 
 
 @server.main()
-def measure(grid, context):
-    nodes, sampled, began = (
-        float(context.run_config[key]) for key in ("nodes", "sampled", "began")
-    )
+def measure(grid: Grid, context: Context) -> None:
+    nodes = int(context.run_config["nodes"])
+    sampled = int(context.run_config["sampled"])
+    began = float(context.run_config["began"])
     with reporting() as say:
-        while len(ids := list(grid.get_node_ids())) < nodes:
-            time.sleep(0.2)
+        node_ids = wait_for_nodes(grid, nodes)
         say(f"Flower has registered all nodes after {time.time() - began:.0f} s.")
-        start = time.time()
-        grid.send_and_receive([Message(RecordDict(), n, "query") for n in ids[: int(sampled)]])
-        say(f"An empty exchange with {sampled:g} of them takes {time.time() - start:.0f} s.")
-        strategy = FSL(fraction_train=1e-9, min_train_nodes=int(sampled), fraction_evaluate=0)
-        start = time.time()
-        strategy.start(grid, ArrayRecord([np.zeros(4, np.float32)]), 1)
-        steps = sum(strategy.costs[1]["seconds_by_step"].values())
-        say(f"FSL takes {time.time() - start - steps:.0f} s to start, {steps:.0f} s for round 1.")
+        exchange_seconds = time_empty_exchange(grid, node_ids[:sampled])
+        say(f"An empty exchange with {sampled:g} of them takes {exchange_seconds:.0f} s.")
+        start_seconds, round_seconds = time_fsl(grid, sampled)
+        say(f"FSL takes {start_seconds:.0f} s to start, {round_seconds:.0f} s for round 1.")
+
+
+def wait_for_nodes(grid: Grid, count: int) -> list[int]:
+    while True:
+        node_ids = list(grid.get_node_ids())
+        if len(node_ids) >= count:
+            return node_ids
+        time.sleep(POLL_SECONDS)
+
+
+def time_empty_exchange(grid: Grid, node_ids: list[int]) -> float:
+    start = time.time()
+    grid.send_and_receive([Message(RecordDict(), node_id, "query") for node_id in node_ids])
+    return time.time() - start
+
+
+def time_fsl(grid: Grid, sampled: int) -> tuple[float, float]:
+    """The seconds that FSL takes to start, and those of its first round."""
+    # With so small a fraction, the minimum alone decides how many nodes are sampled.
+    strategy = FSL(fraction_train=1e-9, min_train_nodes=sampled, fraction_evaluate=0)
+    tiny_model = ArrayRecord([np.zeros(4, np.float32)])
+    start = time.time()
+    strategy.start(grid, tiny_model, num_rounds=1)
+    total_seconds = time.time() - start
+    round_seconds = sum(strategy.costs[1]["seconds_by_step"].values())
+    return total_seconds - round_seconds, round_seconds
 
 
 def main() -> None:
@@ -59,12 +83,21 @@ def main() -> None:
     parser.add_argument("--nodes", type=int, default=29_858)
     parser.add_argument("--sampled", type=int, default=100)
     arguments = parser.parse_args()
-    config = {key: str(value) for key, value in (vars(arguments) | {"began": time.time()}).items()}
+    config = {
+        "nodes": str(arguments.nodes),
+        "sampled": str(arguments.sampled),
+        "began": str(time.time()),
+    }
+    # Flower's processes import the two apps from this module.
     os.environ["PYTHONPATH"] = str(Path(__file__).parents[1])
+    server_app = "experiments.start_up:server"
+    client_app = "experiments.start_up:client"
     size = f"num-supernodes={arguments.nodes} client-resources-num-cpus=1"
-    apps = "experiments.start_up:server", "experiments.start_up:client"
-    with flower_cli.thin_app(*apps, config) as app, flower_cli.simulation() as connection:
-        flower_cli.flwr_run(app, connection, ["--federation-config", size], print, [])
+    with (
+        flower_cli.thin_app(server_app, client_app, config) as app,
+        flower_cli.simulation() as connection,
+    ):
+        flower_cli.flwr_run(app, connection, ["--federation-config", size], say=print, log=[])
 
 
 if __name__ == "__main__":

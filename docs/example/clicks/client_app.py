@@ -1,3 +1,5 @@
+"""The ClientApp, which declares the rows that a client uses, and trains them."""
+
 from flwr.app import ArrayRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 
@@ -6,6 +8,7 @@ from flwr_fsl import FSLMod
 
 
 def rows(message: Message, context: Context) -> dict:  # FSL
+    """The rows of each table that this client will train in the round."""
     items, tags, _ = task.load_data(context.node_config["partition-id"])
     return {"item": items, "tags": tags}
 
