@@ -28,7 +28,7 @@ __all__ = [
     "open_sealed",
 ]
 
-# Loaded on first use, so that the command line starts without Flower.
+# These names are loaded on first use, so that the command line starts without Flower.
 _MODULES = {
     "FSL": "flower.server.strategy",
     "FSLMod": "flower.node.mod",
@@ -42,4 +42,5 @@ _MODULES = {
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"flwr_fsl.{_MODULES[name]}"), name)
+    module = import_module(f"flwr_fsl.{_MODULES[name]}")
+    return getattr(module, name)

@@ -2,7 +2,7 @@
 
 
 class FSLError(Exception):
-    """Base of every error that flwr-fsl raises on purpose."""
+    """The base of every error that flwr-fsl raises on purpose."""
 
 
 class InputError(FSLError, ValueError):

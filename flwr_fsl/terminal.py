@@ -5,8 +5,12 @@ import sys
 
 
 def discard_output() -> None:
-    """Or Python would meet the closed pipe again, when it flushes at its exit."""
-    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    """Send all further output nowhere, once its reader has gone.
+
+    Without this, Python would meet the closed pipe again when it flushes at its exit.
+    """
+    nowhere = os.open(os.devnull, os.O_WRONLY)
+    os.dup2(nowhere, sys.stdout.fileno())
 
 
 def say(text: str) -> None:

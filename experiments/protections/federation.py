@@ -12,22 +12,22 @@ PROTECTIONS = [
     Protection(
         "one ciphertext has one key",
         "federation/sealing.py",
-        "if envelope.commitment != self.commitment(secret[:_KEY_BYTES]):",
+        "if envelope.commitment != self.commitment(body_key):",
         "if False:",
         SEALING + "an_altered_replayed_or_misdirected_envelope_does_not_open",
     ),
     Protection(
         "a receiver cannot forge a body",
         "federation/sealing.py",
-        "if not hmac.compare_digest(secret[_KEY_BYTES:], hashlib.sha256(body).digest()):",
+        "if not hmac.compare_digest(body_hash, hashlib.sha256(ciphertext).digest()):",
         "if False:",
         SEALING + "one_receiver_cannot_forge_a_body_for_another",
     ),
     Protection(
         "only listed clients get envelopes",
         "federation/sealing.py",
-        "if kind == CLIENT and federation.admits(key) else",
-        "if kind == CLIENT else",
+        "if role == CLIENT and self._federation.admits(key):",
+        "if role == CLIENT:",
         SEALING + "a_database_seals_nothing_for_the_coordinator_a_database_or_an_unlisted_client",
     ),
     Protection(

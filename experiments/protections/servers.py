@@ -13,8 +13,8 @@ PROTECTIONS = [
     Protection(
         "a connection gets few challenges",
         "servers/routes.py",
-        "[challenge], *closing)",
-        "[challenge])",
+        "{} if is_first else _CLOSE",
+        "{}",
         REQUESTS + "a_connection_gets_few_challenges",
     ),
     Protection(
@@ -34,8 +34,8 @@ PROTECTIONS = [
     Protection(
         "a restart voids all challenges",
         "servers/signatures.py",
-        "= os.urandom(32),",
-        "= bytes(32),",
+        "os.urandom(_SECRET_BYTES)",
+        "bytes(_SECRET_BYTES)",
         REPLAYED,
     ),
     Protection(
@@ -69,14 +69,14 @@ PROTECTIONS = [
     Protection(
         "a reply fits one request",
         "servers/link.py",
-        " and theirs.challenge == signed.challenge",
+        " or signed.challenge != challenge",
         "",
         OWN_REPLY,
     ),
     Protection(
         "a reply's body is signed",
         "servers/link.py",
-        "if bodies.digest([body]) != theirs.digest:",
+        "if bodies.digest([body]) != signed.digest:",
         "if False:",
         OWN_REPLY,
     ),
@@ -90,14 +90,14 @@ PROTECTIONS = [
     Protection(
         "a slow sender is dropped",
         "servers/connections.py",
-        "elif known.deadline < now:",
+        "elif connection.deadline < now:",
         "elif False:",
         REQUESTS + "a_slow_sender_is_dropped",
     ),
     Protection(
         "a signed request that stalls is dropped",
         "servers/routes.py",
-        "min(limits.PAUSE_SECONDS, deadline - time.monotonic())",
+        "min(limits.PAUSE_SECONDS, seconds_left)",
         "math.inf",
         REQUESTS + "a_signed_request_that_stalls_is_dropped",
     ),
@@ -125,7 +125,7 @@ PROTECTIONS = [
     Protection(
         "a server's attempts outlast its restart",
         "servers/service.py",
-        "kept_in(self._attempts, self._state.attempts) as",
+        "kept_in(self._attempts_file, self._state.attempts) as",
         "kept_in(None, self._state.attempts) as",
         SERVING + "a_restarted_server_does_not_take_part_in_an_attempt_again",
     ),
@@ -160,7 +160,7 @@ PROTECTIONS = [
     Protection(
         "the log's limit is one line in ten seconds",
         "servers/connections.py",
-        " and now - self._logged >= _LOG_SECONDS",
+        " and now - self._last_logged >= _LOG_SECONDS",
         "",
         LOG_LIMIT + "refusals_are_logged_once_in_ten_seconds",
     ),

@@ -9,7 +9,7 @@ PROTECTIONS = [
     Protection(
         "a second first sharing is not mixed with the first",
         "storage/shares.py",
-        "state.whole = state.applied = None",
+        "state.whole = None\n            state.applied = None",
         "pass",
         STORAGE + "a_first_sharing_that_crashes_in_its_second_attempt_resumes_right",
     ),

@@ -1,1 +1,1 @@
-"""The `flwr-fsl` command: `main` parses it, and each other module is a command or a family."""
+"""The `flwr-fsl` command: `main` runs it, and each subcommand has a module of its name."""

@@ -13,19 +13,23 @@ from flwr_fsl.experiment.results import display
 def audit(arguments: Namespace) -> None:
     from flwr_fsl.audit import full_audit
 
-    if not (settings := settings_from(arguments)):
+    settings = settings_from(arguments)
+    if settings is None:
         return
-    logging.getLogger("flwr.fsl").setLevel(logging.ERROR)  # Its faults are scripted.
+    # The audit causes faults on purpose, so the warnings about them would only mislead.
+    logging.getLogger("flwr.fsl").setLevel(logging.ERROR)
     parameters = replace(settings.parameters, privacy=None)
     print(full_audit.describe(parameters), flush=True)
     if settings.parameters.privacy:
         print("Clipping and noise are not linear, so this audits the masks without them.")
     if settings.protocol.transfer == "own_rows":
         print("Point functions are not linear, so this audits the union transfer in their place.")
+
     findings = full_audit.findings(parameters)
-    rows = [
-        [f.who, f.what, str(f.learned), f.bound, "ok" if f.holds else "FAILED"] for f in findings
-    ]
-    print("\n".join(display.table([["who", "learns", "symbols", "expected", ""], *rows], left=2)))
+    rows = [["who", "learns", "symbols", "expected", ""]]
+    for finding in findings:
+        verdict = "ok" if finding.holds else "FAILED"
+        rows.append([finding.who, finding.what, str(finding.learned), finding.bound, verdict])
+    print("\n".join(display.table(rows, left=2)))
     if not all(finding.holds for finding in findings):
         raise RunStoppedError("The audit failed. Do not rely on these parameters, and report this.")

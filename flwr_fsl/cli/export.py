@@ -1,49 +1,61 @@
 """`flwr-fsl export`: a run's model as a file for `torch.load`."""
 
 from argparse import Namespace
+from pathlib import Path
 
 from flwr_fsl.errors import InputError
+from flwr_fsl.experiment.results.outputs import ITEM_IDS, MODEL, Outputs, fsl_folder, refuse_sweep
 from flwr_fsl.federation.run_folder import RunFolder
-from flwr_fsl.storage.files import refuse_existing, replacing, write_keeping_old
+from flwr_fsl.federation.sealed_model import open_sealed
+from flwr_fsl.storage.files import OWNER_ONLY, refuse_existing, replacing, write_keeping_old
+from flwr_fsl.submodels.layout import Arrays
 
 
 def export(arguments: Namespace) -> None:
-    from flwr_fsl.experiment.results.outputs import (
-        ITEM_IDS,
-        MODEL,
-        Outputs,
-        fsl_folder,
-        refuse_sweep,
-    )
-    from flwr_fsl.federation.sealed_model import open_sealed
-
-    source, output = arguments.source, arguments.output
+    source = arguments.source
+    output = arguments.output
     refuse_existing(output)
     refuse_sweep(source)
     if not source.exists():
         raise InputError(f"{source} does not exist. Give a model.sealed, or a run's output_dir.")
-    place = source.parent if source.is_file() else fsl_folder(source)
-    folder = RunFolder(place.absolute())
-    sealed = source if source.is_file() else folder.sealed_model
+    if source.is_file():
+        folder = RunFolder(source.parent.absolute())
+        sealed = source
+    else:
+        folder = RunFolder(fsl_folder(source).absolute())
+        sealed = folder.sealed_model
+
     if sealed.exists():
-        federation = arguments.federation or folder.federation
-        if not arguments.key or not (arguments.federation or federation.exists()):
-            raise InputError(
-                "This model is sealed for its owner. Give the owner's private key with --key, "
-                "and the federation file with --federation."
-            )
-        arrays = open_sealed(sealed, key=arguments.key, federation=federation)
+        arrays = _unseal(sealed, folder, arguments.key, arguments.federation)
     elif (folder.path / MODEL).exists():
-        arrays = Outputs(folder.path.parent).model(folder.path.name)
+        arrays = Outputs(folder.path.parent).model(strategy=folder.path.name)
     else:
         raise InputError(f"{source} holds no finished model. Finish the run with resume=true.")
-
-    import torch
-
-    with replacing(output, 0o600) as file:
-        torch.save({name: torch.from_numpy(array) for name, array in arrays.items()}, file)
+    _save_for_torch(arrays, output)
     print(f"Wrote {output}.")
-    if (folder.path / ITEM_IDS).exists():
-        ids = output.with_suffix(f".{ITEM_IDS}")
-        write_keeping_old(ids, (folder.path / ITEM_IDS).read_bytes())
-        print(f"Wrote {ids}: the original id of each table row.")
+
+    item_ids = folder.path / ITEM_IDS
+    if item_ids.exists():
+        copy = output.with_suffix(f".{ITEM_IDS}")
+        write_keeping_old(copy, item_ids.read_bytes())
+        print(f"Wrote {copy}: the original id of each table row.")
+
+
+def _unseal(sealed: Path, folder: RunFolder, key: Path | None, federation: Path | None) -> Arrays:
+    """A simulation's federation file is in its folder, and need not be named."""
+    if federation is None and folder.federation.exists():
+        federation = folder.federation
+    if key is None or federation is None:
+        raise InputError(
+            "This model is sealed for its owner. Give the owner's private key with --key, "
+            "and the federation file with --federation."
+        )
+    return open_sealed(sealed, key=key, federation=federation)
+
+
+def _save_for_torch(arrays: Arrays, output: Path) -> None:
+    import torch  # It loads slowly, so any refusal comes before it.
+
+    tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
+    with replacing(output, mode=OWNER_ONLY) as file:
+        torch.save(tensors, file)

@@ -2,6 +2,7 @@
 
 import sys
 from argparse import Namespace
+from pathlib import Path
 
 from flwr_fsl.cli.overrides import settings_from
 from flwr_fsl.errors import InputError
@@ -11,33 +12,28 @@ from flwr_fsl.storage.files import refuse_existing
 
 
 def create(arguments: Namespace) -> None:
-    if not (settings := settings_from(arguments)):
+    """Write a new file that pins these keys and parameters."""
+    settings = settings_from(arguments)
+    if settings is None:
         return
     refuse_existing(arguments.output)
-    clients = tuple(map(keys.load_public, arguments.client)) if arguments.client else None
-    if clients and len(clients) < (fewest := settings.parameters.min_clients):
-        raise InputError(
-            f"A sum needs protocol.min_clients={fewest}. List at least as many clients."
-        )
-    databases = tuple(map(keys.load_public, arguments.database))
-    owner, parameters = keys.load_public(arguments.owner), settings.parameters
+    parameters = settings.parameters
+    clients = _listed_clients(arguments.client, parameters.min_clients)
+    databases = tuple(keys.load_public(source) for source in arguments.database)
+    owner = keys.load_public(arguments.owner)
     pinned = Federation(owner, databases, parameters, clients)
     if arguments.coordinator or arguments.address:
         pinned = _with_servers(pinned, arguments)
     pinned.save(arguments.output)
     print(f"Wrote {arguments.output}. Give every party a copy.")
     if clients is None:
-        print("It lists no clients, so anyone who can join the SuperLink can read the model.")
-        print(
-            "Warning: anyone who can join the SuperLink can read the model. To admit only known "
-            f"clients, remove {arguments.output} and create it again with --client KEY.pub for "
-            "each of them.",
-            file=sys.stderr,
-        )
+        _warn_that_anyone_may_join(arguments.output)
 
 
 def servers(arguments: Namespace) -> None:
-    _with_servers(Federation.load(arguments.file), arguments).save(arguments.file)
+    """Put the coordinator's key and the servers' addresses into an existing file."""
+    pinned = Federation.load(arguments.file)
+    _with_servers(pinned, arguments).save(arguments.file)
     print(
         f"{arguments.file} now has the servers. Give every party a copy. Stop any database "
         "SuperNodes, then run `flwr-fsl serve` with the same keys and stores."
@@ -45,18 +41,20 @@ def servers(arguments: Namespace) -> None:
 
 
 def replace(arguments: Namespace) -> None:
-    old, index = Federation.load(arguments.file), arguments.database
+    """Give one database a new key, and perhaps a new address. The file remembers the old key."""
+    old = Federation.load(arguments.file)
+    index = arguments.database
     if not 0 <= index < len(old.databases):
         raise InputError(f"There is no database {index}. Use 0 to {len(old.databases) - 1}.")
-    if arguments.address and not old.addresses:
-        raise InputError(f"The databases of {arguments.file} are nodes. Leave out --address.")
-    databases, addresses = list(old.databases), list(old.addresses or ())
-    databases[index] = keys.load_public(arguments.key)
+    addresses = old.addresses
     if arguments.address:
-        addresses[index] = arguments.address
-    new = old.changed(databases=tuple(databases), addresses=tuple(addresses) or None)
+        if not addresses:
+            raise InputError(f"The databases of {arguments.file} are nodes. Leave out --address.")
+        addresses = _with_entry(addresses, index, arguments.address)
+    key = keys.load_public(arguments.key)
+    new = old.changed(databases=_with_entry(old.databases, index, key), addresses=addresses)
     new.succeeding(old).save(arguments.file)
-    if databases[index] not in old.databases and old.was_database(databases[index]):
+    if key not in old.databases and old.was_database(key):
         print("Warning: this key was replaced before, and is now trusted again.", file=sys.stderr)
     print(
         f"Database {index} has its new key in {arguments.file}. Give every party a copy, then "
@@ -64,8 +62,35 @@ def replace(arguments: Namespace) -> None:
     )
 
 
+def _listed_clients(sources: list[str] | None, min_clients: int) -> tuple[str, ...] | None:
+    """The clients' public keys, or None if anyone may join."""
+    if not sources:
+        return None
+    clients = tuple(keys.load_public(source) for source in sources)
+    if len(clients) < min_clients:
+        raise InputError(
+            f"A sum needs protocol.min_clients={min_clients}. List at least as many clients."
+        )
+    return clients
+
+
+def _warn_that_anyone_may_join(file: Path) -> None:
+    print("It lists no clients, so anyone who can join the SuperLink can read the model.")
+    print(
+        "Warning: anyone who can join the SuperLink can read the model. To admit only known "
+        f"clients, remove {file} and create it again with --client KEY.pub for each of them.",
+        file=sys.stderr,
+    )
+
+
 def _with_servers(pinned: Federation, arguments: Namespace) -> Federation:
-    if not (arguments.coordinator and arguments.address):
+    if not arguments.coordinator or not arguments.address:
         raise InputError("Database servers need --coordinator, and an --address for each.")
     coordinator = keys.load_public(arguments.coordinator)
     return pinned.changed(coordinator=coordinator, addresses=tuple(arguments.address))
+
+
+def _with_entry(entries: tuple[str, ...], index: int, entry: str) -> tuple[str, ...]:
+    changed = list(entries)
+    changed[index] = entry
+    return tuple(changed)

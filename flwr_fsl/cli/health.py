@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from typing import TypeAlias
 
 from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.experiment.results import display
@@ -10,62 +11,98 @@ from flwr_fsl.protocol.coordinator.newest_commit import newest_commit
 from flwr_fsl.protocol.messages import Commit, Status
 from flwr_fsl.protocol.parameters import Parameters
 
+# A database's state is its status, or else the reason why it gave none.
+State: TypeAlias = Status | str
+
+_CHARACTERS_READ = 2000
+_CHARACTERS_SHOWN = 300
+
 
 def show_reported(
-    parameters: Parameters, found: Mapping[int, Status | str], unheard: Mapping[int, str], say: Say
+    parameters: Parameters, found: Mapping[int, State], unheard: Mapping[int, str], say: Say
 ) -> None:
-    """Without the journal, the databases' own word decides which write is the newest."""
-    head = newest_commit((s for s in found.values() if isinstance(s, Status)), parameters.A)
+    """Like `show`, without the journal: the databases' own word decides the newest commit."""
+    statuses = [state for state in found.values() if isinstance(state, Status)]
+    head = newest_commit(statuses, parameters.A)
     show(parameters, head, found, unheard, say)
 
 
 def show(
     parameters: Parameters,
     head: Commit | None,
-    found: Mapping[int, Status | str],
+    found: Mapping[int, State],
     unheard: Mapping[int, str],
     say: Say,
 ) -> None:
-    """`unheard` has the nodes that did not say who they are. Any absent database may be one."""
-    doubt = bool(unheard) and any(isinstance(state, str) for state in found.values())
-    rows = [[str(index), *_health(state, head, doubt)] for index, state in found.items()]
-    for line in display.table([["database", "health", ""], *rows], left=3):
+    """Print each database's health, and raise if too few are current to read the model.
+
+    `unheard` gives, for each connected node that did not say who it is, the reason. Any database
+    without a status may be one of those nodes, and so is in doubt.
+    """
+    all_answered = all(isinstance(state, Status) for state in found.values())
+    in_doubt = bool(unheard) and not all_answered
+
+    rows = [["database", "health", ""]]
+    counts: Counter[str] = Counter()
+    for index, state in found.items():
+        health, detail = _health(state, head, in_doubt)
+        rows.append([str(index), health, detail])
+        counts[health] += 1
+    for line in display.table(rows, left=3):
         say(line)
     for node, reason in unheard.items():
         say(f"Node {node} is connected, but did not say who it is: {reason}")
-    counts = Counter(row[1] for row in rows)
-    current, spare = counts["current"], counts["current"] - parameters.readers
-    if head is None and all(isinstance(state, Status) for state in found.values()):
+
+    if head is None and all_answered:
         say("No model is stored yet.")
-    elif spare < 0 and doubt:
+    else:
+        say(_verdict(parameters, counts, in_doubt))
+
+
+def _health(state: State, head: Commit | None, in_doubt: bool) -> tuple[str, str]:
+    """A database's health in one word, and a detail to print beside it."""
+    if isinstance(state, str):
+        if in_doubt:
+            return "unknown", "it may be a node listed below"
+        return "missing", state
+    if state.whole is None:
+        return "missing", "its store is empty"
+    if head is None and in_doubt:
+        return "unknown", f"round {state.whole.round}, which too few others confirm"
+    health = "current" if state.whole == head else "stale"
+    return health, f"round {state.whole.round}"
+
+
+def _verdict(parameters: Parameters, counts: Counter[str], in_doubt: bool) -> str:
+    """How many more databases may be lost. It raises if too many are lost already."""
+    current = counts["current"]
+    spare = current - parameters.readers
+    if spare < 0 and in_doubt:
         raise RunStoppedError(
             f"Cannot tell whether the model can be read. That needs {parameters.readers} current "
             f"databases: {current} current, {counts['unknown']} unknown. See to the nodes listed "
             "above, and ask again."
         )
-    elif spare < 0:
+    if spare < 0:
         raise RunStoppedError(
             f"Reading the model needs {parameters.readers} current databases, and {current} are. "
             "Bring the others back."
         )
-    else:
-        say(
-            f"{current} of {parameters.N} are current. {'At least ' if doubt else ''}{spare} more "
-            f"may be lost before the model is. Training needs {parameters.quorum} to be live."
-        )
-
-
-def _health(state: Status | str, head: Commit | None, doubt: bool) -> tuple[str, str]:
-    if isinstance(state, str):
-        return ("unknown", "it may be a node listed below") if doubt else ("missing", state)
-    if state.whole is None:
-        return "missing", "its store is empty"
-    if head is None and doubt:
-        return "unknown", f"round {state.whole.round}, which too few others confirm"
-    return "current" if state.whole == head else "stale", f"round {state.whole.round}"
+    may_be_lost = f"At least {spare}" if in_doubt else str(spare)
+    return (
+        f"{current} of {parameters.N} are current. {may_be_lost} more may be lost before the "
+        f"model is. Training needs {parameters.quorum} to be live."
+    )
 
 
 def one_line(text: str) -> str:
-    """A party's own words, made safe for a terminal. A traceback has its cause at the end."""
-    line = " ".join("".join(c if c.isprintable() else " " for c in text[-2000:]).split())
-    return line if len(line) <= 300 else f"...{line[-300:]}"
+    """A party's own words, made safe for a terminal.
+
+    A long text is cut from the front, since a traceback has its cause at the end.
+    """
+    ending = text[-_CHARACTERS_READ:]
+    printable = "".join(letter if letter.isprintable() else " " for letter in ending)
+    line = " ".join(printable.split())
+    if len(line) <= _CHARACTERS_SHOWN:
+        return line
+    return f"...{line[-_CHARACTERS_SHOWN:]}"

@@ -8,4 +8,5 @@ from flwr_fsl.federation import keys
 def keygen(arguments: Namespace) -> None:
     for path in arguments.paths:
         keys.generate(path)
-        print(f"Wrote {path}, which must stay on its machine, and {path.with_suffix('.pub')}.")
+        public_path = path.with_suffix(".pub")
+        print(f"Wrote {path}, which must stay on its machine, and {public_path}.")

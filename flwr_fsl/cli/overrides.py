@@ -9,7 +9,7 @@ from flwr_fsl.experiment.config.settings import Settings
 
 
 def settings_from(arguments: Namespace) -> Settings | None:
-    """None if the user only asked to see them."""
+    """The command's settings. With `--show` it prints them and returns None, to stop there."""
     settings = configuration.load(arguments.overrides, arguments.config_dir)
     if arguments.show:
         print(msgspec.yaml.encode(settings).decode(), end="")

@@ -1,19 +1,28 @@
-"""The commands and their options. Each names the function that carries it out."""
+"""The commands and their options.
+
+Each command names the function that carries it out, as "module:function" within this folder.
+"""
 
 import argparse
+from argparse import ArgumentParser
 from importlib.metadata import version
 from pathlib import Path
+from typing import TypeAlias
 
 from flwr_fsl.servers import limits
 
-_OVERVIEW = """examples:
+_Commands: TypeAlias = "argparse._SubParsersAction[ArgumentParser]"
+
+_BYTES_PER_MB = 2**20
+
+_EXAMPLES = """examples:
   flwr-fsl run                                  MovieLens 100K, beside FedAvg
   flwr-fsl plan protocol.E=2 protocol.A=1       what that would take, without training
   flwr-fsl run data=file data.path=ratings.csv  your own interactions
   flwr-fsl run -m protocol.delta=0,1/4,1/2      a sweep
   flwr-fsl report outputs/<folder>              a page of plots, and a CSV
 """
-_KEYS = """common overrides, with their defaults (--show lists all):
+_COMMON_OVERRIDES = """common overrides, with their defaults (--show lists all):
   rounds=40  clients=20  clients_per_round=null  seed=0  eval_every=5
   output_dir=outputs/<time>  resume=false
   strategies=[fsl,fedavg]   also secaggplus
@@ -30,71 +39,107 @@ _KEYS = """common overrides, with their defaults (--show lists all):
 """
 
 
-def make_parser() -> argparse.ArgumentParser:
-    raw = argparse.RawDescriptionHelpFormatter
-    parser = argparse.ArgumentParser(
+def make_parser() -> ArgumentParser:
+    parser = ArgumentParser(
         prog="flwr-fsl",
         description="Secure federated submodel learning for Flower.",
-        epilog=_OVERVIEW,
-        formatter_class=raw,
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=version("flwr-fsl"))
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    _add_run(commands)
+    _add_plan(commands)
+    _add_audit(commands)
+    _add_report(commands)
+    _add_recommend(commands)
+    _add_keygen(commands)
+    _add_federation(commands)
+    _add_serve(commands)
+    _add_status(commands)
+    _add_export(commands)
+    return parser
 
-    def command(
-        name: str,
-        action: str,
-        text: str,
-        within: "argparse._SubParsersAction[argparse.ArgumentParser]" = commands,
-    ) -> argparse.ArgumentParser:
-        sub = within.add_parser(
-            name, help=text, description=f"{text[0].upper()}{text[1:]}.", formatter_class=raw
-        )
-        sub.set_defaults(action=action)
-        return sub
 
-    def with_overrides(sub: argparse.ArgumentParser) -> argparse.ArgumentParser:
-        sub.epilog = _KEYS
-        sub.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
-        sub.add_argument(
-            "--config-dir",
-            "-cd",
-            action="append",
-            default=[],
-            metavar="FOLDER",
-            help="a folder with your own configuration groups",
-        )
-        sub.add_argument("--show", action="store_true", help="print the configuration and stop")
-        return sub
-
-    run = with_overrides(command("run", "run:run", "train, and compare with the baselines"))
-    run.add_argument("-m", "--multirun", action="store_true", help="sweep over listed values")
-    with_overrides(command("plan", "plan:plan", "predict databases, leak, storage and traffic"))
-    with_overrides(
-        command("audit", "audit:audit", "compute what coalitions learn from the real code")
+def _command(commands: _Commands, name: str, action: str, summary: str) -> ArgumentParser:
+    """Add a command. Its summary is its line in the list of commands, and heads its own help."""
+    as_sentence = f"{summary[0].upper()}{summary[1:]}."
+    command = commands.add_parser(
+        name,
+        help=summary,
+        description=as_sentence,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
+    command.set_defaults(action=action)
+    return command
 
-    report = command("report", "report:report", "turn a run or a sweep into an HTML page and a CSV")
+
+def _take_overrides(command: ArgumentParser) -> None:
+    """Give a command the options that `overrides.settings_from` reads."""
+    command.epilog = _COMMON_OVERRIDES
+    command.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
+    command.add_argument(
+        "--config-dir",
+        "-cd",
+        action="append",
+        default=[],
+        metavar="FOLDER",
+        help="a folder with your own configuration groups",
+    )
+    command.add_argument("--show", action="store_true", help="print the configuration and stop")
+
+
+def _add_run(commands: _Commands) -> None:
+    run = _command(commands, "run", "run:run", "train, and compare with the baselines")
+    _take_overrides(run)
+    run.add_argument("-m", "--multirun", action="store_true", help="sweep over listed values")
+
+
+def _add_plan(commands: _Commands) -> None:
+    plan = _command(commands, "plan", "plan:plan", "predict databases, leak, storage and traffic")
+    _take_overrides(plan)
+
+
+def _add_audit(commands: _Commands) -> None:
+    summary = "compute what coalitions learn from the real code"
+    audit = _command(commands, "audit", "audit:audit", summary)
+    _take_overrides(audit)
+
+
+def _add_report(commands: _Commands) -> None:
+    summary = "turn a run or a sweep into an HTML page and a CSV"
+    report = _command(commands, "report", "report:report", summary)
     report.add_argument("folder", type=Path, help="the output_dir of a run or a sweep")
     report.add_argument("-o", "--output", type=Path, help="the page (default: FOLDER/report.html)")
 
-    recommend = command("recommend", "recommend:recommend", "list a user's top items")
+
+def _add_recommend(commands: _Commands) -> None:
+    recommend = _command(commands, "recommend", "recommend:recommend", "list a user's top items")
     recommend.add_argument("folder", type=Path, help="the output_dir of a finished simulation")
     recommend.add_argument("--user", required=True, help="the user's id, as in the data")
     recommend.add_argument("--top", type=int, default=10, help="how many items (default: 10)")
 
-    keygen = command("keygen", "keygen:keygen", "make a key pair for any party of a federation")
+
+def _add_keygen(commands: _Commands) -> None:
+    summary = "make a key pair for any party of a federation"
+    keygen = _command(commands, "keygen", "keygen:keygen", summary)
     keygen.add_argument(
         "paths", nargs="+", type=Path, metavar="NAME.key", help="NAME.pub goes beside it"
     )
 
-    about = "make or change the federation file"
-    federation = commands.add_parser("federation", help=about).add_subparsers(
-        required=True, metavar="ACTION"
-    )
-    create = with_overrides(
-        command("create", "federation:create", "pin the keys and protocol.* parameters", federation)
-    )
+
+def _add_federation(commands: _Commands) -> None:
+    federation = commands.add_parser("federation", help="make or change the federation file")
+    actions = federation.add_subparsers(required=True, metavar="ACTION")
+    _add_federation_create(actions)
+    _add_federation_servers(actions)
+    _add_federation_replace(actions)
+
+
+def _add_federation_create(actions: _Commands) -> None:
+    summary = "pin the keys and protocol.* parameters"
+    create = _command(actions, "create", "federation:create", summary)
+    _take_overrides(create)
     create.add_argument(
         "-o", "--output", type=Path, default=Path("federation.toml"), help="(default: %(default)s)"
     )
@@ -108,36 +153,50 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="PUB",
         help="once for each; without any, anyone may join",
     )
-    servers = command(
-        "servers",
-        "federation:servers",
-        "make an existing federation's databases servers",
-        federation,
-    )
-    servers.add_argument("file", type=Path, help="the federation file")
-    for sub in create, servers:
-        sub.add_argument(
-            "--coordinator",
-            required=sub is servers,
-            metavar="PUB",
-            help="the coordinator's public key, for database servers",
-        )
-        sub.add_argument(
-            "--address",
-            action="append",
-            required=sub is servers,
-            metavar="URL",
-            help="a database server's, as https://host:port; once for each, in order",
-        )
-    swap = command(
-        "replace", "federation:replace", "give a database's place to a new key", federation
-    )
-    swap.add_argument("file", type=Path, help="the federation file")
-    swap.add_argument("--database", type=int, required=True, metavar="INDEX", help="counted from 0")
-    swap.add_argument("--key", required=True, metavar="PUB", help="the new database's public key")
-    swap.add_argument("--address", metavar="URL", help="the new server's (default: the old one's)")
+    _take_servers(create, required=False)
 
-    serve = command("serve", "serve:serve", "run one database as a server of its own")
+
+def _add_federation_servers(actions: _Commands) -> None:
+    summary = "make an existing federation's databases servers"
+    servers = _command(actions, "servers", "federation:servers", summary)
+    servers.add_argument("file", type=Path, help="the federation file")
+    _take_servers(servers, required=True)
+
+
+def _take_servers(command: ArgumentParser, required: bool) -> None:
+    """Give a command the options that a federation with database servers needs."""
+    command.add_argument(
+        "--coordinator",
+        required=required,
+        metavar="PUB",
+        help="the coordinator's public key, for database servers",
+    )
+    command.add_argument(
+        "--address",
+        action="append",
+        required=required,
+        metavar="URL",
+        help="a database server's, as https://host:port; once for each, in order",
+    )
+
+
+def _add_federation_replace(actions: _Commands) -> None:
+    summary = "give a database's place to a new key"
+    replace = _command(actions, "replace", "federation:replace", summary)
+    replace.add_argument("file", type=Path, help="the federation file")
+    replace.add_argument(
+        "--database", type=int, required=True, metavar="INDEX", help="counted from 0"
+    )
+    replace.add_argument(
+        "--key", required=True, metavar="PUB", help="the new database's public key"
+    )
+    replace.add_argument(
+        "--address", metavar="URL", help="the new server's (default: the old one's)"
+    )
+
+
+def _add_serve(commands: _Commands) -> None:
+    serve = _command(commands, "serve", "serve:serve", "run one database as a server of its own")
     serve.add_argument("--key", type=Path, required=True, help="this database's private key")
     serve.add_argument("--federation", type=Path, required=True, help="its copy of the file")
     serve.add_argument("--store", type=Path, required=True, help="the file for its shares")
@@ -148,12 +207,14 @@ def make_parser() -> argparse.ArgumentParser:
     serve.add_argument(
         "--max-body-mb",
         type=int,
-        default=limits.BODY_BYTES // 2**20,
+        default=limits.BODY_BYTES // _BYTES_PER_MB,
         metavar="MB",
         help="the largest request from the coordinator (default: %(default)s)",
     )
 
-    status = command("status", "status:status", "show each database's health")
+
+def _add_status(commands: _Commands) -> None:
+    status = _command(commands, "status", "status:status", "show each database's health")
     status.add_argument(
         "folder", nargs="?", type=Path, help="a run whose stores are on this machine"
     )
@@ -164,11 +225,13 @@ def make_parser() -> argparse.ArgumentParser:
         "--root-certificates", type=Path, metavar="PEM", help="for servers: whom TLS trusts"
     )
 
-    export = command("export", "export:export", "write the model as a file for torch.load")
+
+def _add_export(commands: _Commands) -> None:
+    summary = "write the model as a file for torch.load"
+    export = _command(commands, "export", "export:export", summary)
     export.add_argument("source", type=Path, help="a model.sealed, or the output_dir of a run")
     export.add_argument(
         "-o", "--output", type=Path, default=Path("model.pt"), help="(default: %(default)s)"
     )
     export.add_argument("--key", type=Path, help="the owner's private key, for a sealed model")
     export.add_argument("--federation", type=Path, help="the federation file, for a sealed model")
-    return parser

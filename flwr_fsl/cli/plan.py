@@ -9,101 +9,134 @@ from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.experiment.results import display
 from flwr_fsl.experiment.results.prediction import Costs, predict, setup_of
 from flwr_fsl.protocol.batch import leak
+from flwr_fsl.recsys.dataset import Dataset
 from flwr_fsl.submodels import max_rows
 
-_DROWNED = 0.5
+# The plan warns if less than this fraction of the clients' items can rise above the noise.
+_LEAST_LEARNABLE = 0.5
 
 
 def plan(arguments: Namespace) -> None:
-    if not (settings := settings_from(arguments)):
+    settings = settings_from(arguments)
+    if settings is None:
         return
-    p, dataset, costs = settings.parameters, load_dataset(settings), predict(settings)
-    leaked = leak(setup_of(settings, dataset.items))
-    facts = [
-        [
-            "Data",
-            "{users:,} users, {items:,} items, {interactions:,} interactions".format(
-                **dataset.in_use
-            ),
-        ],
-        [
-            "Databases",
-            f"N={p.N}; a round needs {p.quorum}, and a read or repair {p.readers} (D={p.D})",
-        ],
-        [
-            "Faults",
-            f"{p.N - p.quorum} may be down, {p.N - p.readers} may be destroyed at once, "
-            f"and A={p.A} may lie",
-        ],
-        [
-            "Clients",
-            f"private against J={p.J} colluding databases; "
-            f"a sum needs {p.min_clients} of {settings.per_round}",
-        ],
-        [
-            "Leak",
-            f"E={p.E} databases learn {leaked} ({float(leaked):.1%}) of the model; "
-            f"delta={p.delta} allows {float(Fraction(p.delta)):.1%}",
-        ],
-        ["Union", f"{costs.union_fraction:.1%} of the rows"],
+    dataset = load_dataset(settings)
+    costs = predict(settings)
+    if settings.data.name == "file":
+        for note in dataset.notes:
+            print(note)
+    sections = [
+        _overview(settings, costs, dataset),
+        _sizes(settings, costs),
+        _transfers(settings, costs),
+        _privacy(settings, costs, dataset.items),
     ]
-    sizes = [
+    print("\n\n".join("\n".join(lines) for lines in sections))
+
+
+def _overview(settings: Settings, costs: Costs, dataset: Dataset) -> list[str]:
+    """The data, and what the protocol's parameters protect against."""
+    parameters = settings.parameters
+    leaked = leak(setup_of(settings, dataset.items))
+    allowed = Fraction(parameters.delta)
+    may_be_down = parameters.N - parameters.quorum
+    may_be_destroyed = parameters.N - parameters.readers
+    data = "{users:,} users, {items:,} items, {interactions:,} interactions"
+    facts = {
+        "Data": data.format(**dataset.in_use),
+        "Databases": (
+            f"N={parameters.N}; a round needs {parameters.quorum}, and a read or repair "
+            f"{parameters.readers} (D={parameters.D})"
+        ),
+        "Faults": (
+            f"{may_be_down} may be down, {may_be_destroyed} may be destroyed at once, "
+            f"and A={parameters.A} may lie"
+        ),
+        "Clients": (
+            f"private against J={parameters.J} colluding databases; "
+            f"a sum needs {parameters.min_clients} of {settings.per_round}"
+        ),
+        "Leak": (
+            f"E={parameters.E} databases learn {leaked} ({float(leaked):.1%}) of the model; "
+            f"delta={parameters.delta} allows {float(allowed):.1%}"
+        ),
+        "Union": f"{costs.union_fraction:.1%} of the rows",
+    }
+    return _labelled(facts)
+
+
+def _sizes(settings: Settings, costs: Costs) -> list[str]:
+    """Storage and traffic, beside FedAvg's."""
+    one_store = display.size(costs.store_bytes)
+    all_stores = display.size(settings.parameters.N * costs.store_bytes)
+    fedavg_model = display.size(costs.fedavg_model_bytes)
+    traffic = display.size(costs.bytes_per_client)
+    fedavg_traffic = display.size(costs.fedavg_bytes_per_client)
+    rows = [
         ["", "FSL", "FedAvg"],
-        [
-            "Storage on one server",
-            display.size(costs.store_bytes),
-            display.size(costs.fedavg_model_bytes),
-        ],
-        [
-            "Storage on all",
-            display.size(p.N * costs.store_bytes),
-            display.size(costs.fedavg_model_bytes),
-        ],
-        [
-            "Traffic per client and round",
-            display.size(costs.bytes_per_client),
-            display.size(costs.fedavg_bytes_per_client),
-        ],
+        ["Storage on one server", one_store, fedavg_model],
+        ["Storage on all", all_stores, fedavg_model],
+        ["Traffic per client and round", traffic, fedavg_traffic],
     ]
     ratio = costs.bytes_per_client / costs.fedavg_bytes_per_client
-    notes = dataset.notes if settings.data.name == "file" else ()
-    lines = [*notes, *display.table(facts, left=2), "", *display.table(sizes)]
-    lines += [display.comparison(ratio, costs.union_fraction), "", *_transfers(settings, costs)]
-    lines += ["", *_privacy(settings, costs, dataset.items)]
-    print("\n".join(lines))
+    return [*display.table(rows), display.comparison(ratio, costs.union_fraction)]
+
+
+def _transfers(settings: Settings, costs: Costs) -> list[str]:
+    """The traffic of each transfer, or else why there is no choice."""
+    if "own_rows" not in costs.by_transfer:
+        problem = max_rows.check("own_rows", costs.max_rows, settings.parameters)[0]
+        # A problem may end in a remedy, after a semicolon, which is of no use here.
+        reason = problem.rsplit(";", maxsplit=1)[0]
+        return [f"Only protocol.transfer=union is possible: {reason}."]
+    overrides = {
+        "union": "protocol.transfer=union",
+        "own_rows": f"protocol.transfer=own_rows train.max_rows={costs.max_rows}",
+    }
+    cheaper = min(costs.by_transfer, key=lambda name: costs.by_transfer[name])
+    rows = [["Transfer", "per client and round", ""]]
+    for name, size in costs.by_transfer.items():
+        remark = "cheaper" if name == cheaper else ""
+        rows.append([overrides[name], display.size(size), remark])
+    return display.table(rows)
 
 
 def _privacy(settings: Settings, costs: Costs, items: int) -> list[str]:
-    lone = f"One client alone touches {costs.lone_fraction:.0%} of the rows that a round trains."
-    if not (privacy := costs.privacy):
+    """What differential privacy would do to the run, or what the run risks without it."""
+    lone_rows = (
+        f"One client alone touches {costs.lone_fraction:.0%} of the rows that a round trains."
+    )
+    predicted = costs.privacy
+    if predicted is None:
         return [
-            f"{lone} Whoever reads the model sees that client's change to each of them, and can "
-            "group them into its history. Set privacy.epsilon to prevent that."
+            f"{lone_rows} Whoever reads the model sees that client's change to each of them, and "
+            "can group them into its history. Set privacy.epsilon to prevent that."
         ]
-    given, vote = settings.privacy, "none, since the table is small"
-    if privacy.threshold is not None:
-        vote = f"{privacy.threshold:.2f} votes, under noise of {privacy.selection_noise:.2f}"
-    facts = [
-        [
-            "Privacy",
-            f"ε={given.epsilon:g} for each client; the bound fails with a chance of "
-            f"privacy.delta={given.delta:g}",
-        ],
-        [
-            "Noise",
-            f"each dealer adds {privacy.multiplier:.2f} times the clip; that is "
-            f"{privacy.noise:.3g} on each weight in each round",
-        ],
-        ["Threshold", vote],
-        ["Selected", f"about {len(privacy.rows):,} of {items:,} rows"],
-        [
-            "Signal",
-            f"{privacy.learnable:.0%} of the clients' items are selected and can rise "
-            "above the noise",
-        ],
-    ]
-    lines = [*display.table(facts, left=2), f"{lone} The noise hides that client's change."]
-    if privacy.learnable < _DROWNED:
+    if predicted.threshold is None:
+        threshold = "none, since the table is small"
+    else:
+        threshold = (
+            f"{predicted.threshold:.2f} votes, under noise of {predicted.selection_noise:.2f}"
+        )
+    facts = {
+        "Privacy": (
+            f"ε={settings.privacy.epsilon:g} for each client; the bound fails with a chance of "
+            f"privacy.delta={settings.privacy.delta:g}"
+        ),
+        "Noise": (
+            f"each dealer adds {predicted.multiplier:.2f} times the clip; that is "
+            f"{predicted.noise:.3g} on each weight in each round"
+        ),
+        "Threshold": threshold,
+        "Selected": f"about {len(predicted.rows):,} of {items:,} rows",
+        "Signal": (
+            f"{predicted.learnable:.0%} of the clients' items are selected and can rise "
+            "above the noise"
+        ),
+    }
+    lines = _labelled(facts)
+    lines.append(f"{lone_rows} The noise hides that client's change.")
+    if predicted.learnable < _LEAST_LEARNABLE:
         lines.append(
             "Warning: the noise will drown most of the signal. Use more clients, a larger "
             "privacy.epsilon or a smaller model.dim. experiment=private is a setting that learns."
@@ -111,15 +144,6 @@ def _privacy(settings: Settings, costs: Costs, items: int) -> list[str]:
     return lines
 
 
-def _transfers(settings: Settings, costs: Costs) -> list[str]:
-    sizes = {name: display.size(size) for name, size in costs.by_transfer.items()}
-    if "own_rows" not in sizes:
-        reason = max_rows.check("own_rows", costs.max_rows, settings.parameters)[0]
-        return [f"Only protocol.transfer=union is possible: {reason.rpartition(';')[0] or reason}."]
-    keys = {
-        "union": "protocol.transfer=union",
-        "own_rows": f"protocol.transfer=own_rows train.max_rows={costs.max_rows}",
-    }
-    cheaper = min(costs.by_transfer, key=costs.by_transfer.__getitem__)
-    rows = [[keys[name], size, "cheaper" * (name == cheaper)] for name, size in sizes.items()]
-    return display.table([["Transfer", "per client and round", ""], *rows])
+def _labelled(facts: dict[str, str]) -> list[str]:
+    rows = [[label, text] for label, text in facts.items()]
+    return display.table(rows, left=2)

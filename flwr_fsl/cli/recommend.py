@@ -1,70 +1,110 @@
 """`flwr-fsl recommend`: a user's top items, from a finished simulation and its clients' state."""
 
 from argparse import Namespace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.experiment.client_app import private_record
 from flwr_fsl.experiment.config import configuration
 from flwr_fsl.experiment.config.data import load_dataset, load_shard
+from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.experiment.results import display
 from flwr_fsl.experiment.results.outputs import Outputs, refuse_sweep
 from flwr_fsl.federation.run_folder import RunFolder
 from flwr_fsl.flower.node.private_state import PrivateState
 from flwr_fsl.flower.records import from_record
+from flwr_fsl.recsys.dataset import Dataset
 from flwr_fsl.recsys.ranking import in_all_tables
 from flwr_fsl.storage.journal import RoundJournal
+from flwr_fsl.submodels.layout import Arrays
 
 
 def recommend(arguments: Namespace) -> None:
     refuse_sweep(arguments.folder)
-    outputs, folder = Outputs(arguments.folder), RunFolder(arguments.folder / "fsl")
-    summary, settings = outputs.summary(), configuration.from_values(outputs.config())
+    outputs = Outputs(arguments.folder)
+    folder = RunFolder(arguments.folder / "fsl")
+    summary = outputs.summary()
+    settings = configuration.from_values(outputs.config())
     if arguments.top < 1:
         raise InputError("--top must be at least 1.")
-    if "fsl" not in summary or not folder.journal.exists():
-        raise InputError(f"{outputs.path} has no finished FSL run. Run it with fsl in strategies.")
-    journal = RoundJournal(folder.journal)
-    rounds = len(journal.entries) - 1
-    if rounds != summary["fsl"]["rounds"]:
-        raise InputError(f"The run in {outputs.path} was cut short. Finish it with resume=true.")
+    journal = _finished_journal(outputs, folder, summary)
     dataset = load_dataset(settings)
     if dataset.digest() != summary["digest"]:
         raise InputError(f"{settings.data.path} has changed since the run. Put the old file back.")
-    if arguments.user not in dataset.user_ids:
+
+    # Users are dealt to the clients in turn, and `position` is this one's place on its client.
+    position, client = divmod(_user_index(dataset, arguments.user), settings.clients)
+    user_vectors = _private_arrays(folder, journal, client)
+    scores = _scores(settings, outputs.model("fsl") | user_vectors, position)
+    ranked = np.argsort(-scores, kind="stable")
+    if settings.parameters.privacy:
+        # With privacy only the selected rows were trained, so all other items come last.
+        unselected = ~np.isin(ranked, in_all_tables(outputs.selected()))
+        scores[ranked[unselected]] = -np.inf
+        ranked = ranked[np.argsort(unselected, kind="stable")]
+
+    unseen = ranked[~np.isin(ranked, _seen_items(settings, client, position))]
+    best = unseen[: arguments.top].tolist()
+    if not best:
+        print("This user has seen every item.")
+        return
+    rows = [[_printable(dataset.item_ids[item]), f"{scores[item]:.3f}"] for item in best]
+    print("\n".join(display.table([["item", "score"], *rows])))
+
+
+def _finished_journal(outputs: Outputs, folder: RunFolder, summary: dict[str, Any]) -> RoundJournal:
+    """The run's journal, if the exported model is of its last round."""
+    if "fsl" not in summary or not folder.journal.exists():
+        raise InputError(f"{outputs.path} has no finished FSL run. Run it with fsl in strategies.")
+    journal = RoundJournal(folder.journal)
+    if _last_round(journal) != summary["fsl"]["rounds"]:
+        raise InputError(f"The run in {outputs.path} was cut short. Finish it with resume=true.")
+    return journal
+
+
+def _last_round(journal: RoundJournal) -> int:
+    """The journal's first entry is round 0, the first sharing."""
+    return len(journal.entries) - 1
+
+
+def _user_index(dataset: Dataset, user: str) -> int:
+    if user not in dataset.user_ids:
         raise InputError(
-            f"The run has no user {arguments.user!r}. Give an id as the data spells it, such as "
+            f"The run has no user {user!r}. Give an id as the data spells it, such as "
             f"{dataset.user_ids[0]!r}."
         )
+    return dataset.user_ids.index(user)
 
-    position, client = divmod(dataset.user_ids.index(arguments.user), settings.clients)
+
+def _private_arrays(folder: RunFolder, journal: RoundJournal, client: int) -> Arrays:
+    """The vectors of a client's users, from the last round that it trained."""
     saved = PrivateState(folder.client(client), journal.heading.setup.model)
-    if not (round := saved.newest(rounds)):
+    round = saved.newest(_last_round(journal))
+    if round == 0:
         raise InputError(
             f"{folder.client(client)} has no trained vector of this user: its client was never "
             "sampled, or ran elsewhere. Train for more rounds, in simulation."
         )
-    users = from_record(saved.load(round).array_records[private_record("fsl")])
+    return from_record(saved.load(round).array_records[private_record("fsl")])
 
-    from flwr_fsl.recsys.models import score_all
 
-    scores = score_all(
-        settings.architecture, outputs.model("fsl") | users, slice(position, position + 1)
-    )[0]
+def _scores(settings: Settings, arrays: Arrays, position: int) -> NDArray[Any]:
+    """One user's score for every item, of shape (items,)."""
+    from flwr_fsl.recsys.models import score_all  # It loads torch, so any refusal comes before it.
+
+    only_this_user = slice(position, position + 1)
+    scores: NDArray[Any] = score_all(settings.architecture, arrays, only_this_user)[0]
+    return scores
+
+
+def _seen_items(settings: Settings, client: int, position: int) -> NDArray[Any]:
+    """The items that a user was trained on, and the one that was held out."""
     shard = load_shard(settings, client)
-    seen = np.append(shard.history[shard.owners == position], shard.held_out[position])
-    ranked = np.argsort(-scores, kind="stable")
-    if settings.parameters.privacy:
-        unselected = ~np.isin(ranked, in_all_tables(outputs.selected()))
-        scores[ranked[unselected]] = -np.inf
-        ranked = ranked[np.argsort(unselected, kind="stable")]
-    best = ranked[~np.isin(ranked, seen)][: arguments.top].tolist()
-    rows = [[_printable(dataset.item_ids[item]), f"{scores[item]:.3f}"] for item in best]
-    lines = (
-        display.table([["item", "score"], *rows]) if rows else ["This user has seen every item."]
-    )
-    print("\n".join(lines))
+    history = shard.history[shard.owners == position]
+    return np.append(history, shard.held_out[position])
 
 
 def _printable(text: str) -> str:

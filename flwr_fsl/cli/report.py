@@ -10,7 +10,9 @@ _LONGEST_HEADER = 2**16
 
 
 def report(arguments: Namespace) -> None:
-    page = arguments.output or arguments.folder / "report.html"
+    page = arguments.output
+    if page is None:
+        page = arguments.folder / "report.html"
     if page.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"The page's name must end in .html, and {page} does not.")
     table = page.with_suffix(".csv")

@@ -2,6 +2,7 @@
 
 import logging
 from argparse import Namespace
+from http.client import HTTP_PORT, HTTPS_PORT
 from urllib.parse import urlsplit
 
 from flwr_fsl.errors import InputError
@@ -11,29 +12,50 @@ from flwr_fsl.servers.service import DatabaseService
 
 log = logging.getLogger("flwr.fsl")
 
+_BYTES_PER_MB = 2**20
+
 
 def serve(arguments: Namespace) -> None:
-    certificate, key = arguments.tls_certificate, arguments.tls_key
-    if bool(certificate) != bool(key):
+    if bool(arguments.tls_certificate) != bool(arguments.tls_key):
         raise InputError("TLS needs both --tls-certificate and --tls-key.")
     if arguments.max_body_mb < 1:
         raise InputError("--max-body-mb must be at least 1.")
     listener.log_to_stderr()
-    tls = listener.tls_context(certificate, key) if certificate else None
+    tls = None
+    if arguments.tls_certificate:
+        tls = listener.tls_context(arguments.tls_certificate, arguments.tls_key)
     stop = listener.stop_on_signals()
     service = DatabaseService(arguments.key, arguments.federation, arguments.store)
-    url, port = urlsplit(service.address or ""), arguments.port
-    if port is None and service.address:
-        port = url.port or (443 if url.scheme == "https" else 80)
-    if port is None:
-        raise InputError(f"{arguments.federation} has no address for this database. Give --port.")
-    if url.scheme and (url.scheme == "https") != bool(tls):
-        log.warning(
-            "The federation file has %s for this database, but the server runs %s TLS. That works "
-            "only behind a proxy",
-            *(service.address, "with" if tls else "without"),
-        )
-    elif not (tls or is_loopback(arguments.host)):
-        log.warning("Without TLS, the network can see the union, the metrics and who takes part")
+
+    port = _port(arguments, service.address)
+    _warn_about_tls(service.address, arguments.host, has_tls=tls is not None)
     listening = listener.listen(arguments.host, port)
-    listener.Listener(service, listening, tls, arguments.max_body_mb * 2**20).run(stop)
+    max_body = arguments.max_body_mb * _BYTES_PER_MB
+    listener.Listener(service, listening, tls, max_body).run(stop)
+
+
+def _port(arguments: Namespace, address: str | None) -> int:
+    """The port that was asked for, or else that of the database's address."""
+    if arguments.port is not None:
+        return int(arguments.port)
+    if address is None:
+        raise InputError(f"{arguments.federation} has no address for this database. Give --port.")
+    url = urlsplit(address)
+    if url.port is not None:
+        return url.port
+    return HTTPS_PORT if url.scheme == "https" else HTTP_PORT
+
+
+def _warn_about_tls(address: str | None, host: str, has_tls: bool) -> None:
+    if address is not None:
+        address_has_tls = urlsplit(address).scheme == "https"
+        if address_has_tls != has_tls:
+            log.warning(
+                "The federation file has %s for this database, but the server runs %s TLS. That "
+                "works only behind a proxy",
+                address,
+                "with" if has_tls else "without",
+            )
+            return
+    if not has_tls and not is_loopback(host):
+        log.warning("Without TLS, the network can see the union, the metrics and who takes part")

@@ -7,7 +7,6 @@ from flwr_fsl.cli import health
 from flwr_fsl.errors import FSLError, InputError
 from flwr_fsl.federation.federation_file import Federation
 from flwr_fsl.federation.run_folder import RunFolder
-from flwr_fsl.protocol.messages import Status
 from flwr_fsl.protocol.store import StoreError
 from flwr_fsl.servers.bodies import Call
 from flwr_fsl.servers.links import Links
@@ -15,52 +14,59 @@ from flwr_fsl.storage.journal import RoundJournal
 from flwr_fsl.storage.shares import ShareStore
 from flwr_fsl.storage.sqlite_file import BusyError
 
+# A server checks every row of its store before it answers, which can take minutes.
 _REPLY_SECONDS = 600
 
 
 def status(arguments: Namespace) -> None:
     sources = [arguments.folder, arguments.key, arguments.superlink]
-    if sum(map(bool, sources)) != 1 or not (arguments.folder or arguments.federation):
+    given = [source for source in sources if source]
+    lacks_federation = not arguments.folder and not arguments.federation
+    if len(given) != 1 or lacks_federation:
         raise InputError(
             "Give either a run's folder, or --federation with the coordinator's --key (for "
             "database servers) or with --superlink (for database nodes)."
         )
     if arguments.folder:
-        _inspect(arguments.folder)
+        _inspect_stores(arguments.folder)
     elif arguments.key:
         _ask_servers(Links(arguments.federation, arguments.key, arguments.root_certificates))
     else:
-        from flwr_fsl.cli import node_status
+        from flwr_fsl.cli import node_status  # Only this way of asking needs Flower.
 
         node_status.ask(arguments.superlink, Federation.load(arguments.federation))
 
 
 def _ask_servers(links: Links) -> None:
-    found = {
-        index: health.one_line(str(state)) if isinstance(state, FSLError) else state
-        for index, state in links.statuses(Call(verify=True), _REPLY_SECONDS).items()
-    }
-    health.show_reported(links.file.current().protocol, found, {}, print)
+    answers = links.statuses(Call(verify=True), _REPLY_SECONDS)
+    found: dict[int, health.State] = {}
+    for index, answer in answers.items():
+        if isinstance(answer, FSLError):
+            found[index] = health.one_line(str(answer))
+        else:
+            found[index] = answer
+    health.show_reported(links.file.current().protocol, found, unheard={}, say=print)
 
 
-def _inspect(path: Path) -> None:
+def _inspect_stores(path: Path) -> None:
+    """Check the stores in a run's own folder against its journal."""
     from flwr_fsl.experiment.results.outputs import fsl_folder, refuse_sweep
 
     folder = RunFolder(fsl_folder(path))
     refuse_sweep(path)
-    if not folder.journal.exists() and folder.store(0).parent.exists():
-        raise InputError(f"{folder.journal} is missing. Resume the run, which rebuilds it.")
     if not folder.journal.exists():
+        if folder.stores.exists():
+            raise InputError(f"{folder.journal} is missing. Resume the run, which rebuilds it.")
         raise InputError(f"{path} holds no FSL run. Give a run's output_dir.")
     journal = RoundJournal(folder.journal)
     parameters = journal.heading.setup.parameters
     head = journal.entries[-1].commit if journal.entries else None
-    found: dict[int, Status | str] = {}
+    found: dict[int, health.State] = {}
     for index in range(parameters.N):
         try:
             found[index] = ShareStore(folder.store(index)).verify(head)
         except BusyError:
-            raise
+            raise  # A store that a run is using must not be shown as missing.
         except StoreError as error:
             found[index] = str(error)
-    health.show(parameters, head, found, {}, print)
+    health.show(parameters, head, found, unheard={}, say=print)

@@ -1,1 +1,1 @@
-"""Who the parties are, and how they keep secrets from the coordinator. No Flower."""
+"""Who the parties are, and how they keep secrets from the coordinator. It does not use Flower."""

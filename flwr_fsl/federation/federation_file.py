@@ -24,36 +24,53 @@ from flwr_fsl.storage.files import write_whole
 log = logging.getLogger("flwr.fsl")
 
 FORMAT = 3
-_ADDRESS = re.compile(r"https?://([\w.-]+|\[[0-9a-fA-F:.]+\])(:\d{1,5})?(/[\w.~-]+)*/?", re.ASCII)
+_ADDRESS = re.compile(
+    r"""
+    https?://
+    ( [\w.-]+ | \[[0-9a-fA-F:.]+\] )  # The host is a name, or an IPv6 address in brackets.
+    ( :\d{1,5} )?                     # The port may be left out.
+    ( /[\w.~-]+ )* /?                 # A server behind a proxy may have a path.
+    """,
+    re.ASCII | re.VERBOSE,
+)
 
 
 class Federation(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """What all parties have agreed on. Keys are public keys, as text."""
+
     owner: str
+    # A database's index is the position of its key.
     databases: tuple[str, ...]
     protocol: Parameters
-    clients: tuple[str, ...] | None = None  # None admits anyone
-    # Only where the databases are servers:
+    # Without a list of clients, anyone may be one.
+    clients: tuple[str, ...] | None = None
+    # The coordinator's key and the databases' addresses are set only if the databases are servers.
     coordinator: str | None = None
     addresses: tuple[str, ...] | None = None
-    # What `databases` was before each replacement, the oldest first. Only `OwnerMail` uses these
-    # keys, to open models that were sealed at the time.
+    # This is what `databases` was before each replacement, the oldest first. These keys serve only
+    # to open the models that were sealed at the time, in `OwnerMail`.
     former_databases: tuple[tuple[str, ...], ...] = ()
 
     def __post_init__(self) -> None:
-        named = [self.owner, *self.databases]
-        named += [] if self.coordinator is None else [self.coordinator]
-        for key in named:
+        self._check_keys()
+        if self.addresses is not None:
+            self._check_addresses(self.addresses)
+        self._check_former_databases()
+
+    def _check_keys(self) -> None:
+        all_but_clients = [self.owner, *self.databases]
+        if self.coordinator is not None:
+            all_but_clients.append(self.coordinator)
+        for key in all_but_clients:
             keys.parse_public(key)
         if len(self.databases) != self.protocol.N:
             raise InputError(
                 f"N={self.protocol.N} needs as many database keys, but there are "
                 f"{len(self.databases)}. Give one for each database."
             )
-        if len({*named, *(self.clients or ())}) < len(named) + len(self.clients or ()):
+        everyone = [*all_but_clients, *(self.clients or ())]
+        if len(set(everyone)) < len(everyone):
             raise InputError("A key appears twice. Give every party a key of its own.")
-        if self.addresses is not None:
-            self._check_addresses(self.addresses)
-        self._check_former_databases()
 
     def _check_former_databases(self) -> None:
         other_parties = {self.owner, self.coordinator, *(self.clients or ())}
@@ -74,20 +91,15 @@ class Federation(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_d
         if self.coordinator is None:
             raise InputError("Database servers answer only the coordinator. Give its key too.")
         for address in addresses:
-            try:
-                url = urlsplit(address)
-                host = (url.hostname or "").encode("idna")
-                usable = _ADDRESS.fullmatch(address) and host and url.port != 0
-            except ValueError:
-                usable = False
-            if not usable:
+            if not _is_usable(address):
                 raise InputError(
                     f"{address!r} is not a server's address. Write it as https://host:port."
                 )
-        if not len(addresses) == len(set(addresses)) == self.protocol.N:
+        different = len(set(addresses))
+        if len(addresses) != self.protocol.N or different != self.protocol.N:
             raise InputError(
                 f"N={self.protocol.N} needs as many different addresses, but there are "
-                f"{len(set(addresses))}. Give one for each database, in the order of their keys."
+                f"{different}. Give one for each database, in the order of their keys."
             )
 
     @classmethod
@@ -127,6 +139,7 @@ class Federation(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_d
         return any(key in former for former in self.former_databases)
 
     def admits(self, client_key: str) -> bool:
+        """Whether the party with this key may be a client."""
         if self.clients is not None:
             return client_key in self.clients
         if self.was_database(client_key):
@@ -134,9 +147,11 @@ class Federation(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_d
         return client_key not in (*self.databases, self.coordinator)
 
     def check(self, parameters: Parameters) -> None:
-        if changed := differences(self.protocol, parameters):
+        """Refuse parameters that differ from the pinned ones."""
+        changed = differences(self.protocol, parameters)
+        if changed:
             listed = ", ".join(
-                f"{name}={ours} (not {theirs})" for name, (ours, theirs) in changed.items()
+                f"{name}={pinned} (not {given})" for name, (pinned, given) in changed.items()
             )
             raise InputError(f"The federation file pins {listed}. Run with the pinned values.")
 
@@ -151,12 +166,27 @@ class Federation(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_d
         )
 
 
+def _is_usable(address: str) -> bool:
+    if not _ADDRESS.fullmatch(address):
+        return False
+    try:
+        url = urlsplit(address)
+        # The encoding raises for a name with an empty part, and `port` for one out of range.
+        host = (url.hostname or "").encode("idna")
+        return bool(host) and url.port != 0
+    except ValueError:
+        return False
+
+
 @lru_cache(maxsize=4)
 def _parse(text: str) -> Federation:
-    """A node reads its file for every message."""
+    """The result is cached, because a node reads its file for every message."""
     fields = tomllib.loads(text)
-    if (found := fields.pop("format", None)) not in range(1, FORMAT + 1):
-        raise ValueError(f"it has format {found!r}, and this flwr-fsl reads up to format {FORMAT}")
+    version = fields.pop("format", None)
+    if version not in range(1, FORMAT + 1):
+        raise ValueError(
+            f"it has format {version!r}, and this flwr-fsl reads up to format {FORMAT}"
+        )
     return msgspec.convert(fields, Federation)
 
 
@@ -164,13 +194,15 @@ class WatchedFederation:
     """Follows a federation file as it changes, so that a database can be replaced during a run."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._stamp = path, _stamp(path)
+        self.path = path
+        self._fingerprint = _fingerprint(path)
         self._federation = Federation.load(path)
 
     def current(self) -> Federation:
-        """While the file is unusable, as in the middle of a copy, the last good one holds."""
-        if (stamp := _stamp(self.path)) != self._stamp:
-            self._stamp = stamp
+        """The file's contents. While it is unusable, as during a copy, the last good ones hold."""
+        fingerprint = _fingerprint(self.path)
+        if fingerprint != self._fingerprint:
+            self._fingerprint = fingerprint
             try:
                 self._federation = Federation.load(self.path)
             except InputError as error:
@@ -178,7 +210,8 @@ class WatchedFederation:
         return self._federation
 
 
-def _stamp(path: Path) -> tuple[int, ...]:
+def _fingerprint(path: Path) -> tuple[int, ...]:
+    """Numbers that change whenever the file does. A missing file has none."""
     try:
         found = path.stat()
     except OSError:

@@ -9,15 +9,20 @@ from flwr_fsl.protocol.messages import COORDINATOR, Install, Request
 
 
 class InitialSealer:
-    """Its key is never stored, so nobody can open a recording of the first sharing with it."""
+    """The coordinator as a sender of envelopes, under the address `sender`.
+
+    Its key is never stored, so nobody can later open a recording of the first sharing with it.
+    """
 
     def __init__(self) -> None:
         self._key = X25519PrivateKey.generate()
         self.sender = address_of(COORDINATOR, self._key)
 
     def seal(self, request: Request, federation: Federation, run: int) -> Request:
+        """Seal a request of the first sharing, which has one task. Any other is left as it is."""
         task = request.tasks[0]
-        if not (isinstance(task.order, Install) and task.order.initial):
+        is_first_sharing = isinstance(task.order, Install) and task.order.initial
+        if not is_first_sharing:
             return request
         channel = Channel(self.sender, self._key, federation, run)
         meaning = channel.meaning(request, task)

@@ -1,7 +1,12 @@
-"""X25519 keys. A private key is a PKCS #8 file that only its owner can read."""
+"""X25519 keys. A private key is a PKCS #8 file that only its owner can read.
+
+A public key is a line of text: a prefix, and then its 32 bytes in lower-case base 32.
+"""
 
 import base64
+import codecs
 import os
+import stat
 from functools import lru_cache
 from pathlib import Path
 
@@ -10,27 +15,35 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
 from flwr_fsl.errors import InputError
-from flwr_fsl.storage.files import write_keeping_old, write_whole
+from flwr_fsl.storage.files import OWNER_ONLY, write_keeping_old, write_whole
 
-_PREFIX = "fsl1_"  # the format of a public key as text
-_CACHED = 2**14  # public keys; base 32 is slow in Python
+# The digit in the prefix is the format's version.
+_PREFIX = "fsl1_"
+# Base 32 pads 32 bytes with this, which the text leaves off.
+_PADDING = "===="
+# So many public keys are cached in each direction, because base 32 is slow in Python.
+_CACHED_KEYS = 2**14
+
+_ACCESS_BY_OTHERS = stat.S_IRWXG | stat.S_IRWXO
 
 
 def public_text(key: X25519PrivateKey) -> str:
-    return _text(key.public_key().public_bytes_raw())
+    """The public half of a private key, as text."""
+    return _as_text(key.public_key().public_bytes_raw())
 
 
-@lru_cache(maxsize=_CACHED)
-def _text(raw: bytes) -> str:
-    return _PREFIX + base64.b32encode(raw).decode().rstrip("=").lower()
+@lru_cache(maxsize=_CACHED_KEYS)
+def _as_text(raw: bytes) -> str:
+    encoded = base64.b32encode(raw).decode()
+    return _PREFIX + encoded.rstrip("=").lower()
 
 
-@lru_cache(maxsize=_CACHED)
+@lru_cache(maxsize=_CACHED_KEYS)
 def parse_public(text: str) -> X25519PublicKey:
     try:
-        raw = base64.b32decode(text.removeprefix(_PREFIX).upper() + "====")
-        # One spelling for each key, since the text serves as an address.
-        if _text(raw) != text:
+        raw = base64.b32decode(text.removeprefix(_PREFIX).upper() + _PADDING)
+        # A key's text serves as an address, so each key must have just one spelling.
+        if _as_text(raw) != text:
             raise ValueError
         return X25519PublicKey.from_public_bytes(raw)
     except ValueError:
@@ -50,27 +63,32 @@ def generate(path: Path) -> str:
     if path.exists():
         raise InputError(f"{path} exists, and a key is never overwritten. Choose another name.")
     key = X25519PrivateKey.generate()
+    public = public_text(key)
     pem = key.private_bytes(
-        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+        encoding=serialization.Encoding.PEM,
+        format=serialization.PrivateFormat.PKCS8,
+        encryption_algorithm=serialization.NoEncryption(),
     )
-    # A public key outlives its private half, since it opens the models that this half sealed.
-    write_keeping_old(public_path, f"{public_text(key)}\n".encode())
-    write_whole(path, pem, 0o600)
-    return public_text(key)
+    # An old public key is kept, since it is needed to open the models that its private half sealed.
+    write_keeping_old(public_path, f"{public}\n".encode())
+    write_whole(path, pem, mode=OWNER_ONLY)
+    return public
 
 
 def load_private(path: Path) -> X25519PrivateKey:
+    """Read a private key, and refuse it if other users of this machine could read it too."""
     try:
-        data, mode = path.read_bytes(), path.stat().st_mode
+        pem = path.read_bytes()
+        mode = path.stat().st_mode
     except OSError as error:
         raise InputError(f"Cannot read the key {path} ({error.strerror}).") from None
     try:
-        key = serialization.load_pem_private_key(data, None)
+        key = serialization.load_pem_private_key(pem, password=None)
     except (ValueError, TypeError, UnsupportedAlgorithm):
         key = None
     if not isinstance(key, X25519PrivateKey):
         raise InputError(f"{path} is not a private key. Use the .key file from `flwr-fsl keygen`.")
-    if os.name == "posix" and mode & 0o077:
+    if os.name == "posix" and mode & _ACCESS_BY_OTHERS:
         raise InputError(f"Others can read the key {path}. Run `chmod 600` on it.")
     return key
 
@@ -89,9 +107,11 @@ def read_text(path: Path) -> str:
     """A small text file, as any editor may have saved it."""
     try:
         data = path.read_bytes()
-        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except OSError as error:
         raise InputError(f"Cannot read {path} ({error.strerror}). Check the path.") from None
+    is_utf_16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = data.decode("utf-16" if is_utf_16 else "utf-8-sig")
     except UnicodeDecodeError:
         raise InputError(f"{path} is not text. Save it as UTF-8.") from None
     return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -42,8 +42,11 @@ CLIENT = "client"
 DOMAIN = b"flwr-fsl sealed envelope 1"
 _NONCE_BYTES = 12
 _KEY_BYTES = 32
+# A body's key encrypts nothing else, so its nonce need not vary.
+_BODY_NONCE = bytes(_NONCE_BYTES)
 
-# (step, sender, receiver) → what a wrap is bound to, or None if the order has no such envelope
+# A meaning takes an envelope's kind, sender and receiver, and returns the bytes that its wrap is
+# bound to. It returns None if the order has no use for such an envelope.
 Meaning = Callable[[EnvelopeKind, str, str], bytes | None]
 
 
@@ -53,15 +56,20 @@ def address_of(kind: str, key: X25519PrivateKey) -> str:
 
 
 def proof(key: X25519PrivateKey, peer: str, node: int) -> bytes:
-    """Shows the holder of `peer` that this node has `key`. Only those two can make it."""
-    return derive(key, peer, f"greeting of node {node} ")
+    """Shows the party with the public key `peer` that this Flower node has `key`.
+
+    Only those two can make it.
+    """
+    return derive(key, peer, purpose=f"greeting of node {node} ")
 
 
 def derive(key: X25519PrivateKey, peer: str, purpose: str = "") -> bytes:
-    """A secret that only the holders of `key` and of `peer` can work out."""
-    context = purpose + "".join(sorted([peer, keys.public_text(key)]))
+    """A secret that only the party with `key` and the party with the public key `peer` can make."""
+    # The two public keys are sorted, so that both parties get the same text.
+    both_keys = "".join(sorted([peer, keys.public_text(key)]))
+    info = DOMAIN + (purpose + both_keys).encode()
     shared = key.exchange(keys.parse_public(peer))
-    return HKDF(SHA256(), _KEY_BYTES, None, DOMAIN + context.encode()).derive(shared)
+    return HKDF(algorithm=SHA256(), length=_KEY_BYTES, salt=None, info=info).derive(shared)
 
 
 def stamped(meaning: Meaning, database_keys: tuple[str, ...]) -> Meaning:
@@ -80,111 +88,150 @@ def stamped(meaning: Meaning, database_keys: tuple[str, ...]) -> Meaning:
 
 
 class Channel:
-    """One party's end of all its sealed channels."""
+    """One party's end of all its sealed channels, in the Flower run with the id `run`."""
 
     def __init__(
         self, address: str, key: X25519PrivateKey, federation: Federation, run: int
     ) -> None:
-        self._address, self._key, self._federation, self.run = address, key, federation, run
+        self._address = address
+        self._key = key
+        self._federation = federation
+        self.run = run
+        # The pairwise ciphers are kept by the peer's public key, since each is slow to derive.
         self._ciphers: dict[str, AESGCM] = {}
 
     def meaning(self, request: Request, task: Task) -> Meaning:
+        """What the envelopes of this task are bound to."""
         binding = Binding(request, task)
 
-        def bound(step: EnvelopeKind, sender: str, receiver: str) -> bytes | None:
-            facts = binding.of(step, sender, receiver)
-            return facts and b"%d " % self.run + facts
+        def bound(kind: EnvelopeKind, sender: str, receiver: str) -> bytes | None:
+            facts = binding.of(kind, sender, receiver)
+            if facts is None:
+                return None
+            return b"%d " % self.run + facts
 
         if self._federation.former_databases:
             return stamped(bound, self._federation.databases)
         return bound
 
     def seal(self, envelope: Envelope, meaning: Meaning) -> Envelope:
-        """Leaves out any receiver that the federation does not allow."""
+        """Encrypt an envelope. Any receiver that the federation does not allow is left out."""
         body_key = os.urandom(_KEY_BYTES)
-        body = AESGCM(body_key).encrypt(bytes(_NONCE_BYTES), envelope.body.data, None)
-        secret = body_key + hashlib.sha256(body).digest()
+        ciphertext = AESGCM(body_key).encrypt(_BODY_NONCE, envelope.body.data, associated_data=None)
+        secret = body_key + hashlib.sha256(ciphertext).digest()
         wraps = {}
         for receiver in envelope.receivers:
             bound = meaning(envelope.kind, self._address, receiver)
-            if bound and (cipher := self._cipher(receiver, envelope.kind)):
-                nonce = os.urandom(_NONCE_BYTES)
-                wraps[receiver] = Blob(nonce + cipher.encrypt(nonce, secret, bound))
+            if bound is None:
+                continue
+            cipher = self._cipher(receiver, envelope.kind)
+            if cipher is None:
+                continue
+            nonce = os.urandom(_NONCE_BYTES)
+            wraps[receiver] = Blob(nonce + cipher.encrypt(nonce, secret, associated_data=bound))
         return Envelope(
-            *(envelope.kind, self._address, tuple(wraps), Blob(body)),
+            kind=envelope.kind,
+            sender=self._address,
+            receivers=tuple(wraps),
+            body=Blob(ciphertext),
             keys=tuple(wraps.values()),
             commitment=self.commitment(body_key),
         )
 
     def commitment(self, body_key: bytes) -> Blob | None:
+        """The public hash that holds a sender to one key for all receivers."""
         return Blob(digest(("body key", body_key)))
 
     def open(self, envelope: Envelope, meaning: Meaning) -> Envelope | None:
-        """None if it was altered, replayed, or meant for another party or another order."""
+        """Decrypt an envelope that has only this party's wrap left.
+
+        Returns None if it was altered, replayed, or meant for another party or another order.
+        """
         cipher = self._cipher(envelope.sender, envelope.kind)
         bound = meaning(envelope.kind, envelope.sender, self._address)
         if cipher is None or bound is None or len(envelope.keys) != 1:
             return None
-        wrap, body = envelope.keys[0].data, envelope.body.data
+        wrap = envelope.keys[0].data
+        nonce = wrap[:_NONCE_BYTES]
+        ciphertext = envelope.body.data
         try:
-            secret = cipher.decrypt(wrap[:_NONCE_BYTES], wrap[_NONCE_BYTES:], bound)
-            if not hmac.compare_digest(secret[_KEY_BYTES:], hashlib.sha256(body).digest()):
+            secret = cipher.decrypt(nonce, wrap[_NONCE_BYTES:], associated_data=bound)
+            body_key = secret[:_KEY_BYTES]
+            body_hash = secret[_KEY_BYTES:]
+            if not hmac.compare_digest(body_hash, hashlib.sha256(ciphertext).digest()):
                 return None
-            if envelope.commitment != self.commitment(secret[:_KEY_BYTES]):
+            if envelope.commitment != self.commitment(body_key):
                 return None
-            plain = AESGCM(secret[:_KEY_BYTES]).decrypt(bytes(_NONCE_BYTES), body, None)
+            plain = AESGCM(body_key).decrypt(_BODY_NONCE, ciphertext, associated_data=None)
         except (InvalidTag, ValueError):
             return None
         return Envelope(envelope.kind, envelope.sender, (self._address,), Blob(plain))
 
     def prove(self, peer: str, node: int) -> bytes:
+        """This party's `proof` for a peer."""
         return proof(self._key, peer, node)
 
     def open_all(self, request: Request) -> Request:
-        """What does not open is dropped, which to the role is that sender's silence."""
+        """Open every task's inbox. What does not open is dropped, and so counts as silence."""
         tasks = []
         for task in request.tasks:
             meaning = self.meaning(request, task)
-            opened = (self.open(envelope, meaning) for envelope in task.inbox)
-            tasks.append(replace(task, inbox=tuple(filter(None, opened))))
+            opened = [self.open(envelope, meaning) for envelope in task.inbox]
+            inbox = tuple(envelope for envelope in opened if envelope is not None)
+            tasks.append(replace(task, inbox=inbox))
         return replace(request, tasks=tuple(tasks))
 
-    def _cipher(self, peer: str, step: EnvelopeKind) -> AESGCM | None:
-        if (text := self._peer_key(peer, step)) is None:
+    def _cipher(self, peer: str, kind: EnvelopeKind) -> AESGCM | None:
+        """The cipher that this party shares with a peer, or None if they have no channel."""
+        peer_key = self._peer_key(peer, kind)
+        if peer_key is None:
             return None
-        if text not in self._ciphers:
+        if peer_key not in self._ciphers:
             try:
-                self._ciphers[text] = AESGCM(derive(self._key, text))
-            except ValueError:
+                self._ciphers[peer_key] = AESGCM(derive(self._key, peer_key))
+            except ValueError:  # The peer's address does not hold a usable key.
                 return None
-        return self._ciphers[text]
+        return self._ciphers[peer_key]
 
-    def _peer_key(self, peer: str, step: EnvelopeKind) -> str | None:
-        """Every channel has a database at exactly one end, but for shares that are encrypted."""
-        federation, index = self._federation, database_index(peer)
-        if database_index(self._address) is None or step is EnvelopeKind.CIPHER:
-            known = index is not None and index < len(federation.databases)
-            return federation.databases[index] if known and index is not None else None
+    def _peer_key(self, peer: str, kind: EnvelopeKind) -> str | None:
+        """The peer's public key, if the two may exchange this kind of envelope.
+
+        Every channel has a database at exactly one end, so no database can get another's shares.
+        The one exception is CIPHER, whose shares are encrypted under keys that only clients get.
+        """
+        is_database = database_index(self._address) is not None
+        if not is_database or kind is EnvelopeKind.CIPHER:
+            return self._database_key(peer)
         if peer == OWNER:
-            return federation.owner if step is EnvelopeKind.READ else None
-        kind, _, key = peer.partition("-")
-        if kind == COORDINATOR:
-            return key if step is EnvelopeKind.LOAD else None
-        return key if kind == CLIENT and federation.admits(key) else None
+            return self._federation.owner if kind is EnvelopeKind.READ else None
+        role, _, key = peer.partition("-")
+        if role == COORDINATOR:
+            return key if kind is EnvelopeKind.LOAD else None
+        if role == CLIENT and self._federation.admits(key):
+            return key
+        return None
+
+    def _database_key(self, address: str) -> str | None:
+        index = database_index(address)
+        if index is None or index >= len(self._federation.databases):
+            return None
+        return self._federation.databases[index]
 
 
 class Sealed:
-    """A role behind a channel."""
+    """A role behind a channel, which opens all that the role gets and seals all that it sends."""
 
     def __init__(self, party: Party, channel: Channel) -> None:
-        self._party, self._channel = party, channel
+        self._party = party
+        self._channel = channel
 
     def handle(self, request: Request) -> Reply:
-        # Smaller fields are for the audit. In one, a large value would show through its mask.
+        # Only the audit may use a smaller field. There, a large value would show through its mask.
         if request.setup.prime != MERSENNE_31:
             return Reply(problem=Problem(ProblemKind.FAILED, "the request names another field"))
         reply = self._party.handle(self._channel.open_all(request))
         outcomes = []
+        # A reply that refuses the whole request has no outcomes.
         for task, outcome in zip(request.tasks, reply.outcomes, strict=False):
             meaning = self._channel.meaning(request, task)
             outbox = tuple(self._channel.seal(envelope, meaning) for envelope in outcome.outbox)

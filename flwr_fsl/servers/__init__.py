@@ -1,1 +1,1 @@
-"""A database as an HTTP server of its own, and the coordinator's calls to it. No Flower."""
+"""A database as an HTTP server of its own, and the coordinator's calls to it, without Flower."""

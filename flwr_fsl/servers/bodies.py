@@ -1,4 +1,7 @@
-"""What travels in HTTP bodies: a count of frames, the length of each, and the frames."""
+"""What travels in HTTP bodies: a count of frames, the length of each, and the frames.
+
+The count and the lengths are little-endian 64-bit numbers.
+"""
 
 import hashlib
 import struct
@@ -9,32 +12,41 @@ from flwr_fsl.protocol import wire
 from flwr_fsl.protocol.messages import Count, Record, Request
 from flwr_fsl.protocol.parameters import Parameters
 
+# A body is kept as a list of its parts, so that large frames are never copied into one.
 Pieces: TypeAlias = list[bytes]
-_PIECE_BYTES = 2**20
+
+_NUMBER_BYTES = 8
+_CHUNK_BYTES = 2**20
 
 T = TypeVar("T")
 
 
 class Call(Record, frozen=True):
-    """Without a request, it asks only for the store's status."""
+    """What the coordinator sends a server. Without a request, it asks for the store's status."""
 
-    run: Count = 0  # Flower's id of the run, to which envelopes are bound
+    # This is Flower's id of the run, to which envelopes are bound.
+    run: Count = 0
     request: Request | None = None
-    parameters: Parameters | None = None  # to learn early whether the server would take them
-    verify: bool = False  # check every stored row first
+    # With these, the coordinator learns before a run whether the server would take them.
+    parameters: Parameters | None = None
+    # If this is set, the server checks every stored row before it gives the status.
+    verify: bool = False
 
 
 def pack(message: object) -> Pieces:
     frames = wire.encode(message)
-    return [struct.pack(f"<{1 + len(frames)}Q", len(frames), *map(len, frames)), *frames]
+    numbers = [len(frames), *map(len, frames)]
+    heading = struct.pack(f"<{len(numbers)}Q", *numbers)
+    return [heading, *frames]
 
 
 def unpack(body: bytes | bytearray, kind: type[T]) -> T:
     view = memoryview(body)
-    count = int.from_bytes(view[:8], "little")
-    if (start := 8 * (1 + count)) > len(view):
+    count = int.from_bytes(view[:_NUMBER_BYTES], "little")
+    start = _NUMBER_BYTES * (1 + count)
+    if start > len(view):
         raise wire.MalformedError("The message is cut short.")
-    lengths = struct.unpack_from(f"<{count}Q", view, 8)
+    lengths = struct.unpack_from(f"<{count}Q", view, offset=_NUMBER_BYTES)
     if start + sum(lengths) != len(view):
         raise wire.MalformedError("The message's frames do not fill it.")
     frames = []
@@ -44,7 +56,13 @@ def unpack(body: bytes | bytearray, kind: type[T]) -> T:
     return wire.decode(frames, kind)
 
 
+def size(pieces: Pieces) -> int:
+    """The length of the whole body, in bytes."""
+    return sum(len(piece) for piece in pieces)
+
+
 def digest(pieces: Iterable[bytes | bytearray]) -> str:
+    """The SHA-256 of the whole body, in hexadecimal."""
     state = hashlib.sha256()
     for piece in pieces:
         state.update(piece)
@@ -52,13 +70,17 @@ def digest(pieces: Iterable[bytes | bytearray]) -> str:
 
 
 def chunks(pieces: Pieces) -> Iterator[bytes]:
-    """The same bytes, in parts that are worth a write each and cost little to copy."""
-    waiting, size = list[bytes](), 0
+    """The body's bytes, in parts that are large enough for a write each, and cheap to copy."""
+    waiting: list[bytes] = []
+    waiting_bytes = 0
     for piece in pieces:
-        for start in range(0, len(piece), _PIECE_BYTES):
-            waiting.append(piece[start : start + _PIECE_BYTES])
-            if (size := size + len(waiting[-1])) >= _PIECE_BYTES:
+        for start in range(0, len(piece), _CHUNK_BYTES):
+            part = piece[start : start + _CHUNK_BYTES]
+            waiting.append(part)
+            waiting_bytes += len(part)
+            if waiting_bytes >= _CHUNK_BYTES:
                 yield b"".join(waiting)
-                waiting, size = [], 0
+                waiting = []
+                waiting_bytes = 0
     if waiting:
         yield b"".join(waiting)

@@ -17,11 +17,16 @@ from flwr_fsl.protocol.messages import Reply
 from flwr_fsl.servers import bodies, limits
 from flwr_fsl.servers.signatures import CHALLENGE, HEADER, Signed, Signer
 
-# A server hands out a challenge at once, however busy its database is.
+# This is the time to connect and get a challenge. It can be short, since a server hands out a
+# challenge at once, however busy its database is.
 CONNECT_SECONDS = 10.0
-_READ_BYTES = 2**20
 
-# Anyone on the path could have written a refusal's own text.
+_READ_BYTES = 2**20
+# This is more than a challenge has, so that a longer answer is not taken for one.
+_CHALLENGE_READ_BYTES = 100
+
+# A refusal is explained by its status alone. Its text is not signed, so anyone on the path could
+# have written that.
 _REFUSALS: dict[int, str] = {
     HTTPStatus.FORBIDDEN: "it refuses the coordinator's signature; see that it runs with this "
     "database's key, and with the coordinator's federation file",
@@ -35,7 +40,7 @@ class UnreachableError(FSLError):
 
 
 class TooSlowError(UnreachableError):
-    pass
+    """The server's whole reply did not come by the deadline."""
 
 
 class MismatchError(FSLError):
@@ -43,6 +48,7 @@ class MismatchError(FSLError):
 
 
 def trusting(root_certificates: Path | None) -> ssl.SSLContext:
+    """A TLS context that trusts these certificates, or the system's if there are none."""
     try:
         return ssl.create_default_context(cafile=root_certificates)
     except OSError as error:
@@ -53,29 +59,42 @@ def trusting(root_certificates: Path | None) -> ssl.SSLContext:
 
 
 class Link:
-    """Each call has its own connection, which follows no redirect and takes no proxy."""
+    """Makes signed calls to one server.
+
+    Each call has its own connection, which follows no redirect and takes no proxy.
+    """
 
     def __init__(
         self, address: str, database_key: str, key: X25519PrivateKey, tls: ssl.SSLContext
     ) -> None:
-        self._address, self._url, self._tls = address, urlsplit(address), tls
+        self._address = address
+        self._url = urlsplit(address)
+        self._tls = tls
         self._signer = Signer(key, database_key)
 
     def call(self, call: bodies.Call, timeout: float) -> Reply:
-        """Raises `MalformedError` only for a reply that the database itself has signed."""
+        """Get a challenge, send the call, and return the reply, all within `timeout` seconds.
+
+        It raises `MalformedError` only for a reply that the database itself has signed.
+        """
         pieces = bodies.pack(call)
-        digest, began = bodies.digest(pieces), time.monotonic()
-        connection, watchdog = self._connection(min(timeout, CONNECT_SECONDS)), _Watchdog()
+        digest = bodies.digest(pieces)
+        began = time.monotonic()
+        connect_timeout = min(timeout, CONNECT_SECONDS)
+        connection = self._connection(connect_timeout)
+        watchdog = _Watchdog()
         try:
             with closing(connection), closing(watchdog):
                 connection.connect()
-                watchdog.set(connection.sock, began + min(timeout, CONNECT_SECONDS))
-                signed = Signed(self._challenge(connection), digest)
+                watchdog.set(connection.sock, began + connect_timeout)
+                challenge = self._get_challenge(connection)
+
                 connection.sock.settimeout(timeout)
                 watchdog.set(connection.sock, began + timeout)
-                body = self._post(connection, signed, pieces)
+                self._post(connection, Signed(challenge, digest), pieces)
+                body = self._read_reply(connection, challenge)
         except (OSError, http.client.HTTPException, MismatchError) as error:
-            raise self._explained(error, watchdog.fired) from None
+            raise self._explained(error, overdue=watchdog.fired) from None
         return bodies.unpack(body, Reply)
 
     def _connection(self, timeout: float) -> http.client.HTTPConnection:
@@ -83,10 +102,16 @@ class Link:
             return http.client.HTTPSConnection(self._url.netloc, timeout=timeout, context=self._tls)
         return http.client.HTTPConnection(self._url.netloc, timeout=timeout)
 
-    def _challenge(self, connection: http.client.HTTPConnection) -> str:
-        connection.request("GET", f"{self._url.path.rstrip('/')}/challenge")
+    def _path(self, route: str) -> str:
+        """A server behind a proxy may have a path in its address, and its routes below that."""
+        prefix = self._url.path.rstrip("/")
+        return f"{prefix}/{route}"
+
+    def _get_challenge(self, connection: http.client.HTTPConnection) -> str:
+        connection.request("GET", self._path("challenge"))
         response = connection.getresponse()
-        challenge = response.read(100).decode("latin-1")
+        challenge = response.read(_CHALLENGE_READ_BYTES).decode("latin-1")
+        # A proxy answers with such a status while the server behind it is down.
         if response.status >= HTTPStatus.INTERNAL_SERVER_ERROR:
             raise ConnectionError(f"status {response.status}")
         if not CHALLENGE.fullmatch(challenge) or response.will_close:
@@ -95,34 +120,39 @@ class Link:
 
     def _post(
         self, connection: http.client.HTTPConnection, signed: Signed, pieces: bodies.Pieces
-    ) -> bytearray:
-        length = sum(map(len, pieces))
+    ) -> None:
+        length = bodies.size(pieces)
         headers = {
             "content-length": str(length),
             HEADER: self._signer.sign("request", signed, length),
         }
-        # A server that refuses does not read the body, and its reason may be waiting all the same.
+        # A server that refuses a request closes without reading the body, which makes the sending
+        # fail. Its response, with the reason, may still be there to read.
         with suppress(BrokenPipeError, ConnectionResetError, ssl.SSLEOFError):
-            path = f"{self._url.path.rstrip('/')}/database"
-            connection.request("POST", path, bodies.chunks(pieces), headers)
+            connection.request("POST", self._path("database"), bodies.chunks(pieces), headers)
+
+    def _read_reply(self, connection: http.client.HTTPConnection, challenge: str) -> bytearray:
+        """The reply's body, if it is whole, and this database has signed it for this request."""
         with connection.getresponse() as response:
             if response.status != HTTPStatus.OK:
                 raise MismatchError(_REFUSALS.get(response.status, f"status {response.status}"))
-            length, body = response.length or 0, bytearray()
-            theirs = self._signer.verify("reply", response.getheader(HEADER, ""), length)
-            if not (theirs and theirs.challenge == signed.challenge):
+            length = response.length or 0
+            signed = self._signer.verify("reply", response.getheader(HEADER, ""), length)
+            if signed is None or signed.challenge != challenge:
                 raise MismatchError("its reply lacks this database's signature")
             if length > limits.BODY_BYTES:
                 raise MismatchError("its reply is too large")
+            body = bytearray()
             while piece := response.read(_READ_BYTES):
                 body += piece
         if len(body) < length:
             raise ConnectionError("its reply was cut short")
-        if bodies.digest([body]) != theirs.digest:
+        if bodies.digest([body]) != signed.digest:
             raise MismatchError("its reply was altered on the way")
         return body
 
     def _explained(self, error: Exception, overdue: bool) -> FSLError:
+        """The error for the user, which names the server and tells whether waiting may help."""
         if overdue or isinstance(error, TimeoutError):
             return TooSlowError(f"{self._address} gave no reply in time")
         if isinstance(error, MismatchError):
@@ -134,21 +164,32 @@ class Link:
             )
         if isinstance(error, ssl.SSLError) and error.reason == "WRONG_VERSION_NUMBER":
             return MismatchError(f"{self._address} has no TLS; start it with --tls-certificate")
-        # The text of an HTTP error quotes the peer.
-        cause = (error.strerror or error) if isinstance(error, OSError) else type(error).__name__
-        return UnreachableError(f"{self._address} does not answer ({cause})")
+        return UnreachableError(f"{self._address} does not answer ({_cause(error)})")
+
+
+def _cause(error: Exception) -> str:
+    if not isinstance(error, OSError):
+        # The text of an HTTP error quotes the peer, so only its type is shown.
+        return type(error).__name__
+    return error.strerror or str(error)
 
 
 class _Watchdog:
-    """Ends a connection at a deadline. A socket's timeout begins anew with each byte."""
+    """Ends a connection at a deadline.
+
+    A socket's own timeout cannot do that, since it begins anew with each byte that arrives.
+    """
 
     def __init__(self) -> None:
         self.fired = False
         self._timer: threading.Timer | None = None
 
     def set(self, connection: socket.socket, deadline: float) -> None:
+        """Replace any earlier deadline with this one, which is on the monotonic clock."""
+
         def fire() -> None:
             self.fired = True
+            # A TLS socket's own method would also take its TLS state from the thread that reads.
             with suppress(OSError):
                 socket.socket.shutdown(connection, socket.SHUT_RDWR)
 

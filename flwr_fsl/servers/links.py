@@ -7,57 +7,75 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import Future, wait
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from flwr_fsl.errors import FSLError, InputError
 from flwr_fsl.federation import keys
-from flwr_fsl.federation.federation_file import WatchedFederation
+from flwr_fsl.federation.federation_file import Federation, WatchedFederation
 from flwr_fsl.protocol.messages import Reply, Status
 from flwr_fsl.servers.bodies import Call
 from flwr_fsl.servers.link import CONNECT_SECONDS, Link, TooSlowError, trusting
 
 log = logging.getLogger("flwr.fsl")
 
-_GRACE_SECONDS = 0.5  # by which a deadline may be passed
-_LONGEST_SECONDS = 10**6  # Timers take no infinity.
-_PROBE_SECONDS = 0.05  # that a call waits for word from a server that hung
+# A call is given up once it has passed its own deadline by so much.
+_GRACE_SECONDS = 0.5
+# An infinite timeout is cut to this, since timers take only finite ones.
+_LONGEST_SECONDS = 10**6
+# A call to a server that has hung waits so long for that server's probe to return.
+_PROBE_SECONDS = 0.05
+
+
+class _Server(NamedTuple):
+    """A database's server, as the federation file has it. A new key makes it another server."""
+
+    address: str
+    key: str
+
+    def too_slow(self) -> TooSlowError:
+        return TooSlowError(f"{self.address} gave no reply in time")
 
 
 def is_loopback(host: str | None) -> bool:
+    if host == "localhost":
+        return True
     try:
-        return host == "localhost" or ipaddress.ip_address(host or "").is_loopback
+        return ipaddress.ip_address(host or "").is_loopback
     except ValueError:
         return False
 
 
 class Links:
+    """The coordinator's links to all servers. They follow changes to the federation file.
+
+    A server that misses a deadline gets a *probe*, which is a call for its status in the
+    background. Until a probe is answered, calls to that server fail at once.
+    """
+
     def __init__(self, federation: Path, key: Path, root_certificates: Path | None) -> None:
-        self.file, self._key = WatchedFederation(federation), keys.load_private(key)
-        self._tls, pinned = trusting(root_certificates), self.file.current()
-        if not pinned.addresses:
+        self.file = WatchedFederation(federation)
+        self._key = keys.load_private(key)
+        self._tls = trusting(root_certificates)
+        pinned = self.file.current()
+        self._servers = _servers_of(pinned)
+        if not self._servers:
             raise InputError(
                 f"{federation} has no addresses of database servers. Add them with "
                 "`flwr-fsl federation servers`, or use database nodes."
             )
         if keys.public_text(self._key) != pinned.coordinator:
             raise InputError(f"{key} is not the coordinator's key in {federation}. Give that one.")
-        for address in pinned.addresses:
-            if (url := urlsplit(address)).scheme == "http" and not is_loopback(url.hostname):
-                log.warning(
-                    "%s has no TLS, so the network can see the union, the metrics and who takes "
-                    "part. Shares and masks are sealed all the same",
-                    address,
-                )
-        self._places = list(zip(pinned.addresses, pinned.databases, strict=True))
-        self._probes: dict[tuple[str, str], Future[Reply]] = {}  # by place
+        for server in self._servers:
+            _warn_without_tls(server.address)
+        self._probes: dict[_Server, Future[Reply]] = {}
 
     def call(self, calls: Mapping[int, Call], timeout: float) -> dict[int, Reply | FSLError]:
-        """By database: its reply, or why there is none."""
-        pinned, timeout = self.file.current(), min(timeout, _LONGEST_SECONDS)
-        if pinned.addresses and len(pinned.addresses) == len(self._places):
-            self._places = list(zip(pinned.addresses, pinned.databases, strict=True))
+        """Make each database's call. Returns its reply, or else the reason why there is none."""
+        self._follow_file()
+        timeout = min(timeout, _LONGEST_SECONDS)
         pending = {
-            index: _in_thread(partial(self._call, self._places[index], call, timeout))
+            index: _in_thread(partial(self._call_one, self._servers[index], call, timeout))
             for index, call in calls.items()
         }
         # Only a name lookup or a slow handshake can outlast a call's own deadline.
@@ -65,45 +83,81 @@ class Links:
         results: dict[int, Reply | FSLError] = {}
         for index, future in pending.items():
             try:
-                results[index] = future.result(0)
+                results[index] = future.result(timeout=0)
             except TimeoutError:
-                results[index] = TooSlowError(f"{self._places[index][0]} gave no reply in time")
-                self._probe(self._places[index])
+                server = self._servers[index]
+                results[index] = server.too_slow()
+                self._start_probe(server)
             except FSLError as error:
                 results[index] = error
         return results
 
     def statuses(self, call: Call, timeout: float) -> dict[int, Status | FSLError]:
-        """Make this call to every database. A refusal is an error too."""
+        """Make this call to every database. Returns its status, or the reason why there is none."""
+        calls = dict.fromkeys(range(len(self._servers)), call)
+        replies = self.call(calls, timeout)
+        return {index: _status_in(reply) for index, reply in replies.items()}
 
-        def status(reply: Reply | FSLError) -> Status | FSLError:
-            if isinstance(reply, FSLError):
-                return reply
-            return reply.status or FSLError(reply.problem.text if reply.problem else "no status")
+    def _follow_file(self) -> None:
+        """Take up new keys and addresses. The number of databases cannot change in a run."""
+        servers = _servers_of(self.file.current())
+        if len(servers) == len(self._servers):
+            self._servers = servers
 
-        replies = self.call(dict.fromkeys(range(len(self._places)), call), timeout)
-        return {index: status(reply) for index, reply in replies.items()}
-
-    def _call(self, place: tuple[str, str], call: Call, timeout: float) -> Reply:
-        probe = self._probes.get(place)
-        if probe and not wait([probe], _PROBE_SECONDS).done:
-            raise TooSlowError(f"{place[0]} gave no reply in time")
+    def _call_one(self, server: _Server, call: Call, timeout: float) -> Reply:
+        probe = self._probes.get(server)
+        if probe is not None:
+            finished = wait([probe], _PROBE_SECONDS).done
+            if not finished:
+                raise server.too_slow()
+            del self._probes[server]
+            probe_error = probe.exception()
+            if isinstance(probe_error, TooSlowError):
+                self._start_probe(server)
+                raise probe_error
         try:
-            if probe and isinstance(error := self._probes.pop(place).exception(), TooSlowError):
-                raise error
-            return Link(*place, self._key, self._tls).call(call, timeout)
+            return self._link(server).call(call, timeout)
         except TooSlowError:
-            self._probe(place)
+            self._start_probe(server)
             raise
 
-    def _probe(self, place: tuple[str, str]) -> None:
-        """Ask in the background whether it is back. Until it is, it counts as absent at once."""
-        link = Link(*place, self._key, self._tls)
-        self._probes[place] = _in_thread(partial(link.call, Call(), CONNECT_SECONDS))
+    def _start_probe(self, server: _Server) -> None:
+        ask_for_status = partial(self._link(server).call, Call(), CONNECT_SECONDS)
+        self._probes[server] = _in_thread(ask_for_status)
+
+    def _link(self, server: _Server) -> Link:
+        return Link(server.address, server.key, self._key, self._tls)
+
+
+def _servers_of(federation: Federation) -> list[_Server]:
+    if not federation.addresses:
+        return []
+    pairs = zip(federation.addresses, federation.databases, strict=True)
+    return [_Server(address, key) for address, key in pairs]
+
+
+def _warn_without_tls(address: str) -> None:
+    url = urlsplit(address)
+    if url.scheme == "http" and not is_loopback(url.hostname):
+        log.warning(
+            "%s has no TLS, so the network can see the union, the metrics and who takes "
+            "part. Shares and masks are sealed all the same",
+            address,
+        )
+
+
+def _status_in(reply: Reply | FSLError) -> Status | FSLError:
+    if isinstance(reply, FSLError):
+        return reply
+    if reply.status is not None:
+        return reply.status
+    if reply.problem is not None:
+        return FSLError(reply.problem.text)
+    return FSLError("no status")
 
 
 def _in_thread(work: Callable[[], Reply]) -> Future[Reply]:
-    """Unlike a pool's, this thread does not keep the process from ending."""
+    """Start `work` in a thread that, unlike a pool's, does not keep the process from ending."""
     future: Future[Reply] = Future()
 
     def run() -> None:

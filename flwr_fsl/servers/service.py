@@ -32,20 +32,26 @@ from flwr_fsl.storage.shares import ShareStore
 
 log = logging.getLogger("flwr.fsl")
 
-_SQLITE = b"SQLite format 3"
+_SQLITE_HEADING = b"SQLite format 3"
 
 Wrap = Callable[[Database], Party]
 
 
 class DatabaseService:
-    """`answer` takes one call at a time. `wrap` lets an experiment make a liar of the database."""
+    """Answers the coordinator's calls, one at a time, and knows nothing of HTTP.
+
+    It holds a lock on its store until `close`. `wrap` lets an experiment make a liar of the
+    database.
+    """
 
     def __init__(
         self, key: Path, federation: Path, store: Path, wrap: Wrap = lambda database: database
     ) -> None:
-        self._key, self._file = keys.load_private(key), WatchedFederation(federation)
-        self._public, pinned = keys.public_text(self._key), self._file.current()
-        if self._public not in pinned.databases:
+        self._key = keys.load_private(key)
+        self._public_key = keys.public_text(self._key)
+        self._file = WatchedFederation(federation)
+        pinned = self._file.current()
+        if self._public_key not in pinned.databases:
             raise InputError(
                 f"{key} is not a database's key in {federation}. Give the right key, or pin this "
                 "one with `flwr-fsl federation replace`."
@@ -55,37 +61,48 @@ class DatabaseService:
                 f"{federation} has no coordinator's key, so nobody could use this server. Add it "
                 "with `flwr-fsl federation servers`."
             )
-        self.index = pinned.databases.index(self._public)
+        self.index = pinned.databases.index(self._public_key)
         self.address = pinned.addresses[self.index] if pinned.addresses else None
-        self._lock = _hold(store)
-        self._store, self._attempts = ShareStore(store), attempts_beside(store)
+
+        self._lock = _lock_store(store)
+        self._store = ShareStore(store)
+        self._attempts_file = attempts_beside(store)
         try:
             self.status = self._store.status()
         except StoreError as error:
             self._lock.release()
             raise InputError(f"The store is unusable: {error}.") from None
+
         self._state = DatabaseState()
         self._party = wrap(Database(self.index, self._store, self._state, SystemSource()))
+        # This caches the signer for the present coordinator's key, which is slow to derive.
         self._signers: dict[str, Signer] = {}
         self._tidying: threading.Thread | None = None
 
     def signer(self) -> Signer | None:
-        """None once the federation file has dropped this database, or its coordinator."""
+        """The signer for calls from the coordinator that the federation file has now.
+
+        There is none once the file has dropped this database's key, or has no coordinator.
+        """
         pinned = self._file.current()
-        seated = pinned.databases[self.index : self.index + 1] == (self._public,)
-        if not (seated and pinned.coordinator):
+        if self.index >= len(pinned.databases) or pinned.databases[self.index] != self._public_key:
+            return None
+        if not pinned.coordinator:
             return None
         if pinned.coordinator not in self._signers:
             self._signers = {pinned.coordinator: Signer(self._key, pinned.coordinator)}
         return self._signers[pinned.coordinator]
 
     def answer(self, call: Call) -> Reply:
+        """Carry out a call whose signature has been checked."""
+        parameters = call.request.setup.parameters if call.request else call.parameters
         try:
-            if parameters := call.request.setup.parameters if call.request else call.parameters:
+            if parameters is not None:
                 self._file.current().check(parameters)
             if call.verify:
-                with ATTEMPTS.kept_in(self._attempts, self._state.attempts):
-                    return Reply(status=self._store.verify(None))
+                # A database is not healthy if it cannot use its file of attempts.
+                with ATTEMPTS.kept_in(self._attempts_file, self._state.attempts):
+                    return Reply(status=self._store.verify(head=None))
             if call.request is None:
                 return Reply(status=self._store.status())
             reply = self._handle(call.request, call.run)
@@ -101,29 +118,38 @@ class DatabaseService:
 
     def _handle(self, request: Request, run: int) -> Reply:
         channel = Channel(database_address(self.index), self._key, self._file.current(), run)
-        with ATTEMPTS.kept_in(self._attempts, self._state.attempts) as self._state.attempts:
+        with ATTEMPTS.kept_in(self._attempts_file, self._state.attempts) as attempts:
+            self._state.attempts = attempts
             reply = Sealed(self._party, channel).handle(request)
-        # The clients are about to train, which leaves time for the last commit's slow part.
-        dealt = any(isinstance(task.order, Deal) for task in request.tasks)
-        if dealt and not (self._tidying and self._tidying.is_alive()):
-            self._tidying = threading.Thread(target=self._tidy)
-            self._tidying.start()
+        # After a deal the clients train, which leaves time for the slow part of the last commit.
+        if any(isinstance(task.order, Deal) for task in request.tasks):
+            self._start_tidying()
         return reply
 
+    def _start_tidying(self) -> None:
+        if self._tidying and self._tidying.is_alive():
+            return
+        self._tidying = threading.Thread(target=self._tidy)
+        self._tidying.start()
+
     def _tidy(self) -> None:
-        with suppress(StoreError):  # The next write meets the same trouble, and reports it.
-            self._store.tidy(lambda: None)
+        # If this fails, the next write meets the same trouble, and reports it.
+        with suppress(StoreError):
+            self._store.tidy(before_sync=lambda: None)
 
     def _log(self, reply: Reply) -> None:
-        for problem in filter(None, [reply.problem, *(o.problem for o in reply.outcomes)]):
-            log.warning("A task was refused: %.300r", problem.text)
+        """Log each refusal, and each new round that the store holds."""
+        problems = [reply.problem, *(outcome.problem for outcome in reply.outcomes)]
+        for problem in problems:
+            if problem is not None:
+                log.warning("A task was refused: %.300r", problem.text)
         if reply.status and reply.status.whole != self.status.whole:
             self.status = reply.status
-            if whole := reply.status.whole:
-                log.info("The store holds round %d", whole.round)
+            if reply.status.whole:
+                log.info("The store holds round %d", reply.status.whole.round)
 
 
-def _hold(store: Path) -> FileLock:
+def _lock_store(store: Path) -> FileLock:
     try:
         _refuse_other_file(store)
         make_folder(store.parent)
@@ -137,13 +163,18 @@ def _hold(store: Path) -> FileLock:
 
 
 def _refuse_other_file(store: Path) -> None:
-    """It would be taken for a damaged store, and moved away."""
-    if store.is_file():
-        with store.open("rb") as file:
-            if _SQLITE.startswith(file.read(len(_SQLITE))):
-                return
-    if store.exists():
+    """Refuse a path that has something else, which would be moved away as a damaged store."""
+    if store.exists() and not _looks_like_sqlite(store):
         raise InputError(
             f"{store} is not a store. Give --store a file of its own. If this is a damaged store, "
             "move it away, and training will rebuild it."
         )
+
+
+def _looks_like_sqlite(path: Path) -> bool:
+    """An empty file passes too, since a store begins as one."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        beginning = file.read(len(_SQLITE_HEADING))
+    return _SQLITE_HEADING.startswith(beginning)

@@ -1,7 +1,7 @@
 """A simulation's servers: a process for each database, on loopback, for as long as the run lasts.
 
-Each runs this module. It prints its port, and stops when its standard input closes, as that does
-however the run's process ends.
+Each process runs this module. It prints its port, and stops when its standard input closes. That
+happens however the run's own process ends, so no server is left behind.
 """
 
 import logging
@@ -22,17 +22,25 @@ from flwr_fsl.servers.service import DatabaseService, Wrap
 log = logging.getLogger("flwr.fsl")
 
 _HOST = "127.0.0.1"
-_RESTARTS = 10  # in all
+_ANY_FREE_PORT = 0
+_STANDARD_INPUT = 0
+# A run restarts servers so many times in all, and then goes on without those that have ended.
+_RESTARTS = 10
 
 
 class SimulatedServers:
-    """`module` is what Python runs for each, with its first arguments."""
+    """Starts, restarts and stops the servers, and keeps their addresses in the federation file.
+
+    `module` is the module that Python runs for each server, followed by its first arguments.
+    """
 
     def __init__(self, folder: RunFolder, parameters: Parameters, module: Sequence[str]) -> None:
-        self._folder, self._module, self._restarts = folder, module, 0
-        folder.simulate_federation(parameters, servers=True)
+        self._folder = folder
+        self._module = module
+        self._restarts = 0
         self._processes: dict[int, subprocess.Popen[bytes]] = {}
         self._addresses: dict[int, str] = {}
+        folder.simulate_federation(parameters, servers=True)
         try:
             self._start(range(parameters.N))
         except BaseException:
@@ -40,14 +48,15 @@ class SimulatedServers:
             raise
 
     def revive(self) -> None:
-        """Start again any that has ended, as a service manager would."""
+        """Start again any server that has ended, as a service manager would."""
         ended = [index for index, process in self._processes.items() if process.poll() is not None]
-        if ended and self._restarts < _RESTARTS:
-            self._restarts += 1
-            for index in ended:
-                log.warning("The server of database %d has ended, and is started again", index)
-                self._processes[index].communicate()
-            self._start(ended)
+        if not ended or self._restarts >= _RESTARTS:
+            return
+        self._restarts += 1
+        for index in ended:
+            log.warning("The server of database %d has ended, and is started again", index)
+            self._processes[index].communicate()  # This closes the old process's pipes.
+        self._start(ended)
 
     def stop(self) -> None:
         for process in self._processes.values():
@@ -61,64 +70,76 @@ class SimulatedServers:
                 process.wait()
 
     def _start(self, indices: Sequence[int]) -> None:
-        # `flwr run` may have this package in a bundle, and not installed.
-        paths = [str(Path(__file__).parents[2]), os.environ.get("PYTHONPATH", "")]
-        env = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, paths))}
+        # All are launched before any is waited for, so that they load side by side.
         for index in indices:
-            self._log(index).parent.mkdir(exist_ok=True)
-            command = [
-                sys.executable,
-                "-P",
-                "-m",
-                *self._module,
-                str(self._folder.path),
-                str(index),
-            ]
-            with self._log(index).open("ab") as errors:
-                self._processes[index] = subprocess.Popen(
-                    command,
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.PIPE,
-                    stderr=errors,
-                    env=env,
-                    start_new_session=True,
-                )
+            self._processes[index] = self._launch(index)
         for index in indices:
-            output = self._processes[index].stdout
-            assert output
-            with output:
-                port = output.readline().strip()
-            self._processes[index].stdout = None
-            if not port.isdigit():
-                cause = self._log(index).read_text(errors="replace").strip().rpartition("\n")[2]
-                raise RunStoppedError(f"The server of database {index} did not start: {cause}")
-            self._addresses[index] = f"http://{_HOST}:{int(port)}"
+            self._addresses[index] = f"http://{_HOST}:{self._wait_for_port(index)}"
         addresses = tuple(self._addresses[index] for index in sorted(self._addresses))
         pinned = Federation.load(self._folder.federation)
         pinned.changed(addresses=addresses).save(self._folder.federation)
 
-    def _log(self, index: int) -> Path:
+    def _launch(self, index: int) -> subprocess.Popen[bytes]:
+        command = [sys.executable, "-P", "-m", *self._module, str(self._folder.path), str(index)]
+        log_file = self._log_file(index)
+        log_file.parent.mkdir(exist_ok=True)
+        with log_file.open("ab") as errors:
+            return subprocess.Popen(
+                command,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=errors,
+                env=_environment(),
+                start_new_session=True,
+            )
+
+    def _wait_for_port(self, index: int) -> int:
+        process = self._processes[index]
+        assert process.stdout
+        with process.stdout:
+            port = process.stdout.readline().strip()
+        process.stdout = None  # Otherwise `communicate` would read the closed pipe.
+        if not port.isdigit():
+            logged = self._log_file(index).read_text(errors="replace").strip()
+            last_line = logged.split("\n")[-1]
+            raise RunStoppedError(f"The server of database {index} did not start: {last_line}")
+        return int(port)
+
+    def _log_file(self, index: int) -> Path:
         return self._folder.store(index).with_suffix(".log")
 
 
+def _environment() -> dict[str, str]:
+    """A server must find this package, which `flwr run` may have in a bundle and not installed."""
+    paths = [str(Path(__file__).parents[2])]
+    if inherited := os.environ.get("PYTHONPATH"):
+        paths.append(inherited)
+    return os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
+
+
 def main(path: str, index: str, wrap: Wrap = lambda database: database) -> None:
+    """Be the server of database `index` for the run whose folder is `path`."""
     from flwr_fsl.servers import listener
 
     listener.log_to_stderr()
-    folder, stop = RunFolder(Path(path)), listener.stop_on_signals()
+    stop = listener.stop_on_signals()
 
     def wait_for_the_runs_end() -> None:
-        os.read(0, 1)
+        # The run writes nothing, so this returns only when the pipe closes.
+        os.read(_STANDARD_INPUT, 1)
         stop.set()
 
     threading.Thread(target=wait_for_the_runs_end, daemon=True).start()
-    key, store = folder.key(f"database-{index}"), folder.store(int(index))
+    folder = RunFolder(Path(path))
+    key = folder.key(f"database-{index}")
+    store = folder.store(int(index))
     service = DatabaseService(key, folder.federation, store, wrap)
-    listening = listener.listen(_HOST, 0)
+    listening = listener.listen(_HOST, _ANY_FREE_PORT)
     server = listener.Listener(service, listening)
-    print(listening.getsockname()[1], flush=True)
+    _, port = listening.getsockname()
+    print(port, flush=True)
     server.run(stop)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], sys.argv[2])
+    main(path=sys.argv[1], index=sys.argv[2])

@@ -17,17 +17,25 @@ from flwr_fsl.errors import InputError
 
 log = logging.getLogger("flwr.fsl")
 
-# Long enough for a killed run's processes to go.
+# These are the permissions of a file that is written here.
+READABLE_BY_ALL = 0o644
+OWNER_ONLY = 0o600
+
+# A lock is waited for so many seconds, which is long enough for a killed run's processes to go.
 LOCK_WAIT = 3.0
-# These mean that a write was lost. Other errors from a folder mean that it cannot be synced.
+
+# These errors mean that a write was lost. Any other error from syncing a folder means only that
+# the system cannot sync one.
 _DISK_FAILURES = {errno.EIO, errno.ENOSPC, errno.EDQUOT}
 
 
 def _sync(descriptor: int) -> None:
+    """Wait until an open file or folder is on the disk."""
     if sys.platform == "darwin":
         import fcntl
 
-        # There fsync stops at the drive's cache. Not every file system has the full sync.
+        # On macOS, fsync stops at the drive's cache. The full sync goes further, but not every
+        # file system has it.
         with suppress(OSError):
             fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
             return
@@ -59,8 +67,8 @@ def make_folder(folder: Path) -> None:
 
 
 @contextmanager
-def replacing(path: Path, mode: int = 0o644) -> Iterator[IO[bytes]]:
-    """Write beside `path`, and put the file in its place only if all goes well."""
+def replacing(path: Path, mode: int = READABLE_BY_ALL) -> Iterator[IO[bytes]]:
+    """Write a draft beside `path`, which takes its place only if the block ends without error."""
     make_folder(path.parent)
     descriptor, name = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
     draft = Path(name)
@@ -76,7 +84,8 @@ def replacing(path: Path, mode: int = 0o644) -> Iterator[IO[bytes]]:
         draft.unlink(missing_ok=True)
 
 
-def write_whole(path: Path, data: bytes, mode: int = 0o644) -> None:
+def write_whole(path: Path, data: bytes, mode: int = READABLE_BY_ALL) -> None:
+    """After a crash at any moment, the file has either its old contents or all of the new."""
     with replacing(path, mode) as file:
         file.write(data)
 
@@ -118,5 +127,6 @@ def exclusive(directory: Path) -> Iterator[None]:
 
 
 def refuse_existing(path: Path) -> None:
+    """Refuse to let a command's `--output` overwrite a file."""
     if path.exists():
         raise InputError(f"{path} exists. Remove it, or choose another name with --output.")
