@@ -189,7 +189,8 @@ def test_resume_goes_on_to_the_same_models(plain, tmp_path, capsys):
         assert (summary[name]["rounds"], summary[name]["ndcg10"]) == (3, plain[1][name]["ndcg10"])
 
 
-def test_kill_and_resume(monkeypatch):
+def test_kill_and_resume(monkeypatch, run_in_process):
+    monkeypatch.setattr(kill_and_resume, "run", run_in_process)
     monkeypatch.setattr(sys, "argv", ["", "--kills", "3"])
     assert kill_and_resume.main() == 0
 

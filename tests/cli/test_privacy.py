@@ -73,7 +73,10 @@ def test_server_lr_means_the_same_to_fedavg(tmp_path):
 
 
 @pytest.mark.parametrize("epsilon", ["null", 8])
-def test_the_model_gives_histories_away_unless_it_is_private(epsilon, tmp_path):
+def test_the_model_gives_histories_away_unless_it_is_private(
+    epsilon, tmp_path, monkeypatch, run_in_process
+):
+    monkeypatch.setattr("experiments.reconstruction.run", run_in_process)
     rng, path = np.random.default_rng(0), tmp_path / "lists.txt"
     lines = (
         " ".join(map(str, [user, *rng.choice(9000, 12 + user % 9, False)])) for user in range(40)

@@ -1,6 +1,7 @@
 """A federation whose databases are servers on loopback, made with the operators' commands."""
 
 import socket
+import sys
 import threading
 from contextlib import closing
 
@@ -17,12 +18,27 @@ from tests.apps import client_app, initial
 CLIENTS = [f"client-{index}" for index in range(4)]
 
 
+def reserve_port():
+    """Keep a port from being handed to another test while its server is down.
+
+    The socket never listens, so connections are still refused. Only Linux lets a server bind
+    beside it.
+    """
+    reservation = socket.socket()
+    if sys.platform == "linux":
+        reservation.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        reservation.bind(("127.0.0.1", 0))
+    return reservation
+
+
 class Site:
     """Its servers run in threads."""
 
     def __init__(self, path, *overrides, count=4, tls=False):
         self.path, self.file, self.tls, self._running = path, path / "federation.toml", tls, {}
-        self._sockets = [listener.listen("127.0.0.1", 0) for _ in range(count)]
+        self._reservations = [reserve_port() for _ in range(count)]
+        ports = [reservation.getsockname()[1] for reservation in self._reservations]
+        self._sockets = [listener.listen("127.0.0.1", port) for port in ports]
         self.ports = [own.getsockname()[1] for own in self._sockets]
         write_certificate(path)
         names = ["owner", "coordinator", *(f"database-{i}" for i in range(count)), *CLIENTS]
@@ -39,6 +55,8 @@ class Site:
             stop.set()
         for index in range(len(self.ports)):
             self.stop(index)
+        for reservation in self._reservations:
+            reservation.close()
 
     def address(self, index):
         return f"{'https' if self.tls else 'http'}://127.0.0.1:{self.ports[index]}"

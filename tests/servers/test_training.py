@@ -82,14 +82,20 @@ def test_a_server_that_hangs_is_waited_for_once(tmp_path, monkeypatch):
     answer, call, release, overdue = DatabaseService.answer, Link.call, threading.Event(), []
 
     def watched(self, sent, timeout):
+        # Only a call that will hang gets a short deadline, so a busy machine fails no other.
+        if self._address == site.address(3) and hangs(sent) and not release.is_set():
+            timeout = 0.3
         try:
             return call(self, sent, timeout)
         except TooSlowError:
             overdue.extend(filter(None, [sent.request]))
             raise
 
+    def hangs(call):
+        return call.request and call.request.head
+
     def hanging(self, call):
-        if self.index == 3 and call.request and call.request.head:
+        if self.index == 3 and hangs(call):
             release.wait()
         return answer(self, call)
 
@@ -102,7 +108,7 @@ def test_a_server_that_hangs_is_waited_for_once(tmp_path, monkeypatch):
     with Site(tmp_path) as site:
         try:
             site.start()
-            assert_close(site.train(3, timeout=3, callback=wake), after_add_one(3, range(4)))
+            assert_close(site.train(3, callback=wake), after_add_one(3, range(4)))
         finally:
             release.set()
         assert site.strategy.events["database_dropouts"] == 1
@@ -271,9 +277,12 @@ def test_a_bad_address_is_refused_and_the_file_is_kept(address, tmp_path, capsys
         assert "https://host:port" in capsys.readouterr().err and site.file.read_bytes() == before
 
 
-def serving(site, *more, key="database-0"):
-    files = f"--key={key}.key", "--federation=federation.toml", "--store=database-0.sqlite"
-    command = [sys.executable, "-X", "importtime", *FLWR_FSL[1:], "serve", *files, *more]
+SERVE = ["serve", "--key=database-0.key", "--federation=federation.toml"]
+SERVE += ["--store=database-0.sqlite"]
+
+
+def serving(site):
+    command = [sys.executable, "-X", "importtime", *FLWR_FSL[1:], *SERVE]
     return subprocess.Popen(command, cwd=site.path, stderr=subprocess.PIPE, text=True)
 
 
@@ -327,11 +336,13 @@ def test_the_command_loads_no_torch_outlasts_kill_9_and_stops_on_sigterm(tmp_pat
         ([], "Cannot listen on 127.0.0.1"),
     ],
 )
-def test_the_command_names_what_is_wrong(options, cause, tmp_path):
+def test_the_command_names_what_is_wrong(options, cause, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("flwr_fsl.servers.service.LOCK_WAIT", 0)
     with Site(tmp_path) as site:
         site.start(1)
-        server = serving(site, *options)
-        assert cause in server.communicate()[1].splitlines()[-1] and server.returncode == 2
+        assert main([*SERVE, *options]) == 2
+        assert cause in capsys.readouterr().err.splitlines()[-1]
 
 
 def children():
