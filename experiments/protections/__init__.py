@@ -9,6 +9,7 @@ from experiments.protections import (
     protocol,
     roles,
     servers,
+    several_tables,
     storage,
     transfers,
 )
@@ -25,6 +26,7 @@ PROTECTIONS = [
     *protocol.PROTECTIONS,
     *roles.PROTECTIONS,
     *servers.PROTECTIONS,
+    *several_tables.PROTECTIONS,
     *storage.PROTECTIONS,
     *transfers.PROTECTIONS,
 ]
