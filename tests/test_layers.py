@@ -25,6 +25,8 @@ LAYERS = [
     ["protocol/roles"],
     ["protocol/unions", "protocol/transfers", "protocol/privacy"],
     ["protocol"],
+    ["protocol/messages"],
+    ["protocol/parameters"],
     ["coding"],
 ]
 FOLDERS = {folder: depth for depth, layer in enumerate(LAYERS) for folder in layer}
@@ -61,7 +63,7 @@ def test_every_folder_has_a_layer_states_its_topic_and_has_its_tests():
 @pytest.mark.parametrize("folder", FOLDERS)
 def test_imports_run_one_way(folder):
     assert [other for other in used_by(folder) if FOLDERS[other] <= FOLDERS[folder]] == []
-    assert used_by(folder) or folder in ("coding", "recsys")
+    assert used_by(folder) or folder in ("coding", "recsys", "protocol/parameters")
 
 
 def test_the_recommender_knows_nothing_of_the_protocol():

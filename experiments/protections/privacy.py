@@ -7,14 +7,14 @@ PRIVATE_RUN = "tests/flower/test_privacy.py::test_"
 
 PROTECTIONS = [
     Protection(
-        "a private client hides that it has too many rows",
+        "a client with privacy hides that it has too many rows",
         "protocol/roles/dp_client.py",
-        "Batch(context.setup, rows)  # It refuses too many.",
-        "pass",
+        "            Batch(context.setup, rows)\n",
+        "",
         PRIVATE + "a_client_with_too_many_rows_answers_like_the_others",
     ),
     Protection(
-        "a private client hides a failed evaluation",
+        "a client with privacy hides a failed evaluation",
         "protocol/roles/dp_client.py",
         "def _score(",
         "def _unused(",
@@ -42,14 +42,14 @@ PROTECTIONS = [
         PRIVATE + "a_client_counts_every_answer_and_stops_whatever_the_coordinator_says",
     ),
     Protection(
-        "a private client joins no union",
+        "a client with privacy joins no union",
         "protocol/roles/dp_client.py",
-        "if phase is Phase.EVALUATE or",
-        "if phase is not Phase.WRITE or",
+        "return phase is Phase.EVALUATE",
+        "return True",
         PRIVATE + "a_client_joins_no_union_and_no_weighing",
     ),
     Protection(
-        "a private client keeps its trouble to itself",
+        "a client with privacy keeps its trouble to itself",
         "protocol/roles/dp_client.py",
         "        log.warning(",
         "        raise refusal\n        log.warning(",

@@ -11,8 +11,6 @@ ORDERS = "tests/federation/test_altered_orders.py::test_"
 TOLD_APART = ORDERS + "parties_that_are_told_different_things_write_nothing"
 NUMBERS = "tests/flower/test_numbers.py::test_"
 SEALING = "tests/flower/test_nodes.py::test_"
-OWN = "tests/protocol/test_own_rows.py::test_"
-PRIVATE = "tests/protocol/test_privacy.py::test_"
 
 PROTECTIONS = [
     Protection(
@@ -32,35 +30,35 @@ PROTECTIONS = [
     Protection(
         "seeded masks are not zero",
         "protocol/vectors.py",
-        "self._sample(Keystream(token.data)) if self.seeded",
-        "self.zeros() if self.seeded",
+        "return self._sample(Keystream(token.data))",
+        "return self.zeros()",
         ONE_GROUP,
     ),
     Protection(
         "the tally is masked",
         "protocol/vectors.py",
-        "source.symbols(tally.FIELD, self.tally_length),",
-        "tally.FIELD.zeros(self.tally_length),",
+        "source.symbols(tally.FIELD, self.tally_length)",
+        "tally.FIELD.zeros(self.tally_length)",
         EVENTFUL,
     ),
     Protection(
         "the union's example counts are masked",
         "protocol/vectors.py",
-        "source.symbols(tally.FIELD, self.tally_length),",
-        "source.symbols(tally.FIELD, self.tally_length) * (self.tally_length > tally.SHORT),",
+        "source.symbols(tally.FIELD, self.tally_length)",
+        "source.symbols(tally.FIELD, self.tally_length) * (self.tally_length > tally.SHORT)",
         FRESH,
     ),
     Protection(
         "a count that some client lacks is hidden",
         "protocol/tally.py",
-        "whole, units = random.symbols(FIELD, 2).tolist()",
-        "whole, units = 0, 0",
+        "random.symbols(FIELD, 2)",
+        "0",
         GUARDS + "the_union_shows_no_example_count_unless_it_covers_every_client",
     ),
     Protection(
         "uniform weights send no count",
         "protocol/weighting.py",
-        "return int(examples != 0)",
+        "return 0 if examples == 0 else 1",
         "return examples or 0",
         NUMBERS + "an_absent_clients_count_shows_in_the_totals_unless_weights_are_uniform",
     ),
@@ -78,13 +76,13 @@ PROTECTIONS = [
     Protection(
         "envelopes are bound to the plan",
         "protocol/binding.py",
-        "plan and digest(plan)",
-        'plan and b""',
+        "else digest(plan)",
+        'else b""',
         TOLD_APART,
     ),
     Protection(
         "envelopes are bound to the clients of the sum",
-        "protocol/messages.py",
+        "protocol/messages/plans.py",
         "hashlib.sha256(msgspec.msgpack.encode(groups))",
         "hashlib.sha256()",
         TOLD_APART,
@@ -99,36 +97,15 @@ PROTECTIONS = [
     Protection(
         "shares are bound to their commit under any tag",
         "protocol/binding.py",
-        " and step not in _SHARES",
+        " and kind not in _SHARES",
         "",
         ORDERS + "old_shares_do_not_pass_for_new_ones_under_a_unions_tag",
     ),
     Protection(
-        "a plan has J + 1 dealers",
-        "protocol/task_context.py",
-        "len(plan.dealers) == parameters.J + 1",
-        "len(plan.dealers) >= 1",
-        GUARDS + "a_client_refuses_fewer_dealers_than_j_demands",
-    ),
-    Protection(
         "a team outvotes its liars",
         "protocol/task_context.py",
-        "if bodies.count(body) > self.parameters.A:",
-        "if True:",
-        "tests/protocol/test_faults.py::test_liars_change_nothing_and_are_named",
-    ),
-    Protection(
-        "own rows need J = 1",
-        "protocol/task_context.py",
-        "parameters.J == 1 and ",
+        " if bodies.count(body) > self.parameters.A",
         "",
-        OWN + "nodes_refuse_own_rows_where_two_dealers_are_too_few",
-    ),
-    Protection(
-        "only a run with privacy takes noise",
-        "protocol/task_context.py",
-        "if plan.noise and (plan.weights.void or not parameters.privacy):",
-        "if False:",
-        PRIVATE + "no_noise_is_added_where_the_parameters_have_no_privacy",
+        "tests/protocol/test_faults.py::test_liars_change_nothing_and_are_named",
     ),
 ]

@@ -10,15 +10,15 @@ GUARDS = "tests/protocol/test_guards.py::test_"
 ORDERS = "tests/federation/test_altered_orders.py::test_"
 REPEATS = "tests/protocol/test_repeats.py::test_"
 RESTARTS = "tests/flower/test_restarts.py::test_"
-PRIVATE = "tests/protocol/test_privacy.py::test_"
+PRIVACY = "tests/protocol/test_privacy.py::test_"
 SERVING = "tests/servers/test_training.py::test_"
 
 PROTECTIONS = [
     Protection(
         "a group's sum is padded",
-        "protocol/roles/database.py",
-        "    return vectors.expand(vectors.merge(token for (token,) in tokens))",
-        "    return vectors.zeros()",
+        "protocol/roles/members.py",
+        "return vectors.expand(vectors.merge(parts))",
+        "return vectors.zeros()",
         ONE_GROUP,
     ),
     Protection(
@@ -37,7 +37,7 @@ PROTECTIONS = [
     ),
     Protection(
         "a void write is not staged",
-        "protocol/roles/database.py",
+        "protocol/roles/opening.py",
         "if not counts[tally.UNCOUNTED]:",
         "if True:",
         REPEATS + "a_void_write_is_noise_to_a_database_at_delta_one_half_and_is_never_staged",
@@ -53,21 +53,21 @@ PROTECTIONS = [
         "each coding of a sum has its own commit",
         "protocol/roles/stored_shares.py",
         "digest(sorted(marks.values()))[:MARK_BYTES].hex()",
-        "",
+        '""',
         REPEATS + "a_database_that_staged_an_earlier_routing_does_not_apply_it",
     ),
     Protection(
         "a trained model is not replaced",
         "protocol/roles/stored_shares.py",
-        "            if self._newest_round():",
-        "            if False:",
+        "if self._newest_round() > 0:",
+        "if False:",
         GUARDS + "the_first_sharing_cannot_replace_a_trained_model",
     ),
     Protection(
         "a repair does not take a store back",
         "protocol/roles/stored_shares.py",
-        "elif context.head.round < self._newest_round():",
-        "elif False:",
+        "if context.head.round < self._newest_round():",
+        "if False:",
         ORDERS + "an_old_repair_or_write_cannot_take_a_database_back",
     ),
     Protection(
@@ -79,22 +79,22 @@ PROTECTIONS = [
     ),
     Protection(
         "a sum has min_clients",
-        "protocol/roles/database.py",
-        "if len(set(clients)) < context.parameters.min_clients:",
+        "protocol/roles/members.py",
+        "if len(different) < context.parameters.min_clients:",
         "if False:",
         GUARDS + "a_dealer_never_closes_for_fewer_than_min_clients",
     ),
     Protection(
         "nobody routes two groups",
         "protocol/roles/database.py",
-        "if any(dealt.routers.get(router, g) != g for g, router in order.routers.items()):",
+        "if router in dealt.routers and dealt.routers[router] != group:",
         "if False:",
         GUARDS + "nobody_routes_two_groups",
     ),
     Protection(
         "nobody joins twice",
         "protocol/roles/attempts.py",
-        "if tag.attempt <= self.newest.get(_key(tag), -1):",
+        "if newest is not None and tag.attempt <= newest:",
         "if False:",
         GUARDS + "nobody_joins_an_attempt_twice",
     ),
@@ -115,37 +115,37 @@ PROTECTIONS = [
     Protection(
         "a lone dealer's noise has a secret seed",
         "protocol/roles/dealer.py",
-        "Blob(random.seed()) if order.plan.noise",
-        "Blob(bytes(32)) if order.plan.noise",
-        PRIVATE + "the_noise_is_secret_though_all_else_is_alike",
+        "dealt.noise = Blob(random.seed())",
+        "dealt.noise = Blob(bytes(32))",
+        PRIVACY + "the_noise_is_secret_though_all_else_is_alike",
     ),
     Protection(
         "no mask seeds the noise",
         "protocol/roles/dealer.py",
-        "order.plan, dealt, seeds,",
-        "order.plan, dealt, masks,",
-        PRIVATE + "the_masks_do_not_give_the_noise_away",
+        "dealt, randomness.noise_seeds,",
+        "dealt, randomness.masks,",
+        PRIVACY + "the_masks_do_not_give_the_noise_away",
     ),
     Protection(
         "every dealer adds noise",
         "protocol/roles/dealer.py",
-        "if order.plan.noise:",
-        "if order.plan.noise and context.address != 'database-1':",
-        PRIVATE + "the_model_has_the_accountants_noise_even_without_one_dealers",
+        "if order.plan.noise:\n            noise =",
+        "if order.plan.noise and context.address != 'database-1':\n            noise =",
+        PRIVACY + "the_model_has_the_accountants_noise_even_without_one_dealers",
     ),
     Protection(
         "the noise has a secret seed",
         "protocol/roles/dealer.py",
         '("noise", context.tag, seeds)',
         '("noise", context.tag)',
-        PRIVATE + "the_noise_is_secret_though_all_else_is_alike",
+        PRIVACY + "the_noise_is_secret_though_all_else_is_alike",
     ),
     Protection(
         "a second closing has the first one's noise",
         "protocol/roles/dealer.py",
-        "dealt.noise or Blob(",
-        "Blob(",
-        PRIVATE + "a_second_closing_has_the_same_noise_even_if_a_client_swaps_its_mask",
+        "if dealt.noise is None:",
+        "if True:",
+        PRIVACY + "a_second_closing_has_the_same_noise_even_if_a_client_swaps_its_mask",
     ),
     Protection(
         "a server logs no mask",
@@ -155,5 +155,19 @@ PROTECTIONS = [
         "            masks = self.state.dealt[context.tag.phase].masks.values()\n"
         "            raise ValueError([mask.data.hex() for mask in masks])",
         SERVING + "a_servers_log_has_no_key_share_or_mask",
+    ),
+    Protection(
+        "a plan has J + 1 dealers",
+        "protocol/roles/plan_check.py",
+        "len(plan.dealers) == parameters.J + 1",
+        "len(plan.dealers) >= 1",
+        GUARDS + "a_client_refuses_fewer_dealers_than_j_demands",
+    ),
+    Protection(
+        "only a run with privacy takes noise",
+        "protocol/roles/plan_check.py",
+        "if plan.noise and (plan.weights.void or not parameters.privacy):",
+        "if False:",
+        PRIVACY + "no_noise_is_added_where_the_parameters_have_no_privacy",
     ),
 ]

@@ -7,7 +7,7 @@ UNION = AUDIT + "the_union_hides_who_needs_a_row"
 OWN = "tests/protocol/test_own_rows.py::test_"
 VIEW = OWN + "one_dealers_view_does_not_depend_on_the_rows"
 LARGE = "tests/protocol/test_large_rounds.py::test_"
-PRIVATE = "tests/protocol/test_privacy.py::test_"
+PRIVACY = "tests/protocol/test_privacy.py::test_"
 
 PROTECTIONS = [
     Protection(
@@ -20,20 +20,20 @@ PROTECTIONS = [
     Protection(
         "a query's subsets are random",
         "protocol/transfers/retrieval.py",
-        "seed, nonce = random.seed(), ",
-        "seed, nonce = bytes(32), ",
+        "subset_seed = random.seed()",
+        "subset_seed = bytes(32)",
         VIEW,
     ),
     Protection(
         "the point functions' seeds are random",
-        "protocol/transfers/own_rows.py",
-        "(random.seed(), random.seed()), self._tables",
-        '(bytes(32), b"1" * 32), self._tables',
+        "protocol/transfers/point_write.py",
+        "seeds = (random.seed(), random.seed())",
+        'seeds = (bytes(32), b"1" * 32)',
         VIEW,
     ),
     Protection(
         "a dealer's share is padded",
-        "protocol/transfers/own_rows.py",
+        "protocol/transfers/point_write.py",
         "if party == 0:",
         "if False:",
         OWN + "the_router_alone_cannot_add_the_dealers_shares_up",
@@ -41,16 +41,15 @@ PROTECTIONS = [
     Protection(
         "a client does not name a reader for its own row",
         "protocol/transfers/retrieval.py",
-        "            return union.decode(decoders, answers)[0]",
-        """            planes, liars = union.decode(decoders, answers)
-            context.outvoted |= {self._readers[position] for position in liars}
-            return planes""",
+        "planes, _ = union.decode(decoders, answers)",
+        "planes, liars = union.decode(decoders, answers)\n"
+        "            context.outvoted |= {self._readers[position] for position in liars}",
         OWN + "a_liar_learns_nothing_from_how_clients_react",
     ),
     Protection(
         "a void write of own rows is noise",
-        "protocol/transfers/own_rows.py",
-        "seeds = seeds[0], random.seed()",
+        "protocol/transfers/point_write.py",
+        "seeds = (seeds[0], random.seed())",
         "pass",
         OWN + "a_void_write_is_noise_at_every_row",
     ),
@@ -62,10 +61,17 @@ PROTECTIONS = [
         LARGE + "the_summed_sketch_is_uniform_however_many_need_a_row",
     ),
     Protection(
-        "a private client does not fail over its own row",
+        "a client with privacy does not fail over its own row",
         "protocol/transfers/retrieval.py",
         "raise RowsRefusalError(",
         "raise RefusalError(",
-        PRIVATE + "a_spoilt_row_and_a_withheld_key_do_not_show_whose_row_it_is",
+        PRIVACY + "a_spoilt_row_and_a_withheld_key_do_not_show_whose_row_it_is",
+    ),
+    Protection(
+        "own rows need J = 1",
+        "protocol/transfers/own_rows.py",
+        "parameters.J == 1 and ",
+        "",
+        OWN + "nodes_refuse_own_rows_where_two_dealers_are_too_few",
     ),
 ]

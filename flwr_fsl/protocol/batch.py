@@ -1,6 +1,7 @@
 """A set of rows, and the code applied across the segments that they fall in.
 
-A *vector* is the batch's symbols in one flat array: segment by segment, each as (width, rows).
+A *plane* is one symbol of each row of a segment. A *vector* is the batch's symbols in one flat
+array: segment by segment, each as (width, rows), and so plane after plane.
 """
 
 import hashlib
@@ -20,12 +21,18 @@ from flwr_fsl.coding.randomness import Source
 from flwr_fsl.coding.rsrc import Code
 from flwr_fsl.protocol.messages import Blob, Setup
 
+# The numbers of some rows, in rising order.
 Rows: TypeAlias = NDArray[np.uint32]
 
-# One gibibyte a vector. A router holds several at once.
+# A vector takes at most one gibibyte, because a router holds several at once.
 MAX_SYMBOLS = 2**28
 # The first sharing, repairs, checks and exports move about this many symbols at a time.
 PIECE_SYMBOLS = 2**21
+# A row's version is the round in which it was last written. This is its form in a message.
+VERSION_DTYPE = np.dtype("<u4")
+
+_CHECKSUM_BYTES = 8
+_TOP_BIT = 2**63
 
 
 def pack_rows(rows: Rows) -> Blob:
@@ -33,24 +40,26 @@ def pack_rows(rows: Rows) -> Blob:
 
 
 def unpack_rows(blob: Blob, setup: Setup) -> Rows:
+    """The rows, read-only. Raises `ValueError` unless they are rows of this model."""
     return _decoded(blob.data, setup.rows)
 
 
 @lru_cache(maxsize=8)
 def _decoded(data: bytes, limit: int) -> Rows:
-    """Every step of a task asks for the same union."""
+    """This is cached, because every step of a task asks for the same union."""
     rows = row_sets.decode(data, limit)
     rows.flags.writeable = False
     return rows
 
 
 def pack_versions(versions: Rows) -> Blob:
-    return Blob(versions.astype("<u4").tobytes())
+    return Blob(versions.astype(VERSION_DTYPE).tobytes())
 
 
 def checksum(versions: Rows) -> int:
-    """Of 64 bits, the first always set, so that every checksum is as long as any other."""
-    return int.from_bytes(hashlib.sha256(versions.astype("<u4").tobytes()).digest()[:8]) | 2**63
+    """A hash of 64 bits. The top one is set, so that every checksum is as long as any other."""
+    hashed = hashlib.sha256(pack_versions(versions).data).digest()
+    return int.from_bytes(hashed[:_CHECKSUM_BYTES]) | _TOP_BIT
 
 
 def starts(setup: Setup) -> list[int]:
@@ -59,41 +68,59 @@ def starts(setup: Setup) -> list[int]:
 
 
 def pieces(setup: Setup, rows: Rows | None = None) -> Iterator[Rows]:
-    """Cut rows (by default all) into pieces of bounded size."""
-    rows = np.arange(setup.rows, dtype=np.uint32) if rows is None else rows
-    cuts = np.searchsorted(rows, starts(setup))
-    widths = np.repeat([segment.width for segment in setup.segments], np.diff(cuts))
-    number = np.cumsum(widths) // PIECE_SYMBOLS
-    if rows.size:
-        yield from np.split(rows, np.flatnonzero(np.diff(number)) + 1)
+    """Cut rows (by default all) into pieces of about `PIECE_SYMBOLS` symbols."""
+    if rows is None:
+        rows = np.arange(setup.rows, dtype=np.uint32)
+    if not rows.size:
+        return
+    rows_per_segment = np.diff(np.searchsorted(rows, starts(setup)))
+    widths = np.repeat([segment.width for segment in setup.segments], rows_per_segment)
+    piece_of_row = np.cumsum(widths) // PIECE_SYMBOLS
+    yield from np.split(rows, np.flatnonzero(np.diff(piece_of_row)) + 1)
 
 
 @lru_cache(maxsize=64)
 def codes(setup: Setup) -> list[Code]:
-    field, p = Field(setup.prime), setup.parameters
-    return [Code(field, p.D, p.E, Fraction(p.delta), segment.width) for segment in setup.segments]
+    """The code in which each segment is stored."""
+    field = Field(setup.prime)
+    parameters = setup.parameters
+    delta = Fraction(parameters.delta)
+    return [
+        Code(field, parameters.D, parameters.E, delta, segment.width) for segment in setup.segments
+    ]
 
 
 def leak(setup: Setup) -> Fraction:
     """The fraction of the model's symbols that E databases learn."""
-    pairs = list(zip(setup.segments, codes(setup), strict=True))
-    leaked = sum(segment.rows * code.leak for segment, code in pairs)
-    return Fraction(leaked, sum(segment.rows * segment.width for segment in setup.segments))
+    leaked = 0
+    total = 0
+    for segment, code in zip(setup.segments, codes(setup), strict=True):
+        leaked += segment.rows * code.leak
+        total += segment.rows * segment.width
+    return Fraction(leaked, total)
 
 
 class Part(NamedTuple):
+    """A batch's rows in one segment, and that segment's code."""
+
     code: Code
     rows: Rows
 
 
 class Batch:
-    """Lists of arrays have one item for each segment, whether or not it has rows here."""
+    """Some rows of a model.
+
+    Lists of arrays have one item for each segment, whether or not it has rows here.
+    """
 
     def __init__(self, setup: Setup, rows: Rows) -> None:
-        self.setup, self.rows = setup, rows
+        self.setup = setup
+        self.rows = rows
         self.field = Field(setup.prime)
-        self.parts = [Part(*pair) for pair in zip(codes(setup), self.split(rows), strict=True)]
-        self.size = sum(code.width * len(rows) for code, rows in self.parts)
+        self.parts = [
+            Part(code, own) for code, own in zip(codes(setup), self.split(rows), strict=True)
+        ]
+        self.size = sum(part.code.width * len(part.rows) for part in self.parts)
         if self.size > MAX_SYMBOLS:
             raise ValueError(
                 f"{self.size} values in one step is over the limit of {MAX_SYMBOLS}; "
@@ -105,24 +132,37 @@ class Batch:
         return cls(setup, unpack_rows(rows, setup))
 
     def split(self, rows: Rows) -> list[Rows]:
+        """Any rows of the model, segment by segment."""
         cuts = rows.searchsorted(starts(self.setup)).tolist()
         return [rows[start:stop] for start, stop in pairwise(cuts)]
 
     def planes(self, flat: Symbols, counts: Sequence[int] | None = None) -> list[Symbols]:
         """View a flat array as (count, rows) per segment. By default it is a vector."""
-        counts = [code.width for code, _ in self.parts] if counts is None else counts
-        views, start = [], 0
-        for count, (_, rows) in zip(counts, self.parts, strict=True):
-            views.append(flat[start : start + count * len(rows)].reshape(count, len(rows)))
-            start += count * len(rows)
+        if counts is None:
+            counts = [part.code.width for part in self.parts]
+        views = []
+        start = 0
+        for count, part in zip(counts, self.parts, strict=True):
+            stop = start + count * len(part.rows)
+            views.append(flat[start:stop].reshape(count, len(part.rows)))
+            start = stop
         return views
 
     def parse(self, data: bytes | memoryview, counts: Sequence[int]) -> list[Symbols]:
-        size = sum(count * len(rows) for count, (_, rows) in zip(counts, self.parts, strict=True))
+        """Bytes as (count, rows) per segment. Raises `ValueError` unless they are just that."""
+        size = sum(count * len(part.rows) for count, part in zip(counts, self.parts, strict=True))
         return self.planes(self.field.parse(data, size), counts)
 
     def parse_share(self, data: bytes | memoryview) -> list[Symbols]:
-        return self.parse(data, [code.share_planes for code, _ in self.parts])
+        """Bytes as one database's whole share of the batch."""
+        return self.parse(data, [part.code.share_planes for part in self.parts])
+
+    def read_counts(self, readers: int) -> list[list[int]]:
+        """For each of so many readers in turn, how many planes of each segment it sends."""
+        return [
+            [len(part.code.read_planes(position, readers)) for part in self.parts]
+            for position in range(readers)
+        ]
 
     def positions(self, rows: Rows) -> list[NDArray[np.intp]]:
         """Where some of the batch's rows stand within their segments' parts."""
@@ -134,40 +174,62 @@ class Batch:
 
     def by_array(self, sizes: Sequence[int], values: Sequence[NDArray[Any]]) -> list[NDArray[Any]]:
         """Regroup (rows, width) per segment into one flat piece for each of the model's arrays."""
-        ends, cuts = np.cumsum(sizes[:-1], dtype=np.int64), np.zeros(len(sizes[:-1]), np.int64)
-        for start, segment, part in zip(
-            starts(self.setup), self.setup.segments, self.parts, strict=False
-        ):
-            row, column = np.divmod(ends.clip(0, segment.rows * segment.width), segment.width)
-            before, through = (part.rows.searchsorted(start + row, s) for s in ("left", "right"))
-            cuts += before * segment.width + (through - before) * column
-            ends -= segment.rows * segment.width
-        return np.split(np.concatenate([part.ravel() for part in values]), cuts)
+        flat = np.concatenate([part.ravel() for part in values])
+        return np.split(flat, self._array_cuts(sizes))
+
+    def _array_cuts(self, sizes: Sequence[int]) -> NDArray[np.int64]:
+        """For each array but the last, how many of the batch's values come before its end."""
+        # The arrays' ends are counted in values of the whole model, from the segment in hand.
+        ends = np.cumsum(sizes[:-1], dtype=np.int64)
+        cuts = np.zeros(len(ends), np.int64)
+        first_rows = starts(self.setup)[:-1]
+        for first, segment, part in zip(first_rows, self.setup.segments, self.parts, strict=True):
+            segment_size = segment.rows * segment.width
+            row, column = np.divmod(ends.clip(0, segment_size), segment.width)
+            # An array may end within a row, whose first columns then count if the batch has it.
+            rows_before = part.rows.searchsorted(first + row, side="left")
+            rows_through = part.rows.searchsorted(first + row, side="right")
+            cuts += rows_before * segment.width + (rows_through - rows_before) * column
+            ends -= segment_size
+        return cuts
 
     def encode(
         self, vector: Symbols, noise: Source | None, databases: Sequence[int]
     ) -> list[list[Symbols]]:
-        """Each database's share. Without noise, the map by which a pad enters the shares."""
-        coded = []
+        """Each of these databases' shares of a vector, as (share planes, rows) per segment.
+
+        `noise` fills the cells that hold no model symbol. With None they are zero, which hides
+        nothing, and gives what a pad adds to the shares.
+        """
+        by_segment = []
         for (code, rows), planes in zip(self.parts, self.planes(vector), strict=True):
             count = code.noise_planes * len(rows)
-            fill = noise.symbols(self.field, count) if noise else self.field.zeros(count)
-            coded.append(code.encode(planes, fill.reshape(code.noise_planes, len(rows)), databases))
-        return [[shares[position] for shares in coded] for position in range(len(databases))]
+            filling = noise.symbols(self.field, count) if noise else self.field.zeros(count)
+            noise_planes = filling.reshape(code.noise_planes, len(rows))
+            by_segment.append(code.encode(planes, noise_planes, databases))
+        return [[shares[position] for shares in by_segment] for position in range(len(databases))]
 
     def decode(
         self, decoders: Sequence[Decoder], answers: Sequence[list[Symbols] | None]
     ) -> tuple[list[Symbols], set[int]]:
-        """Decode every segment. Returns its planes, and the positions of those who lied."""
-        results, liars = [], set[int]()
-        for index, decoder in enumerate(decoders):
-            planes, found = decoder.decode(
-                [None if a is None or i in liars else a[index] for i, a in enumerate(answers)]
-            )
-            results.append(planes)
+        """Decode every segment. Returns its planes, and the positions of those who lied.
+
+        A missing answer is None. One that is wrong in a segment is set aside for those after it.
+        """
+        decoded = []
+        liars: set[int] = set()
+        for segment, decoder in enumerate(decoders):
+            trusted = [
+                None if answer is None or position in liars else answer[segment]
+                for position, answer in enumerate(answers)
+            ]
+            planes, found = decoder.decode(trusted)
+            decoded.append(planes)
             liars |= found
-        return results, liars
+        return decoded, liars
 
 
 def join(*arrays: Symbols | bytes) -> Blob:
-    return Blob(b"".join(a if isinstance(a, bytes) else a.ravel().data for a in arrays))
+    """Arrays and bytes, end to end, as an envelope's body."""
+    buffers = [array if isinstance(array, bytes) else array.ravel().data for array in arrays]
+    return Blob(b"".join(buffers))

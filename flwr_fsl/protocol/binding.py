@@ -11,7 +11,7 @@ from functools import cached_property
 import msgspec
 import numpy as np
 
-from flwr_fsl.protocol.batch import checksum
+from flwr_fsl.protocol.batch import VERSION_DTYPE, checksum
 from flwr_fsl.protocol.messages import (
     Answer,
     Carry,
@@ -25,6 +25,7 @@ from flwr_fsl.protocol.messages import (
     Install,
     Open,
     Phase,
+    Piece,
     Read,
     Request,
     Route,
@@ -32,7 +33,8 @@ from flwr_fsl.protocol.messages import (
     Task,
 )
 
-_RETRIEVAL = EnvelopeKind.KEY, EnvelopeKind.CIPHER, EnvelopeKind.QUERY, EnvelopeKind.FETCHED
+_RETRIEVAL = (EnvelopeKind.KEY, EnvelopeKind.CIPHER, EnvelopeKind.QUERY, EnvelopeKind.FETCHED)
+# These kinds have to do with the model's shares, and so with one state of the model.
 _SHARES = (
     EnvelopeKind.READ,
     EnvelopeKind.SHARE,
@@ -41,6 +43,7 @@ _SHARES = (
     EnvelopeKind.REPAIRED,
     *_RETRIEVAL,
 )
+# The plan alone says what these kinds mean.
 _BY_PLAN = (
     EnvelopeKind.FACTOR,
     EnvelopeKind.MULTIPLIER,
@@ -50,9 +53,12 @@ _BY_PLAN = (
     EnvelopeKind.POINTS,
     *_RETRIEVAL,
 )
+_TO_ROUTER = (EnvelopeKind.SUM, EnvelopeKind.CLOSING)
+_FROM_ROUTER = (EnvelopeKind.ROUTED, EnvelopeKind.SHARE)
 
 
 def digest(value: object) -> bytes:
+    """The SHA-256 of a message, or of any value that is made of messages' parts."""
     encoded = msgspec.msgpack.encode(value, enc_hook=lambda blob: blob.data)
     return hashlib.sha256(encoded).digest()
 
@@ -61,57 +67,83 @@ class Binding:
     """The meanings of the envelopes that one task sends and receives."""
 
     def __init__(self, request: Request, task: Task) -> None:
-        self._order, self._head, self._phase = task.order, request.head, task.tag.phase
-        self._common = digest((request.setup, task.tag))
+        self._order = task.order
+        self._head = request.head
+        self._phase = task.tag.phase
+        self._attempt = digest((request.setup, task.tag))
 
-    def of(self, step: EnvelopeKind, sender: str, receiver: str) -> bytes | None:
-        """None if this order has no use for such an envelope."""
-        if (facts := self._facts(step, sender, receiver)) is None:
+    def of(self, kind: EnvelopeKind, sender: str, receiver: str) -> bytes | None:
+        """A digest of one envelope's meaning, or None if this order has no use for it."""
+        facts = self._facts(kind, sender, receiver)
+        if facts is None:
             return None
-        # A union's own steps hold no share, so it may be finished after the commit that it
-        # travelled with.
-        head = None if self._phase is Phase.UNION and step not in _SHARES else self._head
-        return digest((self._common, head, step, sender, receiver, facts))
+        # A union travels with the write before it, and may be finished after that is committed.
+        # So its envelopes are not bound to the last commit, unless they could hold a share.
+        outlasts_commit = self._phase is Phase.UNION and kind not in _SHARES
+        head = None if outlasts_commit else self._head
+        return digest((self._attempt, head, kind, sender, receiver, facts))
 
-    def _facts(self, step: EnvelopeKind, sender: str, receiver: str) -> object:
-        match step, self._order:
-            case step, _ if step in _BY_PLAN:
-                return self._plan
-            case EnvelopeKind.ANSWER, Answer(group=group):
+    def _facts(self, kind: EnvelopeKind, sender: str, receiver: str) -> object:
+        """What the two ends of this kind of envelope must have been told alike."""
+        if kind in _BY_PLAN:
+            return self._plan
+        if kind is EnvelopeKind.ANSWER:
+            return self._facts_of_answer(sender)
+        if kind in _TO_ROUTER or kind in _FROM_ROUTER:
+            return self._facts_of_routing(kind, sender, receiver)
+        if kind is EnvelopeKind.READ:
+            return self._facts_of_read()
+        return self._facts_of_upkeep(kind, sender, receiver)
+
+    def _facts_of_answer(self, client: str) -> object:
+        """An answer counts for one group under one plan."""
+        match self._order:
+            case Answer(group=group):
                 return self._plan, group
-            case EnvelopeKind.ANSWER, Inspect() | Collect() | Close():
-                return self._plan, self._groups.get(sender)
-            case (
-                EnvelopeKind.SUM | EnvelopeKind.CLOSING | EnvelopeKind.ROUTED | EnvelopeKind.SHARE,
-                Route(_, group, cohort),
-            ):
+            case Inspect() | Collect() | Close():
+                return self._plan, self._group_of_client.get(client)
+        return None
+
+    def _facts_of_routing(self, kind: EnvelopeKind, sender: str, receiver: str) -> object:
+        """What a router gets and sends is for one group of one set of clients."""
+        match self._order:
+            case Route(group=group, cohort=cohort):
                 return self._plan, cohort, group
-            case EnvelopeKind.SUM | EnvelopeKind.CLOSING, Close():
-                return self._plan, self._cohort, self._routers.get(receiver)
-            case EnvelopeKind.ROUTED | EnvelopeKind.SHARE, Open():
-                return self._plan, self._cohort, self._routers.get(sender)
-            # The bodies of READ and HELP begin with a label of their rows and readers.
-            case EnvelopeKind.READ, Serve(reading) | Read(reading):
+            case Close() if kind in _TO_ROUTER:
+                return self._plan, self._cohort, self._group_of_router.get(receiver)
+            case Open() if kind in _FROM_ROUTER:
+                return self._plan, self._cohort, self._group_of_router.get(sender)
+        return None
+
+    def _facts_of_read(self) -> object:
+        """Only the versions are bound, since the body begins with a label of rows and readers."""
+        match self._order:
+            case Serve(reading) | Read(reading):
                 return reading.versions
-            case EnvelopeKind.READ, Deal(plan) | Answer(plan) | Route(plan) if plan.reading:
+            case Deal(plan) | Answer(plan) | Route(plan) if plan.reading:
                 return plan.reading.versions
+        return None
+
+    def _facts_of_upkeep(self, kind: EnvelopeKind, sender: str, receiver: str) -> object:
+        """A repair is for one database and one version of each row. HELP has a label as well."""
+        match kind, self._order:
             case EnvelopeKind.HELP, Help(target, readings) if receiver in readings:
                 return target, readings[receiver].versions
             case EnvelopeKind.HELP, Carry(target, reading):
                 return target, reading.versions
-            case EnvelopeKind.REPAIRED, Carry(_, reading):
+            case EnvelopeKind.REPAIRED, Carry(reading=reading):
                 return reading.rows, reading.versions
-            case EnvelopeKind.REPAIRED, Install(pieces, _, False) if sender in pieces:
-                data = pieces[sender].versions.data
-                return pieces[sender].rows, checksum(np.frombuffer(data, "<u4", len(data) // 4))
-            case EnvelopeKind.LOAD, Install(pieces, completes, True):
+            case EnvelopeKind.REPAIRED, Install(pieces, initial=False) if sender in pieces:
+                return pieces[sender].rows, _checksum_of(pieces[sender])
+            case EnvelopeKind.LOAD, Install(pieces, completes, initial=True):
                 return pieces, completes
         return None
 
     @cached_property
     def _plan(self) -> bytes | None:
+        """The digest of the order's plan, if it has one."""
         plan = getattr(self._order, "plan", None)
-        return plan and digest(plan)
+        return None if plan is None else digest(plan)
 
     @cached_property
     def _cohort(self) -> Cohort:
@@ -119,11 +151,21 @@ class Binding:
         return Cohort.of(self._order.groups)
 
     @cached_property
-    def _groups(self) -> dict[str, int]:
+    def _group_of_client(self) -> dict[str, int]:
         assert isinstance(self._order, Inspect | Collect | Close)
-        return {client: index for index, group in enumerate(self._order.groups) for client in group}
+        groups: dict[str, int] = {}
+        for group, clients in enumerate(self._order.groups):
+            groups |= dict.fromkeys(clients, group)
+        return groups
 
     @cached_property
-    def _routers(self) -> dict[str, int]:
+    def _group_of_router(self) -> dict[str, int]:
         assert isinstance(self._order, Close | Open)
         return {router: group for group, router in self._order.routers.items()}
+
+
+def _checksum_of(piece: Piece) -> int:
+    """Of a piece's versions. Stray bytes at their end are left for the database to refuse."""
+    data = piece.versions.data
+    count = len(data) // VERSION_DTYPE.itemsize
+    return checksum(np.frombuffer(data, VERSION_DTYPE, count))

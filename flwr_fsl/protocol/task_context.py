@@ -14,7 +14,6 @@ from flwr_fsl.protocol.messages import (
     Opened,
     Order,
     Outcome,
-    Plan,
     Problem,
     ProblemKind,
     Reading,
@@ -23,7 +22,6 @@ from flwr_fsl.protocol.messages import (
     Task,
     database_address,
 )
-from flwr_fsl.protocol.parameters import Parameters
 
 T = TypeVar("T")
 
@@ -31,7 +29,7 @@ LABEL_BYTES = hashlib.sha256().digest_size
 
 
 class RefusalError(Exception):
-    """Ends a task. The coordinator reads the text, so it must say nothing private."""
+    """Ends a task. The coordinator reads the text, so it must give no secret away."""
 
     def __init__(self, kind: ProblemKind, text: str) -> None:
         super().__init__(text)
@@ -39,48 +37,36 @@ class RefusalError(Exception):
 
 
 class RowsRefusalError(RefusalError):
-    """A refusal that another choice of the client's rows might have avoided."""
+    """A refusal that another choice of the client's rows might have avoided.
 
-
-def check_plan(plan: Plan, parameters: Parameters) -> None:
-    """Refuse a plan that would let fewer databases than promised unmask a client."""
-    seats = [database for team in plan.dealers for database in team]
-    teams = (*plan.dealers, *plan.group_teams)
-    if not (
-        len(plan.dealers) == parameters.J + 1
-        and len(set(seats)) == len(seats)
-        and plan.group_teams
-        and all(len(team) == len(set(team)) == parameters.team_size for team in teams)
-        and all(set(team) <= set(plan.databases) for team in teams)
-        and len(set(plan.databases)) == len(plan.databases)
-        and max(plan.databases) < parameters.N
-    ):
-        raise ValueError("the plan's dealers and groups do not fit J, A and N")
-    if plan.bounds and not (parameters.J == 1 and parameters.seeded and len(plan.group_teams) == 1):
-        raise ValueError("own rows need J=1, seeded randomness and one group")
-    if plan.noise and (plan.weights.void or not parameters.privacy):
-        raise ValueError("only a sum that is paid for from a privacy budget gets noise")
-    if plan.cells and not parameters.seeded:
-        raise ValueError("full randomness needs the exact union")
+    It says something about those rows, so a client with privacy never lets it out.
+    """
 
 
 def label(reading: Reading) -> bytes:
-    """Heads the shares of a reading, so that they cannot be taken for other rows."""
-    return hashlib.sha256(bytes(repr(reading.readers), "ascii") + reading.rows.data).digest()
+    """A hash that heads the shares of a reading, so that they cannot be taken for other rows."""
+    readers = repr(reading.readers).encode("ascii")
+    return hashlib.sha256(readers + reading.rows.data).digest()
 
 
 class TaskContext:
-    """One party's view of one task."""
+    """One party's view of one task: what it has received, and the outcome that it builds up.
+
+    A `parse` argument turns a body into a value, and raises `ValueError` if it is malformed.
+    """
 
     def __init__(self, address: str, request: Request, task: Task) -> None:
-        self.address, self.tag = address, task.tag
-        self.setup, self.head = request.setup, request.head
+        self.address = address
+        self.tag = task.tag
+        self.setup = request.setup
         self.parameters = request.setup.parameters
+        self.head = request.head
         self._inbox = {
             (envelope.kind, envelope.sender): envelope.body.data
             for envelope in task.inbox
             if address in envelope.receivers
         }
+        # These become the fields of the `Outcome`.
         self._outbox: list[Envelope] = []
         self.outvoted: set[int] = set()
         self.silent: set[str] = set()
@@ -89,6 +75,7 @@ class TaskContext:
         self.damaged: Blob | None = None
 
     def work(self, job: Callable[["TaskContext", Order], None], order: Order) -> Outcome:
+        """Do the order. If the job refuses it or finds it invalid, no envelope leaves."""
         problem = None
         try:
             job(self, order)
@@ -106,121 +93,143 @@ class TaskContext:
             damaged=self.damaged,
         )
 
-    def send(self, step: EnvelopeKind, receivers: Iterable[str], body: Blob) -> None:
-        self._outbox.append(Envelope(step, self.address, tuple(receivers), body))
+    def send(self, kind: EnvelopeKind, receivers: Iterable[str], body: Blob) -> None:
+        self._outbox.append(Envelope(kind, self.address, tuple(receivers), body))
 
-    def send_to_all_databases(self, step: EnvelopeKind, body: Blob) -> None:
-        """Also to those that are away, so that one that returns can help to finish the sum."""
-        self.send_to_databases(step, range(self.parameters.N), body)
+    def send_to_databases(self, kind: EnvelopeKind, databases: Iterable[int], body: Blob) -> None:
+        self.send(kind, map(database_address, databases), body)
 
-    def send_to_databases(self, step: EnvelopeKind, databases: Iterable[int], body: Blob) -> None:
-        self.send(step, map(database_address, databases), body)
+    def send_to_all_databases(self, kind: EnvelopeKind, body: Blob) -> None:
+        """Those that are away are included, so that one that returns can help to finish the sum."""
+        self.send_to_databases(kind, range(self.parameters.N), body)
 
-    def gather(
-        self, step: EnvelopeKind, senders: Iterable[str], parse: Callable[[bytes], T]
+    def received(self, kind: EnvelopeKind, databases: Sequence[int]) -> dict[int, bytes]:
+        """The bodies of this kind, by database, of those of these databases that sent one."""
+        bodies = {}
+        for database in databases:
+            body = self._inbox.get((kind, database_address(database)))
+            if body is not None:
+                bodies[database] = body
+        return bodies
+
+    def inspect(
+        self, kind: EnvelopeKind, senders: Iterable[str], parse: Callable[[bytes], T]
     ) -> list[T]:
-        """What each of these clients sent. Refuses the task if any is missing or malformed."""
-        received = []
+        """What these parties sent. One whose envelope is missing or malformed joins `silent`."""
+        usable = []
         for sender in senders:
             try:
-                received.append(parse(self._inbox[step, sender]))
+                usable.append(parse(self._inbox[kind, sender]))
             except (KeyError, ValueError):
                 self.silent.add(sender)
-        if self.silent:
-            raise RefusalError(ProblemKind.FAILED, f"a client's {step} is missing or malformed")
-        return received
+        return usable
 
-    def majority(
-        self, step: EnvelopeKind, databases: Sequence[int], parse: Callable[[bytes], T]
-    ) -> T:
-        """What at least A + 1 of these databases sent alike."""
-        votes = self.received(step, databases)
+    def gather(
+        self, kind: EnvelopeKind, senders: Iterable[str], parse: Callable[[bytes], T]
+    ) -> list[T]:
+        """What each of these parties sent, in order. Refuses the task if anyone is `silent`."""
+        usable = self.inspect(kind, senders, parse)
+        if self.silent:
+            raise RefusalError(ProblemKind.FAILED, f"a client's {kind} is missing or malformed")
+        return usable
+
+    def majority(self, kind: EnvelopeKind, team: Sequence[int], parse: Callable[[bytes], T]) -> T:
+        """What at least A + 1 members of a team sent alike, and so at least one honest member."""
+        votes = self.received(kind, team)
         bodies = list(votes.values())
-        for body in bodies:
-            if bodies.count(body) > self.parameters.A:
-                try:
-                    result = parse(body)
-                except ValueError:
-                    break
-                self.outvoted |= {database for database, vote in votes.items() if vote != body}
-                return result
-        raise self.no_decision(step, databases)
+        winner = next((body for body in bodies if bodies.count(body) > self.parameters.A), None)
+        if winner is None:
+            raise self.no_decision(kind, team)
+        try:
+            result = parse(winner)
+        except ValueError:
+            raise self.no_decision(kind, team) from None
+        self.outvoted |= {database for database, body in votes.items() if body != winner}
+        return result
 
     def read(self, reading: Reading) -> tuple[Batch, list[Symbols]]:
-        """Decode rows, as (width, rows) per segment.
+        """Decode rows from the readers' shares, as (width, rows) per segment.
 
         The whole batch is checked, even by a client that needs few of its rows: naming a liar
         only for a row of one's own would tell the liar whose row it is.
         """
-        batch, count = Batch.unpack(self.setup, reading.rows), len(reading.readers)
-        self.check_readers(reading)
-        decoders = [code.reader(reading.readers) for code, _ in batch.parts]
-        planes = [
-            [len(code.read_planes(position, count)) for code, _ in batch.parts]
-            for position in range(count)
-        ]
-        return batch, self._decode(EnvelopeKind.READ, reading, batch, decoders, planes)
+        batch = Batch.unpack(self.setup, reading.rows)
+        self._check_readers(reading)
+        decoders = [part.code.reader(reading.readers) for part in batch.parts]
+        counts = batch.read_counts(len(reading.readers))
+        return batch, self._decode(EnvelopeKind.READ, reading, batch, decoders, counts)
 
     def missing(self, reading: Reading) -> set[int]:
         """The databases that were asked for shares, and of which none came."""
         return set(reading.asked) - self.received(EnvelopeKind.READ, reading.asked).keys()
 
     def regenerate(self, reading: Reading) -> list[Symbols]:
-        """Decode the helpers' symbols into the lost share."""
+        """Decode the helpers' symbols into the lost share: (share planes, rows) per segment."""
         batch = Batch.unpack(self.setup, reading.rows)
-        self.check_readers(reading)
-        decoders = [code.repairer(reading.readers) for code, _ in batch.parts]
-        planes = [[code.blocks for code, _ in batch.parts]] * len(reading.readers)
-        return self._decode(EnvelopeKind.HELP, reading, batch, decoders, planes)
+        self._check_readers(reading)
+        decoders = [part.code.repairer(reading.readers) for part in batch.parts]
+        # Every helper sends one symbol for each block.
+        blocks = [part.code.blocks for part in batch.parts]
+        counts = [blocks] * len(reading.readers)
+        return self._decode(EnvelopeKind.HELP, reading, batch, decoders, counts)
 
-    def check_readers(self, reading: Reading) -> None:
+    def no_decision(self, kind: EnvelopeKind, databases: Sequence[int]) -> RefusalError:
+        """The refusal for databases whose envelopes settle nothing: some lack, or too many lie."""
+        missing = sorted(set(databases) - self.received(kind, databases).keys())
+        if missing:
+            return RefusalError(ProblemKind.UNDECIDED, f"no {kind} came from databases {missing}")
+        return RefusalError(
+            ProblemKind.DISAGREEMENT,
+            f"the {kind} messages of databases {sorted(databases)} disagree beyond what "
+            f"A={self.parameters.A} can correct. Replace the faulty databases, then resume",
+        )
+
+    def _check_readers(self, reading: Reading) -> None:
         if not len(reading.readers) == len(set(reading.readers)) == self.parameters.readers:
             raise ValueError("a reading needs D + 2A different databases")
 
     def _decode(
         self,
-        step: EnvelopeKind,
+        kind: EnvelopeKind,
         reading: Reading,
         batch: Batch,
         decoders: list[Decoder],
-        planes: list[list[int]],
+        counts: list[list[int]],
     ) -> list[Symbols]:
-        bodies, heading = self.received(step, reading.readers), label(reading)
+        """Decode what the readers sent, and add those who sent something wrong to `outvoted`.
+
+        `counts` has, for each reader in turn, how many planes of each segment it sends.
+        """
+        bodies = self.received(kind, reading.readers)
+        heading = label(reading)
         answers: list[list[Symbols] | None] = [None] * len(reading.readers)
         malformed = set()
         for position, database in enumerate(reading.readers):
-            if (body := bodies.get(database)) is None:
+            if database not in bodies:
                 continue
             try:
-                if not body.startswith(heading):
-                    raise ValueError
-                answers[position] = batch.parse(memoryview(body)[len(heading) :], planes[position])
+                symbols = _after_label(bodies[database], heading)
+                answers[position] = batch.parse(symbols, counts[position])
             except ValueError:
                 malformed.add(position)
         try:
             decoded, liars = batch.decode(decoders, answers)
         except UndecodableError:
-            raise self.no_decision(step, reading.readers) from None
+            raise self.no_decision(kind, reading.readers) from None
         self.outvoted |= {reading.readers[position] for position in liars | malformed}
         return decoded
 
-    def received(self, step: EnvelopeKind, databases: Sequence[int]) -> dict[int, bytes]:
-        keys = {database: (step, database_address(database)) for database in databases}
-        return {database: self._inbox[key] for database, key in keys.items() if key in self._inbox}
 
-    def no_decision(self, step: EnvelopeKind, databases: Sequence[int]) -> RefusalError:
-        if missing := sorted(set(databases) - set(self.received(step, databases))):
-            return RefusalError(ProblemKind.UNDECIDED, f"no {step} came from databases {missing}")
-        return RefusalError(
-            ProblemKind.DISAGREEMENT,
-            f"the {step} messages of databases {sorted(databases)} disagree beyond what "
-            f"A={self.parameters.A} can correct. Replace the faulty databases, then resume",
-        )
+def _after_label(body: bytes, heading: bytes) -> memoryview:
+    if not body.startswith(heading):
+        raise ValueError("the shares are of another reading")
+    return memoryview(body)[len(heading) :]
 
 
 def do_tasks(
     address: str, request: Request, job: Callable[[TaskContext, Order], None]
 ) -> tuple[Outcome, ...]:
+    """Do a request's tasks in order. One that is refused does not stop the others."""
     return tuple(
         TaskContext(address, request, task).work(job, task.order) for task in request.tasks
     )

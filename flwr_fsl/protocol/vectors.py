@@ -18,22 +18,24 @@ from flwr_fsl.protocol.messages import Blob, Plan, Setup
 
 @dataclass(repr=False)
 class Vector:
-    tally: Symbols
-    main: Symbols
+    """An answer, a mask, a pad or a sum of those. Both parts are flat, each in its own field."""
+
+    tally: Symbols  # the counts and metrics
+    main: Symbols  # a union's symbols, a selection's votes or a write's increments
 
     def dump(self) -> Blob:
         return join(self.tally, self.main)
 
 
-def noise_source(setup: Setup, random: Source) -> Source:
-    """Where an encoder gets the cells of Ω that hold no model symbol."""
-    return Keystream(random.seed()) if setup.parameters.seeded else random
-
-
 @dataclass(frozen=True)
 class VectorFormat:
-    field: Field
-    length: int
+    """The shape of one sum's vectors, with their arithmetic and their forms as bytes.
+
+    Every method that parses raises `ValueError` unless the bytes are exactly what it expects.
+    """
+
+    field: Field  # of the main part
+    length: int  # of the main part
     tally_length: int
     seeded: bool
 
@@ -61,6 +63,7 @@ class VectorFormat:
         self.field.subtract_from(total.main, other.main)
 
     def sum(self, vectors: Iterable[Vector]) -> Vector:
+        """The sum, as a new vector that may be changed. A parsed one is read-only."""
         total = self.zeros()
         for vector in vectors:
             self.add_to(total, vector)
@@ -70,13 +73,19 @@ class VectorFormat:
         return tally.FIELD.parse(data, self.tally_length)
 
     def parse(self, data: bytes) -> Vector:
-        view, cut = memoryview(data), self.tally_bytes
-        return Vector(self.parse_tally(view[:cut]), self.field.parse(view[cut:], self.length))
+        view = memoryview(data)
+        counts = self.parse_tally(view[: self.tally_bytes])
+        main = self.field.parse(view[self.tally_bytes :], self.length)
+        return Vector(counts, main)
 
     def draw(self, random: Source) -> Blob:
-        return Blob(random.seed()) if self.seeded else self._sample(random).dump()
+        """The token of a fresh uniform vector."""
+        if self.seeded:
+            return Blob(random.seed())
+        return self._sample(random).dump()
 
     def parse_tokens(self, data: bytes, count: int = 1) -> list[Blob]:
+        """So many tokens that lie end to end. Each is sure to expand."""
         size = self.token_bytes
         if len(data) != count * size:
             raise ValueError(f"expected {count * size} bytes, got {len(data)}")
@@ -86,29 +95,43 @@ class VectorFormat:
                 self.parse(token.data)
         return tokens
 
+    def parse_token(self, data: bytes) -> Blob:
+        (token,) = self.parse_tokens(data)
+        return token
+
     def expand(self, token: Blob) -> Vector:
-        return self._sample(Keystream(token.data)) if self.seeded else self.parse(token.data)
+        """The vector that a token stands for."""
+        if self.seeded:
+            return self._sample(Keystream(token.data))
+        return self.parse(token.data)
 
     def merge(self, tokens: Iterable[Blob]) -> Blob:
         """One token that is uniform to anyone who lacks any of these."""
-        if not self.seeded:
-            return self.sum(map(self.expand, tokens)).dump()
-        merged = reduce(xor, (int.from_bytes(token.data) for token in tokens))
-        return Blob(merged.to_bytes(SEED_BYTES))
+        if self.seeded:
+            merged = reduce(xor, (int.from_bytes(token.data) for token in tokens))
+            return Blob(merged.to_bytes(SEED_BYTES))
+        return self.sum(map(self.expand, tokens)).dump()
 
     def _sample(self, source: Source) -> Vector:
-        return Vector(
-            source.symbols(tally.FIELD, self.tally_length), source.symbols(self.field, self.length)
-        )
+        counts = source.symbols(tally.FIELD, self.tally_length)
+        main = source.symbols(self.field, self.length)
+        return Vector(counts, main)
+
+
+def noise_source(setup: Setup, random: Source) -> Source:
+    """Where a party gets many secret symbols, such as the cells of Ω that hold no model symbol."""
+    return Keystream(random.seed()) if setup.parameters.seeded else random
 
 
 def batch_of(setup: Setup, plan: Plan) -> Batch:
+    """The rows that a plan reads, which in a write are the union."""
     if plan.reading is None:
         raise ValueError("the plan names no rows")
     return Batch.unpack(setup, plan.reading.rows)
 
 
 def unpadded_sum(field: Field, parts: Sequence[Symbols], pads: Symbols) -> Symbols:
+    """The sum of the routers' parts, less the sum of their pads. All have one shape."""
     total = parts[0].copy()
     for part in parts[1:]:
         field.add_to(total, part)

@@ -1,4 +1,7 @@
-"""The ways to average the clients' increments. Each is one class."""
+"""The ways to average the clients' increments. Each is one class.
+
+A client weighs its own increments before it masks them, so the databases only ever add.
+"""
 
 from typing import Any
 
@@ -14,17 +17,18 @@ class Declared(msgspec.Struct):
     """What a client put into a round's union."""
 
     rows: Blob
-    examples: int | float | None
-    counted: int | float | None  # its part of Σn
+    examples: int | float | None  # None if it learns its count only by training
+    counted: int | float | None  # its part of Σn, or None if it gave none
+    # If the union had multipliers: their field's prime, and cₖ for each of the client's rows.
     prime: int = 0
     multipliers: Blob = msgspec.field(default_factory=Blob)
 
 
 class ByExamples:
-    """FedAvg's weights."""
+    """FedAvg's weights: a client's example count over Σn, the total of all the counts."""
 
-    needs_total = True  # Σn must be known before the write
-    counts_rows = False  # the union opens cₖ·countₖ for each of its rows
+    needs_total = True  # whether Σn must be known before the write
+    counts_rows = False  # whether the union opens cₖ·countₖ for each of its rows
 
     def counted(self, examples: float | None, steady: float | None) -> float | None:
         """A client's part of Σn: its count, or else its last one if that has been steady."""
@@ -35,23 +39,25 @@ class ByExamples:
         return examples
 
     def is_miscounted(self, declared: Declared, examples: float, totals: WeightTotals) -> bool:
+        """Whether Σn is wrong, because this client trained on another count than it gave."""
         return not totals.weighed and examples != declared.counted
 
     def weights(
         self, declared: Declared, examples: float, totals: WeightTotals, places: NDArray[np.intp]
     ) -> NDArray[np.float64]:
-        """One for each of the client's rows, which stand at `places` in the union."""
-        return _share(examples, np.full(len(places), totals.examples))
+        """The weight of each of the client's rows, which stand at `places` in the union."""
+        return _fractions(part=examples, wholes=np.full(len(places), totals.examples))
 
 
 class Uniform(ByExamples):
     """Every client with data counts once, so no example count leaves a client."""
 
     def counted(self, examples: float | None, steady: float | None) -> int:
-        return int(examples != 0)
+        # A client that does not know its count yet is taken to have data.
+        return 0 if examples == 0 else 1
 
     def reported(self, examples: float) -> int:
-        return int(examples > 0)
+        return 1 if examples > 0 else 0
 
     def is_miscounted(self, declared: Declared, examples: float, totals: WeightTotals) -> bool:
         return False
@@ -60,7 +66,8 @@ class Uniform(ByExamples):
 class PerRow(ByExamples):
     """Each row is averaged over the clients that declared it."""
 
-    needs_total, counts_rows = False, True
+    needs_total = False
+    counts_rows = True
 
     def is_miscounted(self, declared: Declared, examples: float, totals: WeightTotals) -> bool:
         return False
@@ -68,18 +75,22 @@ class PerRow(ByExamples):
     def weights(
         self, declared: Declared, examples: float, totals: WeightTotals, places: NDArray[np.intp]
     ) -> NDArray[np.float64]:
-        field, data = Field(declared.prime), (totals.products or Blob()).data
+        """The totals have cₖ·countₖ. Only clients know cₖ, so only they can find the count."""
+        field = Field(declared.prime)
+        data = totals.products.data if totals.products else b""
         products = field.parse(data, len(data) // field.dtype.itemsize)
         if places.size and places[-1] >= len(products):
             raise ValueError("the totals lack some rows")
-        inverses = field.invert(field.parse(declared.multipliers.data, len(places)))
-        return _share(1, field.multiply(products[places], inverses).astype(np.int64))
+        multipliers = field.parse(declared.multipliers.data, len(places))
+        counts = field.multiply(products[places], field.invert(multipliers))
+        return _fractions(part=1, wholes=counts.astype(np.int64))
 
 
 WEIGHTINGS = {"examples": ByExamples(), "per_row": PerRow(), "uniform": Uniform()}
 
 
-def _share(part: float, whole: NDArray[Any]) -> NDArray[np.float64]:
-    if ((whole < part) | (whole <= 0)).any():
+def _fractions(part: float, wholes: NDArray[Any]) -> NDArray[np.float64]:
+    """No weight may be above 1, or the sum of the weighted increments could wrap around."""
+    if ((wholes < part) | (wholes <= 0)).any():
         raise ValueError("the totals are smaller than one client's part")
-    return np.asarray(part / whole, np.float64)
+    return np.asarray(part / wholes, np.float64)

@@ -13,7 +13,8 @@ from flwr_fsl.protocol.messages import Blob
 
 WIRE_VERSION = 2
 MAX_HEADER_BYTES = 2**28
-_INLINE_BYTES = 2**14
+# A blob of this size or more gets a frame of its own.
+_FRAME_BYTES = 2**14
 
 T = TypeVar("T")
 
@@ -23,19 +24,23 @@ class MalformedError(FSLError):
 
 
 def encode(message: object) -> list[bytes]:
-    frames = [b""]
+    """The message's frames. The first is the header, whose first byte is the version."""
+    large: list[bytes] = []
 
     def place(blob: Blob) -> bytes | int:
-        if len(blob.data) < _INLINE_BYTES:
+        """The header has a small blob's bytes, and the number of a large blob's frame."""
+        if len(blob.data) < _FRAME_BYTES:
             return blob.data
-        frames.append(blob.data)
-        return len(frames) - 1
+        large.append(blob.data)
+        return len(large)
 
-    frames[0] = bytes([WIRE_VERSION]) + msgspec.msgpack.encode(message, enc_hook=place)
-    return frames
+    header = bytes([WIRE_VERSION]) + msgspec.msgpack.encode(message, enc_hook=place)
+    return [header, *large]
 
 
 def decode(frames: Sequence[bytes], kind: type[T], version: int = WIRE_VERSION) -> T:
+    """The message of this kind in the frames. Any other bytes raise `MalformedError`."""
+
     def fetch(_: type, value: Any) -> Blob:
         if isinstance(value, bytes):
             return Blob(value)
@@ -45,14 +50,15 @@ def decode(frames: Sequence[bytes], kind: type[T], version: int = WIRE_VERSION) 
 
     if not frames or not frames[0]:
         raise MalformedError("The message is empty.")
-    if len(frames[0]) > MAX_HEADER_BYTES:
+    header = frames[0]
+    if len(header) > MAX_HEADER_BYTES:
         raise MalformedError(f"The message's header is over {MAX_HEADER_BYTES} bytes.")
-    if frames[0][0] != version:
+    if header[0] != version:
         raise MalformedError(
-            f"The message has wire version {frames[0][0]}, not {version}. "
+            f"The message has wire version {header[0]}, not {version}. "
             "Install the same flwr-fsl on every node."
         )
     try:
-        return msgspec.msgpack.decode(memoryview(frames[0])[1:], type=kind, dec_hook=fetch)
+        return msgspec.msgpack.decode(memoryview(header)[1:], type=kind, dec_hook=fetch)
     except (msgspec.DecodeError, ValueError, RecursionError) as error:
         raise MalformedError(f"The message is malformed: {error}.") from None

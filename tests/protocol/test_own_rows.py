@@ -211,7 +211,8 @@ def dealers_views(rows, increment, runs=60):
     ]
     plan, (task,) = requests[0].tasks[0].order.plan, requests[0].tasks
     transfer = transfer_of(setup, plan)
-    shape, bins = transfer._shape(task, 0), transfer._tables.bins(0)
+    shape = transfer.binned_write.shape(task.tag, 0)
+    bins = transfer._tables.bins(0)
     for _ in range(runs):
         state = wire.decode(sandbox._states["client-0"], ClientState)
         sandbox._states["client-0"] = wire.encode(replace(state, attempts=Attempts()))

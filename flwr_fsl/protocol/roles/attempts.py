@@ -10,13 +10,16 @@ class Attempts(msgspec.Struct):
     """For each session and phase: the newest attempt joined, and the clients it was closed for.
 
     Masks that are used twice, or closed for two sets of clients, hide nothing of the difference.
+    A party checks before it does a step, and notes the step only once it has succeeded.
     """
 
     newest: dict[str, int] = {}
-    closed: dict[str, str] = {}
+    closed: dict[str, str] = {}  # the cohort's digest, in hex
 
     def check(self, tag: Tag) -> None:
-        if tag.attempt <= self.newest.get(_key(tag), -1):
+        """Refuse an attempt that is not later than all that were joined."""
+        newest = self.newest.get(_key(tag))
+        if newest is not None and tag.attempt <= newest:
             raise RefusalError(ProblemKind.FAILED, "it has already taken part in this attempt")
 
     def join(self, tag: Tag) -> None:
@@ -24,9 +27,11 @@ class Attempts(msgspec.Struct):
         self.closed.pop(_key(tag), None)
 
     def check_closing(self, tag: Tag, cohort: Cohort) -> None:
+        """Refuse to close any attempt but the newest, or that one for a second set of clients."""
         if tag.attempt != self.newest.get(_key(tag)):
             raise RefusalError(ProblemKind.FAILED, "it has gone on to a later attempt")
-        if self.closed.get(_key(tag)) not in (None, cohort.digest.data.hex()):
+        closed_for = self.closed.get(_key(tag))
+        if closed_for is not None and closed_for != cohort.digest.data.hex():
             raise RefusalError(ProblemKind.FAILED, "it closed these masks for other clients")
 
     def close(self, tag: Tag, cohort: Cohort) -> None:

@@ -1,10 +1,5 @@
 """The client: it declares rows, trains them and answers under masks."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Protocol
-
-import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
@@ -29,78 +24,22 @@ from flwr_fsl.protocol.messages import (
     Request,
     Route,
     Seed,
-    Sizes,
 )
-from flwr_fsl.protocol.privacy.accounting import Budget
 from flwr_fsl.protocol.roles import router
-from flwr_fsl.protocol.roles.attempts import Attempts
+from flwr_fsl.protocol.roles.client_state import ClientState, Done, round_key
 from flwr_fsl.protocol.roles.phases import vectors_of
-from flwr_fsl.protocol.task_context import RefusalError, TaskContext, check_plan, do_tasks
-from flwr_fsl.protocol.transfers.kinds import retrieval_of, transfer_of
+from flwr_fsl.protocol.roles.plan_check import check_plan
+from flwr_fsl.protocol.roles.worker import DECAY_NOTE, Update, Worker
+from flwr_fsl.protocol.task_context import RefusalError, TaskContext, do_tasks
+from flwr_fsl.protocol.transfers.kinds import kind_of, retrieval_of, transfer_of
 from flwr_fsl.protocol.unions.kinds import union_of
 from flwr_fsl.protocol.vectors import Vector, VectorFormat
 from flwr_fsl.protocol.weighting import WEIGHTINGS, Declared
 
-DECAY_NOTE = (
-    "The train handler applies weight decay to whole tables. It takes effect only on the rows "
-    "that each client declared, as in a sparse optimiser"
-)
+# These are all that it takes to run a client.
+__all__ = ["DECAY_NOTE", "Client", "ClientState", "Update", "Worker"]
 
-
-@dataclass(repr=False)
-class Update:
-    examples: float
-    metrics: tally.Metrics
-    increments: Sequence[NDArray[np.float32]] = ()  # shaped like the values; none means zeros
-    decayed: bool = False  # whether weight decay on undeclared rows was left out of it
-
-
-class Worker(Protocol):
-    """The client's own data and training. It reports trouble by raising `RefusalError`.
-
-    Values are fixed point, one (rows, width) array for each segment.
-    """
-
-    @property
-    def arrays(self) -> Sizes: ...
-
-    @property
-    def tables(self) -> Sequence[str]:
-        """The names of the first segments, for messages."""
-
-    def declare(self, round: int) -> tuple[Rows, float | None]:
-        """The sorted rows that it will train, and its example count if it knows that yet."""
-
-    def own_rows(self) -> Rows:
-        """With privacy: the sorted rows of its own data, for the selection."""
-
-    def train(
-        self, round: int, rows: Rows, values: list[NDArray[np.int32]], examples: float | None
-    ) -> Update:
-        """Train the declared rows, on as many examples as were declared."""
-
-    def evaluate(self, round: int, rows: Rows, values: list[NDArray[np.int32]]) -> Update: ...
-
-
-class Done(msgspec.Struct):
-    """Finished work, kept so that a repeated phase masks it again and does not redo it."""
-
-    key: str
-    tally: Blob
-    increments: Blob
-
-    @property
-    def counts(self) -> Symbols:
-        return tally.FIELD.parse(self.tally.data, tally.LONG)
-
-
-class ClientState(msgspec.Struct):
-    attempts: Attempts = msgspec.field(default_factory=Attempts)
-    declared: dict[str, Declared] = {}
-    done: Done | None = None
-    counts: list[int | float] = []  # of examples, in its last two rounds
-    budget: Budget = msgspec.field(default_factory=Budget)
-    told_of_decay: bool = False
+_NOT_A_CLIENTS_TASK = "it is not a client's task"
 
 
 class Client:
@@ -112,8 +51,11 @@ class Client:
     def __init__(
         self, address: str, number: int, worker: Worker, state: ClientState, random: Source
     ) -> None:
-        self.address, self.number = address, number
-        self.worker, self.state, self.random = worker, state, random
+        self.address = address
+        self.number = number
+        self.worker = worker
+        self.state = state
+        self.random = random
 
     def handle(self, request: Request) -> Reply:
         return Reply(do_tasks(self.address, request, self._do))
@@ -124,48 +66,98 @@ class Client:
         if isinstance(order, Answer | Route) and order.group >= len(order.plan.group_teams):
             raise ValueError("there is no such group")
         match order:
-            case Seed(plan) if multipliers := union_of(context.setup, plan).multipliers:
-                for team in plan.dealers:
-                    context.send_to_databases(
-                        EnvelopeKind.FACTOR, team, multipliers.draw(self.random)
-                    )
+            case Seed(plan):
+                self._seed(context, plan)
             case Query(plan):
-                rows = self._wanted(context, plan)
-                retrieval_of(context.setup, plan).query(context, rows, self.random)
+                self._query(context, plan)
             case Answer():
                 self._answer(context, order)
             case Route():
                 router.route(context, order, self.random)
             case Read(reading):
                 self._evaluate(context, reading)
-            case Carry(target, reading) if target < context.parameters.N:
-                context.send_to_databases(
-                    EnvelopeKind.REPAIRED, [target], join(*context.regenerate(reading))
-                )
+            case Carry():
+                self._carry(context, order)
             case _:
-                raise ValueError("it is not a client's task")
+                raise ValueError(_NOT_A_CLIENTS_TASK)
+
+    def _seed(self, context: TaskContext, plan: Plan) -> None:
+        """Each dealer gets a factor of its own, so that no J databases know the product."""
+        multipliers = union_of(context.setup, plan).multipliers
+        if multipliers is None:
+            raise ValueError(_NOT_A_CLIENTS_TASK)
+        for team in plan.dealers:
+            context.send_to_databases(EnvelopeKind.FACTOR, team, multipliers.draw(self.random))
+
+    def _query(self, context: TaskContext, plan: Plan) -> None:
+        """It must ask for the very rows that it will read when it answers."""
+        rows = self._wanted(context, plan)
+        retrieval_of(context.setup, plan).query(context, rows, self.random)
+
+    def _carry(self, context: TaskContext, order: Carry) -> None:
+        """The regenerated share goes to its own database, and to no other."""
+        if order.target >= context.parameters.N:
+            raise ValueError(_NOT_A_CLIENTS_TASK)
+        share = context.regenerate(order.reading)
+        context.send_to_databases(EnvelopeKind.REPAIRED, [order.target], join(*share))
 
     def _answer(self, context: TaskContext, order: Answer) -> None:
+        """A vector leaves only under a mask of every dealer, and only once in an attempt.
+
+        Two answers under the same masks would give their difference away.
+        """
         self.state.attempts.check(context.tag)
-        plan, vectors = order.plan, vectors_of(context.setup, context.tag.phase, order.plan)
+        plan = order.plan
+        vectors = vectors_of(context.setup, context.tag.phase, plan)
         # The tally has figures for each array, so finer arrays would show single weights.
         if context.tag.phase is Phase.WRITE and plan.arrays != self.worker.arrays:
             raise ValueError("the plan's arrays are not the model's")
-        masks = self._masks(context, plan, vectors)
+
+        if context.parameters.A == 0:
+            masks = self._take_masks(context, plan, vectors)
+        else:
+            masks = self._make_masks(context, plan, vectors)
         answer = vectors.zeros()
         self._fill(context, plan, vectors, answer)
         for mask in masks:
             vectors.add_to(answer, vectors.expand(mask))
+
         self.state.attempts.join(context.tag)
         context.send_to_databases(EnvelopeKind.ANSWER, plan.group_teams[order.group], answer.dump())
         context.send_to_all_databases(EnvelopeKind.PAD, vectors.draw(self.random))
 
+    def _take_masks(self, context: TaskContext, plan: Plan, vectors: VectorFormat) -> list[Blob]:
+        """The token of the mask that each dealer has sent."""
+        return [
+            context.majority(EnvelopeKind.MASK, team, vectors.parse_token) for team in plan.dealers
+        ]
+
+    def _make_masks(self, context: TaskContext, plan: Plan, vectors: VectorFormat) -> list[Blob]:
+        """Draw a mask for each dealer and send it there. `dealer` parses what is sent here.
+
+        A team's members must all hold the same randomness, so clients make it. Each makes its own
+        mask, because a client that made another's could unmask it with one database's help.
+        """
+        masks = []
+        for team in plan.dealers:
+            mask = vectors.draw(self.random)
+            # It also contributes to how the team splits its closing, and to the team's noise.
+            splits = [vectors.draw(self.random) for _ in plan.group_teams[1:]]
+            noise_seed = self.random.seed() if plan.noise else b""
+            body = join(noise_seed, mask.data, *(split.data for split in splits))
+            context.send_to_databases(EnvelopeKind.MASK, team, body)
+            masks.append(mask)
+        return masks
+
     def _fill(
         self, context: TaskContext, plan: Plan, vectors: VectorFormat, answer: Vector
     ) -> None:
+        """Put this phase's vector into an answer of zeros."""
         match context.tag.phase:
             case Phase.UNION:
-                self._fill_membership(context, plan, answer)
+                self._fill_union(context, plan, answer)
+            case Phase.WRITE if plan.weights.void:
+                self._fill_void_write(context, plan, answer)
             case Phase.WRITE:
                 self._fill_write(context, plan, vectors, answer)
             case Phase.WEIGH | Phase.EVALUATE:
@@ -173,115 +165,73 @@ class Client:
             case _:
                 raise ValueError("only a run with privacy selects rows")
 
-    def _wanted(self, context: TaskContext, plan: Plan) -> Rows:
-        """The rows to retrieve."""
-        return self._declared(context)[1]
-
-    def _masks(self, context: TaskContext, plan: Plan, vectors: VectorFormat) -> list[Blob]:
-        if context.parameters.A == 0:
-            return [
-                context.majority(EnvelopeKind.MASK, d, vectors.parse_tokens)[0]
-                for d in plan.dealers
-            ]
-        # A team's randomness is client-made. Each client makes its own mask, because a
-        # client that made another's could unmask it with one database's help. After the mask
-        # come its contributions to how the team splits the closing among the routers.
-        # With privacy, its part of the seed of the team's noise goes first.
-        masks = []
-        for team in plan.dealers:
-            tokens = [vectors.draw(self.random) for _ in plan.group_teams]
-            seed = self.random.seed() if plan.noise else b""
-            body = join(seed, *(token.data for token in tokens))
-            context.send_to_databases(EnvelopeKind.MASK, team, body)
-            masks.append(tokens[0])
-        return masks
-
-    def _fill_membership(self, context: TaskContext, plan: Plan, answer: Vector) -> None:
+    def _fill_union(self, context: TaskContext, plan: Plan, answer: Vector) -> None:
+        """Mark its rows, and give its part of Σn. Every attempt at a round gets the same rows."""
         union = union_of(context.setup, plan)
-        common = union.multipliers
-        factors = [
-            context.majority(EnvelopeKind.MULTIPLIER, t, common.parse)
-            for t in plan.dealers
-            if common
-        ]
-        key = round_key(context)
-        if key not in self.state.declared:
-            rows, examples = self.worker.declare(context.tag.round)
-            # The write of the round before may still have to be repeated.
-            before = round_key(context, -1)
-            self.state.declared = {k: v for k, v in self.state.declared.items() if k == before}
-            steady = self.state.counts[0] if len(set(self.state.counts)) == 1 else None
-            counted = WEIGHTINGS[context.parameters.weighting].counted(examples, steady)
-            self.state.declared[key] = Declared(pack_rows(rows), examples, counted)
-        declared = self.state.declared[key]
-        rows = unpack_rows(declared.rows, context.setup)
-        for name, bound, own in zip(
-            self.worker.tables, plan.bounds, Batch(context.setup, rows).split(rows), strict=False
-        ):
-            if 0 < bound < len(own):
-                text = f"it declares more than max_rows={bound} rows of {name}"
-                raise RefusalError(ProblemKind.REJECTED, text)
+        factors = []
+        if union.multipliers:
+            for team in plan.dealers:
+                factor = context.majority(EnvelopeKind.MULTIPLIER, team, union.multipliers.parse)
+                factors.append(factor)
+
+        if round_key(context) not in self.state.declared:
+            self._declare(context)
+        declared, rows = self._declared(context)
+        by_segment = [part.rows for part in Batch(context.setup, rows).parts]
+        kind_of(plan).check_declared(plan, self.worker.tables, by_segment)
+
         multipliers = None
-        if common:
-            multipliers = common.at(factors, rows)
-            declared.prime, declared.multipliers = common.field.prime, join(multipliers)
-        known = declared.counted
-        answer.tally[:] = tally.uncounted(self.random) if known is None else tally.counted(known)
+        if union.multipliers:
+            multipliers = union.multipliers.at(factors, rows)
+            # With `per_row`, the write needs them again to find each row's count.
+            declared.prime = union.multipliers.field.prime
+            declared.multipliers = join(multipliers)
+        if declared.counted is None:
+            answer.tally[:] = tally.uncounted(self.random)
+        else:
+            answer.tally[:] = tally.counted(declared.counted)
         union.fill(answer.main, rows, multipliers, self.random)
 
+    def _declare(self, context: TaskContext) -> None:
+        """Ask the app for this round's rows, and keep them."""
+        rows, examples = self.worker.declare(context.tag.round)
+        weighting = WEIGHTINGS[context.parameters.weighting]
+        counted = weighting.counted(examples, self.state.steady_count())
+        # The round before is kept too, because its write may still have to be repeated.
+        before = round_key(context, offset=-1)
+        kept = {key: declared for key, declared in self.state.declared.items() if key == before}
+        kept[round_key(context)] = Declared(pack_rows(rows), examples, counted)
+        self.state.declared = kept
+
     def _declared(self, context: TaskContext) -> tuple[Declared, Rows]:
-        if (declared := self.state.declared.get(round_key(context))) is None:
+        """What it declared for this round, and those rows unpacked."""
+        declared = self.state.declared.get(round_key(context))
+        if declared is None:
             raise RefusalError(ProblemKind.FAILED, "it has no record of this round's union")
         return declared, unpack_rows(declared.rows, context.setup)
 
-    def _work(self, context: TaskContext, plan: Plan) -> Done:
-        evaluating = context.tag.phase is Phase.EVALUATE
-        key = f"{round_key(context)}/{evaluating}"
-        if self.state.done is None or self.state.done.key != key:
-            if plan.reading is None:
-                raise ValueError("the plan names no rows")
-            update = (
-                self._evaluate(context, plan.reading) if evaluating else self._train(context, plan)
-            )
-            examples = WEIGHTINGS[context.parameters.weighting].reported(update.examples)
-            try:
-                counts = tally.measurements(examples, update.metrics, plan.clients, update.decayed)
-            except ValueError as error:
-                raise RefusalError(ProblemKind.MISTAKE, str(error)) from None
-            increments = b"".join(part.astype("<f4").tobytes() for part in update.increments)
-            self.state.done = Done(key, join(counts), Blob(increments))
-        return self.state.done
+    def _wanted(self, context: TaskContext, plan: Plan) -> Rows:
+        """The rows that it reads and writes in this round."""
+        _, rows = self._declared(context)
+        return rows
 
-    def _train(self, context: TaskContext, plan: Plan) -> Update:
-        declared, rows = self._declared(context)
+    def _fill_void_write(self, context: TaskContext, plan: Plan, answer: Vector) -> None:
+        """Write zeros, with all the envelopes of a real write. It uses nothing of its data."""
         transfer = transfer_of(context.setup, plan)
-        values = values_of(transfer.union, transfer.read(context, rows))
-        # Rows declared for the next round are out of date once this one is trained after them.
-        self.state.declared.pop(round_key(context, 1), None)
-        # If training fails, the old count must not go on taking up a share of Σn.
-        last, self.state.counts = self.state.counts[-1:], []
-        update = self.worker.train(context.tag.round, rows, values, declared.examples)
-        self.state.counts = [*last, update.examples]
-        return update
-
-    def _evaluate(self, context: TaskContext, reading: Reading) -> Update:
-        batch, planes = context.read(reading)
-        return self._score(context, batch.rows, values_of(batch, planes))
-
-    def _score(self, context: TaskContext, rows: Rows, values: list[NDArray[np.int32]]) -> Update:
-        return self.worker.evaluate(context.tag.round, rows, values)
+        no_rows = transfer.union.rows[:0]
+        transfer.write(context, answer.main, no_rows, zeros_for(context, no_rows), self.random)
 
     def _fill_write(
         self, context: TaskContext, plan: Plan, vectors: VectorFormat, answer: Vector
     ) -> None:
+        """Write its weighted increments. It rounds them alike in every attempt at a round."""
         transfer = transfer_of(context.setup, plan)
-        if plan.weights.void:
-            rows = transfer.union.rows[:0]
-            transfer.write(context, answer.main, rows, zeros_for(context, rows), self.random)
-            return
-        done, (declared, rows) = self._work(context, plan), self._declared(context)
-        answer.tally[: tally.LONG], examples = done.counts, tally.examples_in(done.counts)
+        done = self._work(context, plan)
+        declared, rows = self._declared(context)
+        answer.tally[: tally.LONG] = done.counts
+        examples = tally.examples_in(done.counts)
         weighting = WEIGHTINGS[context.parameters.weighting]
+
         if weighting.is_miscounted(declared, examples, plan.weights):
             # Σn is wrong, so this write will be done again. The others have answered in earnest,
             # and the two sums would differ by this client alone. Noise makes the first useless.
@@ -294,24 +244,64 @@ class Client:
             places = np.searchsorted(transfer.union.rows, rows)
             rounded = precision.weigh(
                 Batch(context.setup, rows),
-                np.frombuffer(done.increments.data, "<f4"),
-                weighting.weights(declared, examples, plan.weights, places),
-                (context.tag.round, self.number),
-                plan,
-                answer.tally,
+                increments=np.frombuffer(done.increments.data, "<f4"),
+                weights=weighting.weights(declared, examples, plan.weights, places),
+                stream=(context.tag.round, self.number),
+                plan=plan,
+                counts=answer.tally,
             )
         transfer.write(context, answer.main, rows, rounded, self.random)
 
+    def _work(self, context: TaskContext, plan: Plan) -> Done:
+        """Train or evaluate, but only once in a round, however many sums ask for the result."""
+        evaluating = context.tag.phase is Phase.EVALUATE
+        key = f"{round_key(context)}/{evaluating}"
+        if self.state.done is not None and self.state.done.key == key:
+            return self.state.done
+        if plan.reading is None:
+            raise ValueError("the plan names no rows")
+
+        update = self._evaluate(context, plan.reading) if evaluating else self._train(context, plan)
+        examples = WEIGHTINGS[context.parameters.weighting].reported(update.examples)
+        try:
+            counts = tally.measurements(examples, update.metrics, plan.clients, update.decayed)
+        except ValueError as error:
+            raise RefusalError(ProblemKind.MISTAKE, str(error)) from None
+        increments = b"".join(part.astype("<f4").tobytes() for part in update.increments)
+        self.state.done = Done(key, join(counts), Blob(increments))
+        return self.state.done
+
+    def _train(self, context: TaskContext, plan: Plan) -> Update:
+        """Read the declared rows, and have the app train them."""
+        declared, rows = self._declared(context)
+        transfer = transfer_of(context.setup, plan)
+        values = values_of(transfer.union, transfer.read(context, rows))
+        # Rows declared for the next round are out of date once this one is trained after them.
+        self.state.declared.pop(round_key(context, offset=1), None)
+        # If training fails, the old count must not go on taking up a share of Σn.
+        last_count = self.state.counts[-1:]
+        self.state.counts = []
+        update = self.worker.train(context.tag.round, rows, values, declared.examples)
+        self.state.counts = [*last_count, update.examples]
+        return update
+
+    def _evaluate(self, context: TaskContext, reading: Reading) -> Update:
+        """Read one piece of the model, and have the app evaluate it."""
+        batch, planes = context.read(reading)
+        return self._score(context, batch.rows, values_of(batch, planes))
+
+    def _score(self, context: TaskContext, rows: Rows, values: list[NDArray[np.int32]]) -> Update:
+        """The part of an evaluation that depends on the client's data."""
+        return self.worker.evaluate(context.tag.round, rows, values)
+
 
 def zeros_for(context: TaskContext, rows: Rows) -> list[Symbols]:
+    """Increments of zero at these rows, as (rows, width) per segment."""
     batch = Batch(context.setup, rows)
     return [planes.T for planes in batch.planes(batch.field.zeros(batch.size))]
 
 
-def round_key(context: TaskContext, offset: int = 0) -> str:
-    return f"{context.tag.session}/{context.tag.round + offset}"
-
-
 def values_of(batch: Batch, planes: list[Symbols]) -> list[NDArray[np.int32]]:
+    """Decoded planes of (width, rows) as fixed point within the range: (rows, width) a segment."""
     numbers = FixedPoint(batch.field)
     return [numbers.clamp(numbers.to_values(part)).T for part in planes]

@@ -1,7 +1,11 @@
-"""The dealer: a database that hands out masks and closes them for one set of clients."""
+"""The dealer: a database that hands out masks and closes them for one set of clients.
 
-from contextlib import suppress
+With A = 0 a dealer is one database, which draws its own randomness. With A > 0 it is a team, whose
+members must all send the same, so the clients draw it for them.
+"""
+
 from functools import partial
+from typing import NamedTuple
 
 import msgspec
 
@@ -18,6 +22,7 @@ from flwr_fsl.protocol.messages import (
     Plan,
     ProblemKind,
     Tag,
+    clients_in,
 )
 from flwr_fsl.protocol.privacy import mechanism
 from flwr_fsl.protocol.roles.phases import vectors_of
@@ -32,12 +37,31 @@ class Dealt(msgspec.Struct):
 
     tag: Tag
     plan: Blob  # its digest
+    # A lone dealer keeps the token of each client's mask, and of each closing but the last.
     masks: dict[str, Blob] = {}
     splits: list[Blob] = []
-    noise: Blob | None = None  # its seed
-    routers: dict[str, int] = {}  # the group of each that it has closed for
-    # By group, for a group's database: the clients whose answers it has added, and their sum.
+    # With privacy, a dealer keeps the seed of its noise.
+    noise: Blob | None = None
+    # Every database keeps the group of each router that it has closed for.
+    routers: dict[str, int] = {}
+    # A group's database keeps, by group, the clients whose answers it has added, and their sum.
     collected: dict[int, tuple[list[str], Blob]] = {}
+
+
+class _Contribution(NamedTuple):
+    """One client's part of a team's randomness."""
+
+    noise_seed: Blob  # empty if the sum has no noise
+    mask: Blob
+    splits: list[Blob]
+
+
+class _Randomness(NamedTuple):
+    """What a dealer closes with."""
+
+    masks: list[Blob]  # of each client in the sum
+    splits: list[Blob]  # one fewer than there are groups
+    noise_seeds: list[Blob]  # of each client in the sum, for a team
 
 
 def is_dealer(plan: Plan, database: int) -> bool:
@@ -45,86 +69,112 @@ def is_dealer(plan: Plan, database: int) -> bool:
 
 
 def deal(context: TaskContext, order: Deal, dealt: Dealt, random: Source) -> None:
+    """Each client gets a fresh mask of its own, which only it and this dealer know."""
     vectors = vectors_of(context.setup, context.tag.phase, order.plan)
-    alone = context.parameters.A == 0
-    if context.tag.phase is Phase.UNION and (
-        multipliers := union_of(context.setup, order.plan).multipliers
-    ):
-        # A team's members must all say the same, so they pass on what a client drew.
-        factor = (
-            multipliers.draw(random)
-            if alone
-            else context.gather(EnvelopeKind.FACTOR, [order.seeder], multipliers.parse)[0]
-        )
-        context.send(EnvelopeKind.MULTIPLIER, order.clients, factor)
-    if alone:
-        dealt.masks = {client: vectors.draw(random) for client in order.clients}
-        dealt.splits = [vectors.draw(random) for _ in order.plan.group_teams[1:]]
-        dealt.noise = Blob(random.seed()) if order.plan.noise else None
-        for client, mask in dealt.masks.items():
-            context.send(EnvelopeKind.MASK, [client], mask)
+    if context.tag.phase is Phase.UNION:
+        _deal_factor(context, order, random)
+    if context.parameters.A > 0:
+        # The clients will send this team their masks when they answer.
+        return
+    dealt.masks = {client: vectors.draw(random) for client in order.clients}
+    dealt.splits = [vectors.draw(random) for _ in order.plan.group_teams[1:]]
+    if order.plan.noise:
+        dealt.noise = Blob(random.seed())
+    for client, mask in dealt.masks.items():
+        context.send(EnvelopeKind.MASK, [client], mask)
+
+
+def _deal_factor(context: TaskContext, order: Deal, random: Source) -> None:
+    """All clients get the same factor of the multipliers, if the union needs any."""
+    multipliers = union_of(context.setup, order.plan).multipliers
+    if multipliers is None:
+        return
+    if context.parameters.A == 0:
+        factor = multipliers.draw(random)
+    else:
+        (factor,) = context.gather(EnvelopeKind.FACTOR, [order.seeder], multipliers.parse)
+    context.send(EnvelopeKind.MULTIPLIER, order.clients, factor)
 
 
 def inspect(context: TaskContext, order: Inspect, summand: Summand) -> None:
     """Note in `context.silent` the clients whose envelopes would make `close` refuse."""
-    clients = [client for group in order.groups for client in group]
-    if context.parameters.A:
-        with suppress(RefusalError):
-            parse = partial(_parse_masks, summand.vectors, order)
-            context.gather(EnvelopeKind.MASK, clients, parse)
+    clients = clients_in(order.groups)
+    if context.parameters.A > 0:
+        parse = partial(_parse_contribution, summand.vectors, order)
+        context.inspect(EnvelopeKind.MASK, clients, parse)
     summand.inspect(context, clients)
 
 
-def close(
-    context: TaskContext,
-    order: Close,
-    dealt: Dealt,
-    summand: Summand,
-    pad: Vector,
-) -> None:
-    """Send the routers masks that add up to minus the masks of the clients that answered."""
-    clients, vectors = [client for group in order.groups for client in group], summand.vectors
-    if context.parameters.A == 0:
-        if not dealt.masks.keys() >= set(clients):
-            raise RefusalError(ProblemKind.FAILED, "it dealt no mask to one of these clients")
-        masks, splits, seeds = [dealt.masks[client] for client in clients], dealt.splits, []
-    else:
-        parse = partial(_parse_masks, vectors, order)
-        seeds, masks, *contributions = map(
-            list, zip(*context.gather(EnvelopeKind.MASK, clients, parse), strict=True)
-        )
-        splits = [vectors.merge(tokens) for tokens in contributions]
+def close(context: TaskContext, order: Close, dealt: Dealt, summand: Summand, pad: Vector) -> None:
+    """Send the routers closings that add up to minus the masks of the clients that answered.
 
-    *others, last = [index for index, group in enumerate(order.groups) if group]
-    closings = dict(zip(others, splits, strict=False))
+    Each closing but the last is a random *split*, so no router can unmask its own group's sum. The
+    masks of a client that did not answer are never closed, so its late answer stays hidden. A
+    repeated order must give the same closings, for a router's successor.
+    """
+    clients = clients_in(order.groups)
+    if context.parameters.A == 0:
+        randomness = _own_randomness(dealt, clients)
+    else:
+        randomness = _clients_randomness(context, order, summand.vectors)
+
+    *others, last = [group for group, members in enumerate(order.groups) if members]
+    closings = dict(zip(others, randomness.splits, strict=False))
     if last in order.routers:
-        remainder = vectors.zeros()
-        for token in [*masks, *closings.values()]:
-            vectors.subtract_from(remainder, vectors.expand(token))
+        remainder = _minus_sum(summand.vectors, [*randomness.masks, *closings.values()])
         remainder = summand.widen(remainder)
         summand.add_share(context, remainder, clients, pad)
         if order.plan.noise:
-            noise = _noise(context, order.plan, dealt, seeds, summand.routed)
+            noise = _noise(context, order.plan, dealt, randomness.noise_seeds, summand.routed)
             summand.routed.field.add_to(remainder.main, noise)
         closings[last] = remainder.dump()
     for group, router in order.routers.items():
         context.send(EnvelopeKind.CLOSING, [router], closings[group])
 
 
-def _parse_masks(vectors: VectorFormat, order: Inspect | Close, data: bytes) -> list[Blob]:
-    """A client's part of the noise's seed, its mask, and its parts of the splits."""
-    cut = SEED_BYTES if order.plan.noise else 0
-    return [Blob(data[:cut]), *vectors.parse_tokens(data[cut:], len(order.groups))]
+def _own_randomness(dealt: Dealt, clients: list[str]) -> _Randomness:
+    if not dealt.masks.keys() >= set(clients):
+        raise RefusalError(ProblemKind.FAILED, "it dealt no mask to one of these clients")
+    masks = [dealt.masks[client] for client in clients]
+    return _Randomness(masks, dealt.splits, noise_seeds=[])
+
+
+def _clients_randomness(context: TaskContext, order: Close, vectors: VectorFormat) -> _Randomness:
+    """Each split is merged from all clients' parts, so that no client knows it."""
+    parse = partial(_parse_contribution, vectors, order)
+    sent = context.gather(EnvelopeKind.MASK, clients_in(order.groups), parse)
+    by_split = zip(*(contribution.splits for contribution in sent), strict=True)
+    return _Randomness(
+        masks=[contribution.mask for contribution in sent],
+        splits=[vectors.merge(parts) for parts in by_split],
+        noise_seeds=[contribution.noise_seed for contribution in sent],
+    )
+
+
+def _parse_contribution(
+    vectors: VectorFormat, order: Inspect | Close, data: bytes
+) -> _Contribution:
+    seed_bytes = SEED_BYTES if order.plan.noise else 0
+    mask, *splits = vectors.parse_tokens(data[seed_bytes:], count=len(order.groups))
+    return _Contribution(Blob(data[:seed_bytes]), mask, splits)
+
+
+def _minus_sum(vectors: VectorFormat, tokens: list[Blob]) -> Vector:
+    total = vectors.zeros()
+    for token in tokens:
+        vectors.subtract_from(total, vectors.expand(token))
+    return total
 
 
 def _noise(
     context: TaskContext, plan: Plan, dealt: Dealt, seeds: list[Blob], vectors: VectorFormat
 ) -> Symbols:
-    """A lone dealer has drawn its own seed. A team's is made of one from each client.
+    """This dealer's noise. A lone dealer has drawn its seed, and a team's is made of the clients'.
 
     The masks would not do as seeds: a guess at a client's answer gives a guess at its mask.
     A second closing gets the first one's noise, whatever seeds it is shown. Fresh noise on the
     same answers could be averaged away.
     """
-    dealt.noise = dealt.noise or Blob(digest(("noise", context.tag, seeds)))
+    if dealt.noise is None:
+        dealt.noise = Blob(digest(("noise", context.tag, seeds)))
     return mechanism.draw(context.setup, context.tag.phase, plan, vectors, dealt.noise.data)

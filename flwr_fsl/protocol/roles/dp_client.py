@@ -9,21 +9,16 @@ import logging
 import numpy as np
 from numpy.typing import NDArray
 
+from flwr_fsl.coding.field import Symbols
 from flwr_fsl.protocol import tally
 from flwr_fsl.protocol.batch import Batch, Rows, pack_rows
 from flwr_fsl.protocol.messages import Blob, Phase, Plan, ProblemKind
-from flwr_fsl.protocol.parameters import Parameters
+from flwr_fsl.protocol.parameters import Parameters, Privacy
 from flwr_fsl.protocol.privacy import mechanism
 from flwr_fsl.protocol.privacy.selection import Selection
-from flwr_fsl.protocol.roles.client import (
-    DECAY_NOTE,
-    Client,
-    Done,
-    Update,
-    round_key,
-    values_of,
-    zeros_for,
-)
+from flwr_fsl.protocol.roles.client import Client, values_of, zeros_for
+from flwr_fsl.protocol.roles.client_state import Done, round_key
+from flwr_fsl.protocol.roles.worker import DECAY_NOTE, Update
 from flwr_fsl.protocol.task_context import RefusalError, RowsRefusalError, TaskContext
 from flwr_fsl.protocol.transfers.kinds import transfer_of
 from flwr_fsl.protocol.vectors import Vector, VectorFormat
@@ -39,60 +34,109 @@ def client_class(parameters: Parameters) -> type[Client]:
 
 
 class DPClient(Client):
+    """A client that keeps its own budget. Its count is the authority, and not the coordinator's."""
+
     def _fill(
         self, context: TaskContext, plan: Plan, vectors: VectorFormat, answer: Vector
     ) -> None:
-        phase, privacy = context.tag.phase, context.parameters.privacy
-        if privacy and plan.rehearsed_cost:
-            self.state.budget.check(privacy, plan.rehearsed_cost)
-        if phase is Phase.SELECT and plan.weights.void:
-            # This is a rehearsal. The answer stays zero, and so costs nothing.
+        phase = context.tag.phase
+        # It refuses a rehearsal of what it could not pay for, before anyone else has paid.
+        if plan.rehearsed_cost:
+            self._check_budget(context, plan.rehearsed_cost)
+        if _is_free(phase, plan):
+            self._fill_free(context, plan, vectors, answer)
             return
-        if phase is Phase.EVALUATE or (phase is Phase.WRITE and plan.weights.void):
-            super()._fill(context, plan, vectors, answer)
-            return
-        if not (privacy and plan.noise and phase in (Phase.SELECT, Phase.WRITE)):
-            raise ValueError("with privacy, it answers only sums that get noise")
-        self.state.budget.check(privacy, plan.noise.cost)
+
+        cost = _cost_of(phase, plan)
+        self._check_budget(context, cost)
         if phase is Phase.SELECT:
-            Selection(context.setup, plan).fill(answer.main, self._own_rows(context))
+            self._fill_vote(context, plan, answer)
         else:
             self._fill_write(context, plan, vectors, answer)
-        self.state.budget.charge(privacy, plan.noise.cost)
+        self._charge_budget(context, cost)
 
-    def _score(self, context: TaskContext, rows: Rows, values: list[NDArray[np.int32]]) -> Update:
-        """Only the sum of the metrics is outside the budget. One client's failure is not."""
-        try:
-            update = super()._score(context, rows, values)
-            tally.measurements(update.examples, update.metrics, 1)
-        except (RefusalError, ValueError) as refusal:
-            self._note(context, refusal)
-            return Update(0, {})
-        return update
+    def _check_budget(self, context: TaskContext, cost: float) -> None:
+        """Refuse, before any data is touched, unless the budget covers this cost."""
+        self.state.budget.check(_privacy_of(context), cost)
 
-    def _own_rows(self, context: TaskContext) -> Rows:
+    def _charge_budget(self, context: TaskContext, cost: float) -> None:
+        """Pay for an answer that is ready to leave. One that was refused on the way is free.
+
+        Every attempt is paid for, even with the same increments, because each gets fresh noise.
+        """
+        self.state.budget.charge(_privacy_of(context), cost)
+
+    def _fill_free(
+        self, context: TaskContext, plan: Plan, vectors: VectorFormat, answer: Vector
+    ) -> None:
+        """Answer an evaluation or a void write as any client does. A void selection stays zero."""
+        if context.tag.phase is not Phase.SELECT:
+            super()._fill(context, plan, vectors, answer)
+
+    def _fill_vote(self, context: TaskContext, plan: Plan, answer: Vector) -> None:
+        """Vote for the rows of its own data, within the norm that the plan's noise hides."""
+        selection = Selection(context.setup, plan)
         try:
-            return self.worker.own_rows()
+            rows = self.worker.own_rows()
         except RefusalError as refusal:
             self._note(context, refusal)
-            return _NO_ROWS
+            rows = _NO_ROWS
+        selection.fill(answer.main, rows)
+
+    def _fill_write(
+        self, context: TaskContext, plan: Plan, vectors: VectorFormat, answer: Vector
+    ) -> None:
+        """Write its clipped increments. The tally gets no noise, and so it stays zero."""
+        if not plan.noise or len(plan.noise.norms) != max(1, len(plan.arrays)):
+            raise ValueError("the noise does not fit the model's arrays")
+        rows = self._wanted(context, plan)
+        key = round_key(context)
+        if self.state.done is None or self.state.done.key != key:
+            increments = self._increments(context, plan, rows)
+            self.state.done = Done(key, tally=Blob(), increments=Blob(increments))
+        rounded = self._clip(context, plan, rows, self.state.done.increments.data)
+        transfer_of(context.setup, plan).write(context, answer.main, rows, rounded, self.random)
+
+    def _clip(
+        self, context: TaskContext, plan: Plan, rows: Rows, increments: bytes
+    ) -> list[Symbols]:
+        """Its increments at `rows`, within the plan's norms: (rows, width) per segment.
+
+        They are clipped anew for each plan, since it is that plan's norms that it pays by.
+        """
+        if not increments:
+            return zeros_for(context, rows)
+        _, declared_rows = self._declared(context)
+        declared = Batch(context.setup, declared_rows)
+        by_segment = declared.planes(np.frombuffer(increments, "<f4"))
+        positions = declared.positions(rows)
+        own = [planes[:, places].T for planes, places in zip(by_segment, positions, strict=True)]
+        stream = (context.tag.round, self.number)
+        return mechanism.clip(Batch(context.setup, rows), own, plan, stream)
 
     def _declared(self, context: TaskContext) -> tuple[Declared, Rows]:
         """No union comes first, so it declares when it is first asked in a round."""
-        if (key := round_key(context)) not in self.state.declared:
-            try:
-                rows, examples = self.worker.declare(context.tag.round)
-                Batch(context.setup, rows)  # It refuses too many.
-            except (RefusalError, ValueError) as refusal:
-                self._note(context, refusal)
-                rows, examples = _NO_ROWS, 0
-            self.state.declared = {key: Declared(pack_rows(rows), examples, None)}
+        if round_key(context) not in self.state.declared:
+            self._declare(context)
         return super()._declared(context)
+
+    def _declare(self, context: TaskContext) -> None:
+        try:
+            rows, examples = self.worker.declare(context.tag.round)
+            # Too many rows for a batch must fail here, and not later where the refusal would show.
+            Batch(context.setup, rows)
+        except (RefusalError, ValueError) as refusal:
+            self._note(context, refusal)
+            rows = _NO_ROWS
+            examples = 0
+        declared = Declared(pack_rows(rows), examples, counted=None)
+        self.state.declared = {round_key(context): declared}
 
     def _wanted(self, context: TaskContext, plan: Plan) -> Rows:
         """Those of its rows that are selected, or none if it could not send them."""
         transfer = transfer_of(context.setup, plan)
-        rows = np.intersect1d(self._declared(context)[1], transfer.union.rows, assume_unique=True)
+        _, declared_rows = self._declared(context)
+        rows = np.intersect1d(declared_rows, transfer.union.rows, assume_unique=True)
         try:
             transfer.check(rows)
         except RowsRefusalError as refusal:
@@ -100,59 +144,84 @@ class DPClient(Client):
             return _NO_ROWS
         return rows
 
-    def _fill_write(
-        self, context: TaskContext, plan: Plan, vectors: VectorFormat, answer: Vector
-    ) -> None:
-        if plan.weights.void:
-            super()._fill_write(context, plan, vectors, answer)
-            return
-        if not plan.noise or len(plan.noise.norms) != max(1, len(plan.arrays)):
-            raise ValueError("the noise does not fit the model's arrays")
-        rows, key = self._wanted(context, plan), round_key(context)
-        if self.state.done is None or self.state.done.key != key:
-            self.state.done = Done(key, Blob(), Blob(self._increments(context, plan, rows)))
-        rounded, data = zeros_for(context, rows), self.state.done.increments.data
-        if data:
-            declared = Batch(context.setup, self._declared(context)[1])
-            parts = declared.planes(np.frombuffer(data, "<f4"))
-            own = [part[:, at].T for part, at in zip(parts, declared.positions(rows), strict=True)]
-            stream = context.tag.round, self.number
-            rounded = mechanism.clip(Batch(context.setup, rows), own, plan, stream)
-        transfer_of(context.setup, plan).write(context, answer.main, rows, rounded, self.random)
-
     def _increments(self, context: TaskContext, plan: Plan, rows: Rows) -> bytes:
-        """A vector over all its declared rows, of which the unselected ones are read as zeros."""
-        declared, all_rows = self._declared(context)
-        batch, round, examples = (
-            Batch(context.setup, all_rows),
-            context.tag.round,
-            declared.examples,
-        )
-        values: list[NDArray[np.int32]] = [
-            np.zeros((len(own), code.width), np.int32) for code, own in batch.parts
-        ]
+        """Train, and give a vector of float32 over all its declared rows, or no bytes for zeros.
+
+        `rows` are the declared rows that it can read. The app gets zeros for the others.
+        """
+        declared, declared_rows = self._declared(context)
+        batch = Batch(context.setup, declared_rows)
+        values = [np.zeros((len(part.rows), part.code.width), np.int32) for part in batch.parts]
+        examples = declared.examples if len(rows) else 0
         try:
             read = values_of(batch, transfer_of(context.setup, plan).read(context, rows))
-            for part, at, known in zip(values, batch.positions(rows), read, strict=True):
-                part[at] = known
         except RowsRefusalError as refusal:
             self._note(context, refusal)
             examples = 0
-        try:
-            update = self.worker.train(round, all_rows, values, examples if len(rows) else 0)
-            if not all(np.isfinite(part).all() for part in update.increments):
-                raise RefusalError(ProblemKind.REJECTED, "its update has NaN or infinity")
-        except RefusalError as refusal:
-            self._note(context, refusal)
-            # This calls no handler. If it fails too, the cause is the node and not the data.
-            update = self.worker.train(round, all_rows, values, 0)
+        else:
+            for part, places, known in zip(values, batch.positions(rows), read, strict=True):
+                part[places] = known
+
+        update = self._train_or_stand_still(context, declared_rows, values, examples)
         if update.decayed and not self.state.told_of_decay:
             self.state.told_of_decay = True
             log.info("%s: %s", self.address, DECAY_NOTE)
         return b"".join(part.T.astype("<f4").tobytes() for part in update.increments)
 
+    def _train_or_stand_still(
+        self,
+        context: TaskContext,
+        rows: Rows,
+        values: list[NDArray[np.int32]],
+        examples: float | None,
+    ) -> Update:
+        """The app's update, or that of a client without data if the app fails."""
+        try:
+            update = self.worker.train(context.tag.round, rows, values, examples)
+            if not all(np.isfinite(part).all() for part in update.increments):
+                raise RefusalError(ProblemKind.REJECTED, "its update has NaN or infinity")
+        except RefusalError as refusal:
+            self._note(context, refusal)
+            # With no examples, no handler is called. If this fails too, the cause is the node and
+            # not the data, and so that refusal may leave.
+            return self.worker.train(context.tag.round, rows, values, examples=0)
+        return update
+
+    def _score(self, context: TaskContext, rows: Rows, values: list[NDArray[np.int32]]) -> Update:
+        """The summed metrics are outside the budget, but one client's failure must not show."""
+        try:
+            update = super()._score(context, rows, values)
+            # Metrics that fit no tally must fail here, and not later where the refusal would show.
+            tally.measurements(update.examples, update.metrics, clients=1)
+        except (RefusalError, ValueError) as refusal:
+            self._note(context, refusal)
+            return Update(examples=0, metrics={})
+        return update
+
     def _note(self, context: TaskContext, refusal: Exception) -> None:
         log.warning(
             "In round %d, %s answers with zeros, and for privacy tells nobody why: %s",
-            *(context.tag.round, self.address, refusal),
+            context.tag.round,
+            self.address,
+            refusal,
         )
+
+
+def _is_free(phase: Phase, plan: Plan) -> bool:
+    """A void write or selection has only zeros, and an evaluation is outside the budget."""
+    if phase in (Phase.SELECT, Phase.WRITE):
+        return plan.weights.void
+    return phase is Phase.EVALUATE
+
+
+def _cost_of(phase: Phase, plan: Plan) -> float:
+    """What an answer costs. A union or a weighing has no noise, and so no budget covers it."""
+    if not plan.noise or phase not in (Phase.SELECT, Phase.WRITE):
+        raise ValueError("with privacy, it answers only sums that get noise")
+    return plan.noise.cost
+
+
+def _privacy_of(context: TaskContext) -> Privacy:
+    if context.parameters.privacy is None:
+        raise ValueError("with privacy, it answers only sums that get noise")
+    return context.parameters.privacy

@@ -18,16 +18,23 @@ class Owner:
 
     def __init__(self, arrays: Sequence[int] = ()) -> None:
         self._arrays = arrays
+        # The databases whose shares had to be corrected.
         self.liars: set[int] = set()
-        self.silent: set[int] = set()  # said to have served, but nothing of theirs opened
-        self.clamped: Counter[int] = Counter()  # by array
+        # The databases that are said to have served, but of which no envelope opened.
+        self.silent: set[int] = set()
+        # How many weights were beyond the range, by array.
+        self.clamped: Counter[int] = Counter()
 
     def read(self, request: Request) -> tuple[Batch, list[NDArray[np.int32]]]:
-        """Decode one of `Coordinator.export`'s pieces into fixed point, (rows, width) a segment."""
+        """Decode one of `Coordinator.export`'s pieces into fixed point, (rows, width) a segment.
+
+        Shares that disagree by more than A liars explain give an error, and never a model.
+        """
         (task,) = request.tasks
         if not isinstance(task.order, Read):
             raise ValueError("a piece holds no shares")
-        context, reading = TaskContext(OWNER, request, task), task.order.reading
+        reading = task.order.reading
+        context = TaskContext(OWNER, request, task)
         try:
             batch, planes = context.read(reading)
         except (RefusalError, ValueError) as error:
@@ -35,5 +42,7 @@ class Owner:
         values, clamped = precision.clamp(batch, planes, self._arrays)
         self.liars |= context.outvoted
         self.silent |= context.missing(reading)
-        self.clamped += Counter(dict(enumerate(clamped)))
+        for array, count in enumerate(clamped):
+            if count:
+                self.clamped[array] += count
         return batch, [part.T for part in values]

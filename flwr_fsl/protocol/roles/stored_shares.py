@@ -7,7 +7,15 @@ import msgspec
 import numpy as np
 
 from flwr_fsl.coding.field import Symbols
-from flwr_fsl.protocol.batch import Batch, Rows, checksum, join, pack_versions, pieces
+from flwr_fsl.protocol.batch import (
+    VERSION_DTYPE,
+    Batch,
+    Rows,
+    checksum,
+    join,
+    pack_versions,
+    pieces,
+)
 from flwr_fsl.protocol.binding import digest
 from flwr_fsl.protocol.messages import (
     Commit,
@@ -27,8 +35,11 @@ from flwr_fsl.protocol.vectors import unpadded_sum
 
 
 class StoredShares:
+    """One database's store, under the protocol's rules. Shares are (planes, rows) per segment."""
+
     def __init__(self, index: int, store: Store) -> None:
-        self.index, self.store = index, store
+        self.index = index
+        self.store = store
 
     def owner(self, setup: Setup) -> str:
         """All that the stored symbols depend on. This is part of the store's format."""
@@ -37,98 +48,123 @@ class StoredShares:
     def stage(
         self, context: TaskContext, batch: Batch, marks: dict[str, bytes], pads: Symbols
     ) -> Commit:
-        """Add the routers' shares, less the pads' share."""
+        """Put its share of the new rows beside the old ones, and return that write's name.
+
+        The code is linear, so that share is the sum of the routers' shares, less the pads' share.
+        `marks` has the mark of each router, and `pads` is a vector over the batch.
+        """
         if context.head is None or context.tag.round != context.head.round + 1:
             raise ValueError("a write must follow the last commit")
         if context.tag.round <= self._newest_round():
             raise RefusalError(ProblemKind.FAILED, "it has already applied a write of this round")
-        marked = context.gather(EnvelopeKind.SHARE, marks, partial(parse_marked, batch.parse_share))
-        context.silent = {r for r, (_, mark) in zip(marks, marked, strict=True) if mark != marks[r]}
-        if context.silent:
-            raise RefusalError(ProblemKind.FAILED, "a router's share does not fit what it routed")
-        routed = zip(*(share for share, _ in marked), strict=True)
-        (padding,) = batch.encode(pads, None, [self.index])
-        totals = [unpadded_sum(batch.field, *pair) for pair in zip(routed, padding, strict=True)]
-        shares = _shares(batch, np.full(len(batch.rows), context.tag.round, np.uint32), totals)
-        commit = context.tag.commit(digest(sorted(marks.values()))[:MARK_BYTES].hex())
+        by_router = _routers_shares(context, batch, marks)
+        (pads_share,) = batch.encode(pads, noise=None, databases=[self.index])
+        totals = []
+        for segment, padding in enumerate(pads_share):
+            routed = [share[segment] for share in by_router]
+            totals.append(unpadded_sum(batch.field, routed, padding))
+        versions = np.full(len(batch.rows), context.tag.round, np.uint32)
+
+        # The name has the marks in it, so a commit never applies the shares of another routing.
+        encoding = digest(sorted(marks.values()))[:MARK_BYTES].hex()
+        commit = context.tag.commit(encoding)
+        shares = _for_store(batch, versions, totals)
         self.store.stage(self.owner(context.setup), commit, context.head, shares)
         return commit
 
     def _newest_round(self) -> int:
+        """The round of the last write that it has applied."""
         applied = self.store.status().applied
         return applied.round if applied else 0
 
     def read_planes(self, context: TaskContext, reading: Reading) -> list[Symbols]:
+        """Only those planes of its share that a read needs from its place among the readers."""
         batch, shares = self._read(context, reading)
-        position, count = reading.readers.index(self.index), len(reading.readers)
+        position = reading.readers.index(self.index)
         return [
-            share[code.read_planes(position, count)]
-            for (code, _), share in zip(batch.parts, shares, strict=True)
+            share[part.code.read_planes(position, len(reading.readers))]
+            for part, share in zip(batch.parts, shares, strict=True)
         ]
 
     def help(self, context: TaskContext, order: Help) -> None:
+        """Each carrier gets one symbol a block, which tells it only of the target's share."""
         for carrier, reading in order.pieces.items():
             batch, shares = self._read(context, reading)
             symbols = [
-                code.repair_symbols(share, order.target)
-                for (code, _), share in zip(batch.parts, shares, strict=True)
+                part.code.repair_symbols(share, order.target)
+                for part, share in zip(batch.parts, shares, strict=True)
             ]
             context.send(EnvelopeKind.HELP, [carrier], join(label(reading), *symbols))
 
     def _read(self, context: TaskContext, reading: Reading) -> tuple[Batch, list[Symbols]]:
+        """Its whole share of some rows. Old shares would decode to garbage, so none leaves."""
         if context.head is None or self.store.status().whole != context.head:
             raise RefusalError(ProblemKind.FAILED, "it is stale, and serves nothing until repaired")
         batch = Batch.unpack(context.setup, reading.rows)
         shares = [self.store.read(rows, code.share_planes) for code, rows in batch.parts]
-        if checksum(np.concatenate([share.versions for share in shares])) != reading.versions:
+        versions = np.concatenate([share.versions for share in shares])
+        if checksum(versions) != reading.versions:
             raise DamagedError(batch.rows)
         return batch, [share.planes.astype(batch.field.dtype, copy=False) for share in shares]
 
     def install(self, context: TaskContext, order: Install, attempts: Attempts) -> None:
         """Take first or repaired shares. A store never goes back to an earlier round."""
         if order.initial:
-            if self._newest_round():
-                raise RefusalError(ProblemKind.FAILED, "it will not replace a trained model")
-            if order.completes and order.completes.round:
-                raise ValueError("the first sharing is round 0")
-        elif context.head is None or order.completes not in (None, context.head):
-            raise ValueError("a repair leads to the last commit")
-        elif context.head.round < self._newest_round():
-            raise RefusalError(ProblemKind.FAILED, "it holds a later round, and will not go back")
+            self._check_first_sharing(order)
+        else:
+            self._check_repair(context, order)
         # A carrier's envelope is the only evidence that the helpers hold this commit.
         if not order.pieces:
             raise ValueError("there is nothing to install")
         attempts.check(context.tag)
-        shares = []
-        for sender, piece in order.pieces.items():
-            batch = Batch.unpack(context.setup, piece.rows)
-            versions = np.frombuffer(piece.versions.data, "<u4")
-            if len(versions) != len(batch.rows) or (order.initial and versions.any()):
-                raise ValueError("every row needs its version")
-            step = EnvelopeKind.LOAD if order.initial else EnvelopeKind.REPAIRED
-            shares += _shares(batch, versions, context.gather(step, [sender], batch.parse_share)[0])
-        put = self.store.load if order.initial else self.store.install
-        put(self.owner(context.setup), shares, order.completes)
+        shares = _installed_shares(context, order)
+        owner = self.owner(context.setup)
+        if order.initial:
+            self.store.load(owner, shares, order.completes)
+        else:
+            self.store.install(owner, shares, order.completes)
         attempts.join(context.tag)
 
+    def _check_first_sharing(self, order: Install) -> None:
+        if self._newest_round() > 0:
+            raise RefusalError(ProblemKind.FAILED, "it will not replace a trained model")
+        if order.completes and order.completes.round > 0:
+            raise ValueError("the first sharing is round 0")
+
+    def _check_repair(self, context: TaskContext, order: Install) -> None:
+        if context.head is None or order.completes not in (None, context.head):
+            raise ValueError("a repair leads to the last commit")
+        if context.head.round < self._newest_round():
+            raise RefusalError(ProblemKind.FAILED, "it holds a later round, and will not go back")
+
     def recall(self, context: TaskContext) -> None:
-        if whole := self.store.status().whole:
-            model = (self.store.owner() or "").rsplit("/", 2)[0]
-            self.store.status(self.owner(msgspec.structs.replace(context.setup, model=model)))
-            versions = self.scan(context.setup)
-            # A stale database has rows of later writes, and cannot vouch for any one state.
-            if versions.max() <= whole.round:
-                context.recalled = Recalled(model, whole, pack_versions(versions))
+        """Vouch for a state of the model, but only if every row is sound and of that state."""
+        whole = self.store.status().whole
+        if whole is None:
+            return
+        # The coordinator does not know the model's id, but the rest of its set-up must fit.
+        stored_owner = self.store.owner() or ""
+        model = stored_owner.rsplit("/", maxsplit=2)[0]
+        setup = msgspec.structs.replace(context.setup, model=model)
+        self.store.status(self.owner(setup))
+        versions = self.scan(context.setup)
+        # A stale database has rows of later writes, and cannot vouch for any one state.
+        if versions.max() <= whole.round:
+            context.recalled = Recalled(model, whole, pack_versions(versions))
 
     def scan(self, setup: Setup) -> Rows:
-        """Check every row. Returns their versions."""
-        damaged, versions = [], []
+        """Check every row, and return their versions. `DamagedError` names all that are damaged."""
+        damaged = []
+        versions = []
         for piece in pieces(setup):
             for code, rows in Batch(setup, piece).parts:
                 try:
-                    versions.append(self.store.read(rows, code.share_planes).versions.copy())
+                    shares = self.store.read(rows, code.share_planes)
                 except DamagedError as error:
                     damaged.append(error.rows)
+                else:
+                    # A view of the versions would keep the piece's shares in memory.
+                    versions.append(shares.versions.copy())
         if damaged:
             raise DamagedError(np.concatenate(damaged))
         return np.concatenate(versions)
@@ -136,11 +172,47 @@ class StoredShares:
 
 @lru_cache(maxsize=16)
 def _code_digest(setup: Setup) -> str:
-    p, shape = setup.parameters, [(segment.rows, segment.width) for segment in setup.segments]
-    return hashlib.sha256(msgspec.json.encode([setup.prime, p.D, p.E, p.delta, shape])).hexdigest()
+    """A hash of all that decides how a row is coded."""
+    parameters = setup.parameters
+    shape = [(segment.rows, segment.width) for segment in setup.segments]
+    facts = [setup.prime, parameters.D, parameters.E, parameters.delta, shape]
+    return hashlib.sha256(msgspec.json.encode(facts)).hexdigest()
 
 
-def _shares(batch: Batch, versions: Rows, planes: list[Symbols]) -> list[Shares]:
-    cuts = np.cumsum([len(part.rows) for part in batch.parts])[:-1]
-    parts = zip(batch.parts, np.split(versions, cuts), planes, strict=True)
-    return [Shares(part.rows, own, share) for part, own, share in parts if len(part.rows)]
+def _routers_shares(
+    context: TaskContext, batch: Batch, marks: dict[str, bytes]
+) -> list[list[Symbols]]:
+    """Each router's share, which must have the mark that the router sent to all databases."""
+    parse = partial(parse_marked, batch.parse_share)
+    shares = context.gather(EnvelopeKind.SHARE, marks, parse)
+    for (router, mark), share in zip(marks.items(), shares, strict=True):
+        if share.mark != mark:
+            context.silent.add(router)
+    if context.silent:
+        raise RefusalError(ProblemKind.FAILED, "a router's share does not fit what it routed")
+    return [share.value for share in shares]
+
+
+def _installed_shares(context: TaskContext, order: Install) -> list[Shares]:
+    """The shares of all of an order's pieces, from their senders' envelopes."""
+    kind = EnvelopeKind.LOAD if order.initial else EnvelopeKind.REPAIRED
+    shares = []
+    for sender, piece in order.pieces.items():
+        batch = Batch.unpack(context.setup, piece.rows)
+        versions = np.frombuffer(piece.versions.data, VERSION_DTYPE)
+        if len(versions) != len(batch.rows) or (order.initial and versions.any()):
+            raise ValueError("every row needs its version")
+        (planes,) = context.gather(kind, [sender], batch.parse_share)
+        shares += _for_store(batch, versions, planes)
+    return shares
+
+
+def _for_store(batch: Batch, versions: Rows, planes: list[Symbols]) -> list[Shares]:
+    """A batch's share as a store takes it: one item for each segment that has rows."""
+    ends = np.cumsum([len(part.rows) for part in batch.parts])
+    by_segment = zip(batch.parts, np.split(versions, ends[:-1]), planes, strict=True)
+    return [
+        Shares(part.rows, own_versions, share)
+        for part, own_versions, share in by_segment
+        if len(part.rows)
+    ]

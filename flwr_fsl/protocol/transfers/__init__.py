@@ -1,1 +1,1 @@
-"""The ways in which rows and increments travel. `kinds.transfer_of` picks a write's."""
+"""The ways in which rows and increments travel. `kinds.kind_of` picks the one of a plan."""

@@ -7,6 +7,7 @@ from flwr_fsl.coding.field import Symbols
 from flwr_fsl.coding.randomness import Source
 from flwr_fsl.protocol.batch import Batch, Rows
 from flwr_fsl.protocol.messages import Plan, Setup
+from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.protocol.task_context import TaskContext
 from flwr_fsl.protocol.transfers.own_rows import OwnRowsTransfer
 from flwr_fsl.protocol.transfers.retrieval import Retrieval
@@ -15,7 +16,11 @@ from flwr_fsl.protocol.vectors import Vector, VectorFormat
 
 
 class Summand(Protocol):
-    """What any masked sum adds up."""
+    """What any masked sum adds up.
+
+    Clients may send a part of it in another way than under masks. The dealers then bring that part
+    into the sum with their closings.
+    """
 
     @property
     def vectors(self) -> VectorFormat:
@@ -37,12 +42,36 @@ class Summand(Protocol):
     def add_share(
         self, context: TaskContext, closing: Vector, clients: Sequence[str], pad: Vector
     ) -> None:
-        """A dealer adds to its closing what these clients wrote other than under masks."""
+        """A dealer adds to its closing its share of what these clients wrote without masks.
+
+        The router gets every dealer's closing, so that part must get the pad here, exactly once.
+        """
 
 
 class Transfer(Summand, Protocol):
+    """How the clients of one write get their rows, and hand in their increments."""
+
+    def __init__(self, setup: Setup, plan: Plan) -> None:
+        """The plan must have a reading, whose rows are the union."""
+
+    @staticmethod
+    def check_plan(plan: Plan, parameters: Parameters) -> None:
+        """Raises `ValueError` if this transfer would not hide a client's rows under this plan."""
+
+    @staticmethod
+    def check_declared(plan: Plan, tables: Sequence[str], rows: Sequence[Rows]) -> None:
+        """Raises `RowsRefusalError` if a client declares more rows than it could then send.
+
+        It is called before there is a union. `tables` has the names of the first segments.
+        """
+
     @property
-    def union(self) -> Batch: ...
+    def union(self) -> Batch:
+        """The rows that the write changes."""
+
+    @property
+    def retrieval(self) -> Retrieval | None:
+        """How clients ask for their rows before they answer, or None if they need not ask."""
 
     def serve(
         self, context: TaskContext, planes: list[Symbols], clients: Sequence[str], random: Source
@@ -63,19 +92,26 @@ class Transfer(Summand, Protocol):
         values: list[Symbols] | None,
         random: Source,
     ) -> None:
-        """A client puts its weighted increments, as (rows, width), into its answer.
+        """A client hands in its weighted increments, as (rows, width). `main` is its answer's.
 
         With None for `values`, it makes the sum of all answers uniform.
         """
 
 
+def kind_of(plan: Plan) -> type[Transfer]:
+    """This is the only place where a role chooses between the transfers."""
+    return OwnRowsTransfer if plan.bounds else UnionTransfer
+
+
 def transfer_of(setup: Setup, plan: Plan) -> Transfer:
     if plan.reading is None:
         raise ValueError("the plan names no rows")
-    return OwnRowsTransfer(setup, plan) if plan.bounds else UnionTransfer(setup, plan)
+    return kind_of(plan)(setup, plan)
 
 
 def retrieval_of(setup: Setup, plan: Plan) -> Retrieval:
-    if not (plan.bounds and plan.reading):
+    """What does the orders `Query` and `Fetch`, which not every plan has."""
+    retrieval = transfer_of(setup, plan).retrieval if plan.reading else None
+    if retrieval is None:
         raise ValueError("this plan has no private retrieval")
-    return OwnRowsTransfer(setup, plan).retrieval
+    return retrieval

@@ -4,18 +4,22 @@
    only the clients get. So a dealer holds no second share.
 2. For each bin, a client sends one dealer a random subset of the bin, and the other the same
    subset with its own row flipped.
-3. Each dealer returns the XOR of each subset. The XOR of the two replies is the client's row.
+3. Each dealer returns the XOR of each subset.
+4. The XOR of the two replies is the ciphertext of the client's row, which it decrypts and decodes.
+
+A *word* is an encrypted symbol, of 32 bits. A subset is a bit for each slot of a bin.
 """
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property, partial
 from itertools import accumulate, pairwise
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from flwr_fsl.coding.bins import bin_count
 from flwr_fsl.coding.decoder import UndecodableError
 from flwr_fsl.coding.field import Symbols
 from flwr_fsl.coding.hashing import HASHES
@@ -25,155 +29,219 @@ from flwr_fsl.protocol.messages import EnvelopeKind, Plan, database_address
 from flwr_fsl.protocol.task_context import RefusalError, RowsRefusalError, TaskContext
 from flwr_fsl.protocol.transfers.tables import Tables, all_dealers, dealer_number
 
-_NONCE_BYTES = 8  # ties the two replies to one query
+Words: TypeAlias = NDArray[np.uint32]
+Bits: TypeAlias = NDArray[np.uint8]  # eight to a byte, the lowest first
+
+_WORD = np.dtype("<u4")
+# A nonce ties the two dealers' replies to one query.
+_NONCE_BYTES = 8
+
+
+class _Query(NamedTuple):
+    nonce: bytes
+    subsets: Bits  # of all binned tables, end to end
+
+
+class _Fetched(NamedTuple):
+    nonce: bytes
+    sums: list[Words]  # for each binned table: (bins, all readers' words of a row)
 
 
 class Retrieval:
+    """The read of the binned tables. Its four public methods are the four steps."""
+
     def __init__(self, tables: Tables, plan: Plan) -> None:
         assert plan.reading
         if plan.reading.gaps:
             raise ValueError("own rows are read from D + 2A databases")
-        self._tables, self._plan, self._readers = tables, plan, plan.reading.readers
-        count = len(self._readers)
-        # How many planes each reader sends of each segment.
-        self._planes = [
-            [len(code.read_planes(position, count)) for code, _ in tables.union.parts]
-            for position in range(count)
-        ]
+        self._tables = tables
+        self._plan = plan
+        self._readers = plan.reading.readers
+        # For each reader in turn, this says how many planes of each segment it sends.
+        self._counts = tables.union.read_counts(len(self._readers))
 
     def serve(
         self, context: TaskContext, planes: list[Symbols], clients: Sequence[str], random: Source
     ) -> None:
-        key, binned = random.seed(), self._tables.binned
-        ciphers = [
-            planes[s].T ^ words_at(key, s, np.arange(planes[s].shape[1]), len(planes[s]))
-            for s in binned
-        ]
-        context.send(
-            EnvelopeKind.KEY,
-            clients,
-            join(key, *(p for s, p in enumerate(planes) if s not in binned)),
-        )
+        """A reader sends its planes, which are (planes, rows) per segment.
+
+        No piece of keystream may serve twice, or a dealer would see the XOR of two shares.
+        """
+        key = random.seed()
+        ciphers = []
+        whole = []
+        for segment, own in enumerate(planes):
+            if segment in self._tables.binned:
+                count, rows = own.shape
+                ciphers.append(own.T ^ words_at(key, segment, np.arange(rows), count))
+            else:
+                whole.append(own)
+        context.send(EnvelopeKind.KEY, clients, join(key, *whole))
         context.send_to_databases(EnvelopeKind.CIPHER, all_dealers(self._plan), join(*ciphers))
 
     def query(self, context: TaskContext, rows: Rows, random: Source) -> None:
-        seed, nonce = random.seed(), random.seed()[:_NONCE_BYTES]
-        subsets, matched = self._subsets(seed), self._tables.match(rows)
-        for subset, (_, slots) in zip(self._split(subsets), matched.values(), strict=True):
-            np.bitwise_xor.at(subset, slots >> 3, (1 << (slots & 7)).astype(np.uint8))
-        context.send_to_databases(EnvelopeKind.QUERY, self._plan.dealers[0], join(nonce, seed))
-        context.send_to_databases(EnvelopeKind.QUERY, self._plan.dealers[1], join(nonce, subsets))
+        """A client asks for its rows. Each dealer's subsets are uniform, whatever the rows are."""
+        subset_seed = random.seed()
+        nonce = random.seed()[:_NONCE_BYTES]
+        flipped = self._subsets(subset_seed)
+        matchings = self._tables.match(rows).values()
+        for subsets, matching in zip(self._by_table(flipped), matchings, strict=True):
+            byte, bit = np.divmod(matching.slots, 8)
+            np.bitwise_xor.at(subsets, byte, (1 << bit).astype(np.uint8))
+        # The first dealer's subsets are unchanged, so their seed can stand for them.
+        first, second = self._plan.dealers
+        context.send_to_databases(EnvelopeKind.QUERY, first, join(nonce, subset_seed))
+        context.send_to_databases(EnvelopeKind.QUERY, second, join(nonce, flipped))
 
     def fetch(self, context: TaskContext, clients: Sequence[str], liars: Sequence[int]) -> None:
+        """A dealer sends each client the XOR of each of its subsets."""
+        # Only dealers need the compiled kernels, which are slow to import.
         from flwr_fsl.coding.subset_sums import xor_subsets
 
-        if len(liars) > context.parameters.A:
-            raise ValueError("at most A readers may be passed over")
-        ciphers = [
-            [np.zeros(shape, np.uint32) for shape in self._cipher_shapes(position)]
-            if reader in liars
-            else context.gather(
-                EnvelopeKind.CIPHER,
-                [database_address(reader)],
-                partial(self._parse_cipher, position),
-            )[0]
-            for position, reader in enumerate(self._readers)
-        ]
-        first = dealer_number(self._plan, context.address) == 0
-        queries = context.gather(EnvelopeKind.QUERY, clients, partial(self._parse_query, first))
-        subsets = self._split(np.stack([subset for _, subset in queries]))
-        sums = [
-            xor_subsets(np.hstack(rows), self._tables.bins(segment), np.ascontiguousarray(own))
-            for segment, own, *rows in zip(self._tables.binned, subsets, *ciphers, strict=True)
-        ]
-        for number, (client, (nonce, _)) in enumerate(zip(clients, queries, strict=True)):
-            context.send(
-                EnvelopeKind.FETCHED, [client], join(nonce, *(part[number] for part in sums))
-            )
+        ciphers = self._ciphers(context, liars)
+        seeded = dealer_number(self._plan, context.address) == 0
+        parse = partial(self._parse_query, seeded=seeded)
+        queries = context.gather(EnvelopeKind.QUERY, clients, parse)
+        subsets = self._by_table(np.stack([query.subsets for query in queries]))
+
+        # Each table's sums are (clients, bins, all readers' words of a row).
+        sums = []
+        for table, segment in enumerate(self._tables.binned):
+            words = np.hstack([cipher[table] for cipher in ciphers])
+            bits = np.ascontiguousarray(subsets[table])
+            sums.append(xor_subsets(words, self._tables.bins(segment), bits))
+        for number, (client, query) in enumerate(zip(clients, queries, strict=True)):
+            own = [of_table[number] for of_table in sums]
+            context.send(EnvelopeKind.FETCHED, [client], join(query.nonce, *own))
 
     def read(self, context: TaskContext, rows: Rows) -> list[Symbols]:
-        """Decode the client's rows, and name no reader.
+        """A client decodes its rows, as (width, rows) per segment, and names no reader.
 
         A reader that spoils one row is corrected only by the clients that need that row. If they
         named it, or failed, it would learn whose row that is.
         """
-        (nonce, first), (other, second) = (
+        union = self._tables.union
+        ciphers = self._own_ciphers(context, rows)
+        positions = union.positions(rows)
+        keys = context.received(EnvelopeKind.KEY, self._readers)
+        answers: list[list[Symbols] | None] = [None] * len(self._readers)
+        for position, reader in enumerate(self._readers):
+            if reader in keys:
+                with suppress(ValueError):
+                    answers[position] = self._decrypt(position, keys[reader], ciphers, positions)
+
+        problem = context.no_decision(EnvelopeKind.KEY, self._readers).problem
+        unusable = [answer for answer in answers if answer is None]
+        if len(unusable) > context.parameters.A:
+            # This refusal is the same whatever the client's rows are. The next one is not.
+            raise RefusalError(problem.kind, problem.text)
+        decoders = [part.code.reader(self._readers) for part in union.parts]
+        try:
+            planes, _ = union.decode(decoders, answers)
+        except UndecodableError:
+            raise RowsRefusalError(problem.kind, problem.text) from None
+        return planes
+
+    def _ciphers(self, context: TaskContext, liars: Sequence[int]) -> list[list[Words]]:
+        """What a dealer has of each reader in turn: (rows, words) for each binned table."""
+        if len(liars) > context.parameters.A:
+            raise ValueError("at most A readers may be passed over")
+        parts = self._tables.union.parts
+        ciphers = []
+        for reader, counts in zip(self._readers, self._counts, strict=True):
+            shapes = [
+                (len(parts[segment].rows), counts[segment]) for segment in self._tables.binned
+            ]
+            if reader in liars:
+                ciphers.append([np.zeros(shape, np.uint32) for shape in shapes])
+            else:
+                parse = partial(_parse_words, shapes)
+                ciphers += context.gather(EnvelopeKind.CIPHER, [database_address(reader)], parse)
+        return ciphers
+
+    def _own_ciphers(self, context: TaskContext, rows: Rows) -> dict[int, list[Words]]:
+        """By binned segment, each reader's ciphertext of a client's rows: (rows, words)."""
+        first, second = (
             context.majority(EnvelopeKind.FETCHED, team, self._parse_fetched)
             for team in self._plan.dealers
         )
-        if nonce != other:
+        if first.nonce != second.nonce:
             raise ValueError("the dealers answered different queries")
-        union, matched = self._tables.union, self._tables.match(rows)
-        fetched = {
-            s: np.hsplit(
-                (left ^ right)[matched[s][0]], np.cumsum([p[s] for p in self._planes])[:-1]
-            )
-            for s, left, right in zip(self._tables.binned, first, second, strict=True)
-        }
-        bodies, positions = context.received(EnvelopeKind.KEY, self._readers), union.positions(rows)
-        answers: list[list[Symbols] | None] = [None] * len(self._readers)
-        for position, reader in enumerate(self._readers):
-            with suppress(KeyError, ValueError):
-                key, rest = bodies[reader][:SEED_BYTES], memoryview(bodies[reader])[SEED_BYTES:]
-                whole, counts = (
-                    self._tables.whole.parse(rest, self._planes[position]),
-                    self._planes[position],
-                )
-                answers[position] = [
-                    # Whatever a liar has made of a row, it becomes some symbols.
-                    ((fetched[s][position] ^ words_at(key, s, at, counts[s])) % union.field.prime).T
-                    if s in fetched
-                    else whole[s][:, at]
-                    for s, at in enumerate(positions)
-                ]
-        problem = context.no_decision(EnvelopeKind.KEY, self._readers).problem
-        if sum(answer is None for answer in answers) > context.parameters.A:
-            raise RefusalError(problem.kind, problem.text)
-        decoders = [code.reader(self._readers) for code, _ in union.parts]
-        try:
-            return union.decode(decoders, answers)[0]
-        except UndecodableError:
-            raise RowsRefusalError(problem.kind, problem.text) from None
+        matchings = self._tables.match(rows)
+        ciphers = {}
+        for table, segment in enumerate(self._tables.binned):
+            by_bin = first.sums[table] ^ second.sums[table]
+            ends = np.cumsum([counts[segment] for counts in self._counts])
+            ciphers[segment] = np.hsplit(by_bin[matchings[segment].bins], ends[:-1])
+        return ciphers
+
+    def _decrypt(
+        self,
+        position: int,
+        body: bytes,
+        ciphers: dict[int, list[Words]],
+        positions: list[NDArray[np.intp]],
+    ) -> list[Symbols]:
+        """One reader's planes of a client's rows: (planes, rows) per segment.
+
+        `position` is the reader's among the readers, `body` its KEY, and `positions` has the rows'
+        places in each segment of the union.
+        """
+        counts = self._counts[position]
+        key = body[:SEED_BYTES]
+        whole = self._tables.whole.parse(memoryview(body)[SEED_BYTES:], counts)
+        planes = []
+        for segment, places in enumerate(positions):
+            if segment in ciphers:
+                words = ciphers[segment][position] ^ words_at(key, segment, places, counts[segment])
+                # A liar's word may be no symbol. It is made one, so that the client does not fail.
+                planes.append((words % self._tables.union.field.prime).T)
+            else:
+                planes.append(whole[segment][:, places])
+        return planes
 
     @cached_property
     def _subset_bytes(self) -> list[int]:
-        return [
-            -(-HASHES * len(self._tables.union.parts[s].rows) // 8) for s in self._tables.binned
-        ]
+        """For each binned table, the bytes that give each of its slots a bit."""
+        parts = self._tables.union.parts
+        return [math.ceil(HASHES * len(parts[segment].rows) / 8) for segment in self._tables.binned]
 
-    def _subsets(self, seed: bytes) -> NDArray[np.uint8]:
-        """A uniform bit for every slot of every binned segment."""
+    def _subsets(self, seed: bytes) -> Bits:
+        """A uniform bit for every slot of every binned table."""
         bits = np.empty(sum(self._subset_bytes), np.uint8)
         Keystream(seed).fill(bits.data)
         return bits
 
-    def _split(self, bits: NDArray[np.uint8]) -> list[NDArray[np.uint8]]:
-        return [bits[..., a:b] for a, b in pairwise(accumulate(self._subset_bytes, initial=0))]
+    def _by_table(self, bits: Bits) -> list[Bits]:
+        """Views of each binned table's part of the last axis."""
+        cuts = accumulate(self._subset_bytes, initial=0)
+        return [bits[..., start:stop] for start, stop in pairwise(cuts)]
 
-    def _parse_query(self, seeded: bool, data: bytes) -> tuple[bytes, NDArray[np.uint8]]:
-        nonce, query = data[:_NONCE_BYTES], data[_NONCE_BYTES:]
-        if len(data) != _NONCE_BYTES + (SEED_BYTES if seeded else sum(self._subset_bytes)):
+    def _parse_query(self, data: bytes, *, seeded: bool) -> _Query:
+        size = SEED_BYTES if seeded else sum(self._subset_bytes)
+        if len(data) != _NONCE_BYTES + size:
             raise ValueError("the query has the wrong length")
-        return nonce, self._subsets(query) if seeded else np.frombuffer(query, np.uint8)
+        nonce = data[:_NONCE_BYTES]
+        rest = data[_NONCE_BYTES:]
+        subsets = self._subsets(rest) if seeded else np.frombuffer(rest, np.uint8)
+        return _Query(nonce, subsets)
 
-    def _parse_cipher(self, position: int, data: bytes) -> list[NDArray[np.uint32]]:
-        return _words(data, self._cipher_shapes(position))
-
-    def _cipher_shapes(self, position: int) -> list[tuple[int, int]]:
-        parts, planes = self._tables.union.parts, self._planes[position]
-        return [(len(parts[s].rows), planes[s]) for s in self._tables.binned]
-
-    def _parse_fetched(self, data: bytes) -> tuple[bytes, list[NDArray[np.uint32]]]:
-        shapes = [
-            (bin_count(self._plan.bounds[s]), sum(p[s] for p in self._planes))
-            for s in self._tables.binned
-        ]
-        return data[:_NONCE_BYTES], _words(memoryview(data)[_NONCE_BYTES:], shapes)
+    def _parse_fetched(self, data: bytes) -> _Fetched:
+        shapes = []
+        for segment in self._tables.binned:
+            words = sum(counts[segment] for counts in self._counts)
+            shapes.append((self._tables.bin_count(segment), words))
+        return _Fetched(data[:_NONCE_BYTES], _parse_words(shapes, memoryview(data)[_NONCE_BYTES:]))
 
 
-def _words(data: bytes | memoryview, shapes: list[tuple[int, int]]) -> list[NDArray[np.uint32]]:
-    cuts = list(accumulate((rows * words for rows, words in shapes), initial=0))
-    if len(data) != 4 * cuts[-1]:
-        raise ValueError(f"expected {4 * cuts[-1]} bytes, got {len(data)}")
-    words = np.frombuffer(data, "<u4")
-    return [words[a:b].reshape(shape) for (a, b), shape in zip(pairwise(cuts), shapes, strict=True)]
+def _parse_words(shapes: list[tuple[int, int]], data: bytes | memoryview) -> list[Words]:
+    """Bytes as arrays of these shapes, which lie end to end."""
+    cuts = list(accumulate((math.prod(shape) for shape in shapes), initial=0))
+    size = cuts[-1] * _WORD.itemsize
+    if len(data) != size:
+        raise ValueError(f"expected {size} bytes, got {len(data)}")
+    words = np.frombuffer(data, _WORD)
+    return [
+        words[start:stop].reshape(shape)
+        for (start, stop), shape in zip(pairwise(cuts), shapes, strict=True)
+    ]

@@ -1,6 +1,11 @@
-"""A union's segments as own rows sees them: *binned* tables, and those that travel whole."""
+"""A union's segments as own rows sees them: *binned* tables, and those that travel whole.
+
+Public hashes put each of a binned table's rows in the union into three bins. A *slot* is one row
+in one bin, and slots are numbered through all bins in order.
+"""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,41 +17,61 @@ from flwr_fsl.protocol.task_context import RowsRefusalError
 from flwr_fsl.protocol.vectors import batch_of
 
 
+class Matching(NamedTuple):
+    """Where a client's rows of one table are, each in a different bin. Both are (rows,)."""
+
+    bins: NDArray[np.intp]
+    slots: NDArray[np.intp]
+
+
 class Tables:
+    """What the read and the write of own rows have in common. All of it is public."""
+
     def __init__(self, setup: Setup, plan: Plan) -> None:
         if len(plan.bounds) != len(setup.segments):
             raise ValueError("the plan needs a bound for each segment")
-        assert plan.reading
-        self.union, self._plan = batch_of(setup, plan), plan
-        self.binned = [
-            s for s, part in enumerate(self.union.parts) if plan.bounds[s] and len(part.rows)
-        ]
-        whole = [part.rows for s, part in enumerate(self.union.parts) if s not in self.binned]
-        self.whole = Batch(setup, np.concatenate([self.union.rows[:0], *whole]))
+        self._plan = plan
+        self.union = batch_of(setup, plan)
+        # These are the segments that have a bound, and have rows in the union.
+        self.binned: list[int] = []
+        whole_rows = [self.union.rows[:0]]
+        for segment, part in enumerate(self.union.parts):
+            if plan.bounds[segment] and len(part.rows):
+                self.binned.append(segment)
+            else:
+                whole_rows.append(part.rows)
+        # This is the rest of the union, which every client reads and masks.
+        self.whole = Batch(setup, np.concatenate(whole_rows))
+
+    def bin_count(self, segment: int) -> int:
+        return bin_count(self._plan.bounds[segment])
 
     def bins(self, segment: int) -> Bins:
-        rows, bound = self.union.parts[segment].rows, self._plan.bounds[segment]
-        return _bins(rows.tobytes(), bin_count(bound), f"bins {self._plan.round}")
+        rows = self.union.parts[segment].rows
+        return _bins(rows.tobytes(), self.bin_count(segment), f"bins {self._plan.round}")
 
-    def match(self, rows: Rows) -> dict[int, tuple[NDArray[np.intp], NDArray[np.intp]]]:
-        """By binned segment: the bin and the slot of each of a client's rows."""
-        positions, matched = self.union.positions(rows), {}
+    def match(self, rows: Rows) -> dict[int, Matching]:
+        """Give each of a client's rows a bin of its own, by binned segment."""
+        positions = self.union.positions(rows)
+        matchings = {}
         for segment in self.binned:
-            if (found := self.bins(segment).match(positions[segment])) is None:
+            found = self.bins(segment).match(positions[segment])
+            if found is None:
                 raise RowsRefusalError(
                     ProblemKind.FAILED, "by a rare chance its rows do not fit the bins"
                 )
-            matched[segment] = found
-        return matched
+            matchings[segment] = Matching(*found)
+        return matchings
 
 
 @lru_cache(maxsize=8)
 def _bins(rows: bytes, count: int, salt: str) -> Bins:
+    """This is cached, because every step of every party in a process needs the same bins."""
     return Bins(np.frombuffer(rows, np.uint32), count, salt)
 
 
 def dealer_number(plan: Plan, address: str) -> int:
-    """Which of the two dealers a database is part of."""
+    """Which of the two dealers a database is part of: 0 or 1."""
     for number, team in enumerate(plan.dealers):
         if database_index(address) in team:
             return number
@@ -54,4 +79,5 @@ def dealer_number(plan: Plan, address: str) -> int:
 
 
 def all_dealers(plan: Plan) -> list[int]:
+    """The members of all the dealers' teams."""
     return [database for team in plan.dealers for database in team]

@@ -7,15 +7,17 @@ from flwr_fsl.coding.randomness import Source
 from flwr_fsl.protocol import tally
 from flwr_fsl.protocol.batch import Rows, join
 from flwr_fsl.protocol.messages import EnvelopeKind, Plan, Setup
+from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.protocol.task_context import TaskContext, label
 from flwr_fsl.protocol.vectors import Vector, VectorFormat, batch_of, noise_source
 
 
 class AllMasked:
-    """A sum of which every symbol travels under masks."""
+    """A `Summand` of which every symbol travels under masks."""
 
     def __init__(self, vectors: VectorFormat) -> None:
-        self.vectors = self.routed = vectors
+        self.vectors = vectors
+        self.routed = vectors
 
     def widen(self, masked: Vector) -> Vector:
         return masked
@@ -24,22 +26,34 @@ class AllMasked:
         return routed
 
     def inspect(self, context: TaskContext, clients: Sequence[str]) -> None:
-        """Clients send nothing else."""
+        """Clients send nothing beside their masked answers, so there is nothing to inspect."""
 
     def add_share(
         self, context: TaskContext, closing: Vector, clients: Sequence[str], pad: Vector
     ) -> None:
-        """There is nothing else to add."""
+        """Clients send nothing beside their masked answers, so there is nothing to add."""
 
 
 class UnionTransfer(AllMasked):
+    """A `Transfer` in which all clients get and send the same sizes, whatever rows they need."""
+
+    retrieval = None
+
     def __init__(self, setup: Setup, plan: Plan) -> None:
         assert plan.reading
-        self._reading, self.union = plan.reading, batch_of(setup, plan)
+        self._reading = plan.reading
+        self.union = batch_of(setup, plan)
         slots = tally.write_length(len(plan.arrays))
-        super().__init__(
-            VectorFormat(self.union.field, self.union.size, slots, setup.parameters.seeded)
-        )
+        vectors = VectorFormat(self.union.field, self.union.size, slots, setup.parameters.seeded)
+        super().__init__(vectors)
+
+    @staticmethod
+    def check_plan(plan: Plan, parameters: Parameters) -> None:
+        """This transfer is safe under any plan that suits a masked sum."""
+
+    @staticmethod
+    def check_declared(plan: Plan, tables: Sequence[str], rows: Sequence[Rows]) -> None:
+        """A client may declare any number of rows."""
 
     def serve(
         self, context: TaskContext, planes: list[Symbols], clients: Sequence[str], random: Source
@@ -47,11 +61,12 @@ class UnionTransfer(AllMasked):
         context.send(EnvelopeKind.READ, clients, join(label(self._reading), *planes))
 
     def check(self, rows: Rows) -> None:
-        """Any rows will do."""
+        """A client can send any rows of the union."""
 
     def read(self, context: TaskContext, rows: Rows) -> list[Symbols]:
-        _, planes = context.read(self._reading)
-        return [part[:, at] for part, at in zip(planes, self.union.positions(rows), strict=True)]
+        _, whole = context.read(self._reading)
+        positions = self.union.positions(rows)
+        return [planes[:, places] for planes, places in zip(whole, positions, strict=True)]
 
     def write(
         self,
@@ -64,6 +79,6 @@ class UnionTransfer(AllMasked):
         if values is None:
             main[:] = noise_source(context.setup, random).symbols(self.union.field, len(main))
             return
-        places = self.union.positions(rows)
-        for planes, at, own in zip(self.union.planes(main), places, values, strict=True):
-            planes[:, at] = own.T
+        positions = self.union.positions(rows)
+        for planes, places, own in zip(self.union.planes(main), positions, values, strict=True):
+            planes[:, places] = own.T

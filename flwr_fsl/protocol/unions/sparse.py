@@ -15,20 +15,36 @@ from flwr_fsl.protocol.vectors import VectorFormat
 from flwr_fsl.protocol.weighting import WEIGHTINGS
 
 
+def _counts_rows(setup: Setup) -> bool:
+    return WEIGHTINGS[setup.parameters.weighting].counts_rows
+
+
+def words_per_cell(setup: Setup) -> int:
+    """A weighting that counts the clients of each row adds a word for cₖ to each cell."""
+    return sketch.WORDS + 1 if _counts_rows(setup) else sketch.WORDS
+
+
 class SparseUnion:
+    """A `Union` whose vector is a sketch of (cells, words), laid flat."""
+
     def __init__(self, setup: Setup, plan: Plan) -> None:
-        counted = WEIGHTINGS[setup.parameters.weighting].counts_rows
         self._sketch = sketch.Sketch(plan.cells, f"union {plan.round}", setup.rows)
-        self.vectors = VectorFormat(
-            sketch.FIELD, plan.cells * (sketch.WORDS + counted), tally.SHORT, True
-        )
-        self.multipliers = Multipliers(sketch.FIELD, setup.rows, True) if counted else None
+        length = plan.cells * words_per_cell(setup)
+        self.vectors = VectorFormat(sketch.FIELD, length, tally.SHORT, seeded=True)
+        self.multipliers: Multipliers | None = None
+        if _counts_rows(setup):
+            self.multipliers = Multipliers(sketch.FIELD, setup.rows, seeded=True)
 
     def fill(self, main: Symbols, rows: Rows, multipliers: Symbols | None, random: Source) -> None:
-        r = Keystream(random.seed()).symbols(sketch.FIELD, len(rows))
-        more = [] if multipliers is None else [multipliers]
-        self._sketch.add(main.reshape(self._sketch.cells, -1), rows, r, *more)
+        factors = Keystream(random.seed()).symbols(sketch.FIELD, len(rows))
+        if multipliers is None:
+            self._sketch.add(self._cells(main), rows, factors)
+        else:
+            self._sketch.add(self._cells(main), rows, factors, multipliers)
 
     def open(self, total: Symbols) -> tuple[Rows, Symbols]:
-        rows, products = self._sketch.peel(total.reshape(self._sketch.cells, -1))
+        rows, products = self._sketch.peel(self._cells(total))
         return rows, products.ravel()
+
+    def _cells(self, flat: Symbols) -> Symbols:
+        return flat.reshape(self._sketch.cells, -1)
