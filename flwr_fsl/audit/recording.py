@@ -1,8 +1,8 @@
 """Leakage as a rank.
 
-With the multipliers fixed, all that a party sees is linear in the inputs and the randomness. One
-run for each basis vector gives that matrix, and one more run at a random point proves it right.
-Eliminating the randomness leaves exactly the combinations of inputs that a coalition can compute.
+With the multipliers fixed, all that a party sees is linear in the inputs and the randomness, and
+`linear_views.py` finds that matrix. Eliminating the randomness leaves exactly the combinations of
+inputs that a coalition can compute.
 """
 
 from collections.abc import Iterable, Sequence
@@ -13,17 +13,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flwr_fsl.audit.histories import History
+from flwr_fsl.audit.linear_views import find_views
 from flwr_fsl.audit.observation import PUBLIC
 from flwr_fsl.audit.scenario import ROWS, client_names, play
 from flwr_fsl.audit.spans import Matrix, eliminate, rank
 from flwr_fsl.audit.variables import Origin, Values
 from flwr_fsl.coding.field import MERSENNE_31
-from flwr_fsl.errors import InputError, RunStoppedError
+from flwr_fsl.errors import InputError
 from flwr_fsl.protocol.messages import Setup
 
 _MOST_VARIABLES = 5000
-# Inputs stay below this, so that nothing is clipped or clamped, which would not be linear.
-_INPUT_LIMIT = 1000
 # Among a client's inputs of one round, the loss comes after the increments.
 _INCREMENTS = slice(None, -1)
 _LOSS = -1
@@ -34,13 +33,6 @@ class ModelLeak(NamedTuple):
 
     of_one_version: int  # of the version of the model of which it learns most
     in_all: int
-
-
-class _SparseColumn(NamedTuple):
-    """The words of a party's view that depend on one variable, and their coefficients."""
-
-    places: NDArray[np.intp]
-    coefficients: Values
 
 
 class Recording:
@@ -82,27 +74,16 @@ class Recording:
     @cached_property
     def views(self) -> dict[str, Matrix]:
         """By party, a row for each varying word that it sees, and a column for each variable."""
-        columns: dict[str, list[_SparseColumn]] = {party: [] for party in self._views_at_zero}
-        for basis_vector in np.eye(len(self._origins), dtype=np.int64):
-            for party, change in self._change_at(basis_vector).items():
-                places = np.flatnonzero(change)
-                columns[party].append(_SparseColumn(places, change[places]))
-
-        limits = np.where(self._is_input, _INPUT_LIMIT, MERSENNE_31)
-        random_point = np.random.default_rng(seed=0).integers(limits)
-        actual = self._change_at(random_point)
-
-        views = {}
-        for party, own_columns in columns.items():
-            varying, view = _dense(own_columns)
-            predicted = np.zeros_like(actual[party])
-            predicted[varying] = (view * random_point % MERSENNE_31).sum(axis=1) % MERSENNE_31
-            if not np.array_equal(predicted, actual[party]):
-                raise RunStoppedError(
-                    f"What {party} sees is not linear, so the audit cannot judge it."
-                )
-            views[party] = view
-        return views
+        # The largest coefficients are in what a helper sends for a repair, which is ψᵢᵀΩψⱼ. Each ψ
+        # has entries up to N to the power D − 1, and most symbols stand twice in Ω.
+        parameters = self.setup.parameters
+        largest_entry = parameters.N ** (parameters.D - 1)
+        return find_views(
+            self._change_at,
+            variables=len(self._origins),
+            inputs=self._input_count,
+            likely_bound=2 * largest_entry**2,
+        )
 
     def known(self, coalition: Iterable[str]) -> Matrix:
         """A basis of the combinations that these parties and the coordinator can compute."""
@@ -197,12 +178,3 @@ def _inputs_in(combinations: Matrix) -> NDArray[np.bool_]:
     """For each input, whether any of these combinations, of the shape (..., inputs), has it."""
     input_count = combinations.shape[-1]
     return np.asarray(combinations.reshape(-1, input_count).any(axis=0))
-
-
-def _dense(columns: list[_SparseColumn]) -> tuple[NDArray[np.intp], Matrix]:
-    """The places at which any column is not zero, and the matrix with a row for each of those."""
-    varying = np.unique(np.concatenate([column.places for column in columns]))
-    matrix = np.zeros((len(varying), len(columns)), np.int64)
-    for number, column in enumerate(columns):
-        matrix[np.searchsorted(varying, column.places), number] = column.coefficients
-    return varying, matrix

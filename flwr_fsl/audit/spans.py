@@ -2,7 +2,6 @@
 
 from typing import TypeAlias
 
-import galois
 import numpy as np
 from numpy.typing import NDArray
 
@@ -27,13 +26,24 @@ def eliminate(matrix: Matrix, columns: NDArray[np.bool_]) -> Matrix:
 
 
 def _basis(matrix: Matrix) -> Matrix:
-    """The non-zero rows of the reduced row echelon form."""
-    distinct_rows = np.unique(_nonzero_rows(matrix), axis=0)
-    if distinct_rows.size == 0:
-        return distinct_rows
-    reduced = galois.GF(MERSENNE_31)(distinct_rows).row_reduce()
-    return _nonzero_rows(np.asarray(reduced, np.int64))
+    """The non-zero rows of a row echelon form.
 
-
-def _nonzero_rows(matrix: Matrix) -> Matrix:
-    return matrix[matrix.any(axis=1)]
+    A view is mostly zeros, so only the rows that have a pivot's column are touched. The tests
+    compare the results with those of the galois library.
+    """
+    rows = matrix.copy()
+    is_pivot = np.zeros(len(rows), np.bool_)
+    pivots = []
+    for column in np.flatnonzero(rows.any(axis=0)):
+        candidates = np.flatnonzero((rows[:, column] != 0) & ~is_pivot)
+        if candidates.size == 0:
+            continue
+        pivot = candidates[0]
+        others = candidates[1:]
+        # Both factors of each product are below 2³¹, so it fits in 64 bits.
+        inverse = pow(int(rows[pivot, column]), -1, MERSENNE_31)
+        rows[pivot] = rows[pivot] * inverse % MERSENNE_31
+        rows[others] = (rows[others] - np.outer(rows[others, column], rows[pivot])) % MERSENNE_31
+        is_pivot[pivot] = True
+        pivots.append(pivot)
+    return rows[pivots]
