@@ -4,6 +4,7 @@ import json
 import signal
 import subprocess
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -16,6 +17,16 @@ from tests.cli.test_cli import SMALL, run
 
 ROOT = Path(__file__).parents[2]
 FLOWER = [override for override in SMALL if override != "runtime=local"]
+
+
+@pytest.fixture(autouse=True)
+def one_worker(monkeypatch):
+    """Ray would start a worker on every core, and each spends seconds on importing torch."""
+    use_workers(monkeypatch, 1)
+
+
+def use_workers(monkeypatch, count):
+    monkeypatch.setenv("RAY_OVERRIDE_RESOURCES", json.dumps({"CPU": count}))
 
 
 def nodes(count):
@@ -35,21 +46,40 @@ def launch(path, *overrides):
 def descendants_at_first_round(launcher):
     assert any("fsl round 1/" in line for line in launcher.stdout)
     processes = psutil.Process(launcher.pid).children(recursive=True)
-    assert any("raylet" in process.name() for process in processes)
+    assert any("raylet" in name for name in ask_each(processes, psutil.Process.name))
     return processes
 
 
-def survivors(processes):
-    return [p for p in processes if p.is_running() and p.status() != psutil.STATUS_ZOMBIE]
+def ask_each(processes, question):
+    """The answers of the processes that are still there. Ray's idle workers end at any time."""
+    answers = []
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            answers.append(question(process))
+    return answers
 
 
-def test_the_launcher_gives_the_local_runtimes_models_with_all_faults_and_database_nodes(tmp_path):
+def any_survives(processes):
+    return any(ask_each(processes, lambda p: p.is_running() and p.status() != psutil.STATUS_ZOMBIE))
+
+
+def peers_of(processes):
+    peers = set()
+    for connections in ask_each(processes, psutil.Process.net_connections):
+        peers.update(connection.raddr.ip for connection in connections if connection.raddr)
+    return peers
+
+
+def test_the_launcher_gives_the_local_runtimes_models_with_all_faults_and_database_nodes(
+    tmp_path, monkeypatch
+):
+    use_workers(monkeypatch, 2)  # A node's state must follow it from one worker to another.
     overrides = ["faults=all", "clients=8", "rounds=4"]
     with launch(tmp_path, *overrides, "databases=nodes", "output_dir=here") as launcher:
         processes = descendants_at_first_round(launcher)
-        peers = {c.raddr.ip for p in survivors(processes) for c in p.net_connections() if c.raddr}
+        peers = peers_of(processes)
         shown = launcher.stdout.read()
-    assert launcher.returncode == 0 and "FedAvg" in shown and not survivors(processes)
+    assert launcher.returncode == 0 and "FedAvg" in shown and not any_survives(processes)
     assert peers and peers <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
     assert (
         len(json.loads((tmp_path / "here/summary.json").read_text())["fsl"]["events"]["liars"]) == 1
@@ -65,10 +95,12 @@ def test_no_process_outlives_the_launcher(kind, code, tmp_path):
         processes = descendants_at_first_round(launcher)
         launcher.send_signal(kind)
         launcher.communicate()
-    deadline = time.monotonic() + 30 * (kind == signal.SIGKILL)
-    while survivors(processes) and time.monotonic() < deadline:
-        time.sleep(0.1)
-    assert launcher.returncode == code and not survivors(processes)
+    if kind == signal.SIGKILL:
+        # A killed launcher cannot wait for its supervisors, which need a moment.
+        deadline = time.monotonic() + 30
+        while any_survives(processes) and time.monotonic() < deadline:
+            time.sleep(0.05)
+    assert launcher.returncode == code and not any_survives(processes)
 
 
 def test_the_launcher_fails_when_the_run_does(tmp_path):
