@@ -23,7 +23,8 @@ from flwr_fsl.protocol.messages import Phase, Segment, Setup
 from flwr_fsl.protocol.parameters import Parameters, Privacy
 from flwr_fsl.protocol.privacy import mechanism
 from flwr_fsl.protocol.privacy.calibration import calibrate, selection_noise, write_noise
-from flwr_fsl.sandbox.network import Sandbox, ScriptedWorker
+from flwr_fsl.sandbox.network import Sandbox
+from flwr_fsl.sandbox.scripted_worker import ScriptedWorker
 
 ROUNDS = 2
 CLIENTS = 3

@@ -38,7 +38,8 @@ from flwr_fsl.protocol.coordinator.scheduler import Exchange, Network
 from flwr_fsl.protocol.messages import Request, database_address, database_index
 from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.protocol.unions.kinds import cells_for
-from flwr_fsl.sandbox.network import Sandbox, ScriptedWorker
+from flwr_fsl.sandbox.network import Sandbox
+from flwr_fsl.sandbox.scripted_worker import ScriptedWorker
 from flwr_fsl.submodels.layout import Layout, Shared
 
 ROUNDS, OUTAGE = 3, 4

@@ -6,7 +6,8 @@ from msgspec.structs import replace
 from flwr_fsl.protocol.coordinator.scheduler import Exchange
 from flwr_fsl.protocol.messages import Phase, Segment, Setup, database_address
 from flwr_fsl.protocol.parameters import Parameters
-from flwr_fsl.sandbox.network import Sandbox, ScriptedWorker
+from flwr_fsl.sandbox.network import Sandbox
+from flwr_fsl.sandbox.scripted_worker import ScriptedWorker
 
 ROWS, WIDTH = 6, 4
 

@@ -18,7 +18,8 @@ from flwr_fsl.protocol import tally
 from flwr_fsl.protocol.batch import Rows
 from flwr_fsl.protocol.coordinator.coordinator import Coordinator
 from flwr_fsl.protocol.messages import Setup, database_address
-from flwr_fsl.sandbox.network import Sandbox, ScriptedWorker
+from flwr_fsl.sandbox.network import Sandbox
+from flwr_fsl.sandbox.scripted_worker import ScriptedWorker
 
 ROWS = 2
 

@@ -22,7 +22,8 @@ from flwr_fsl.protocol.coordinator.participants import Participants
 from flwr_fsl.protocol.messages import Phase, Segment, Setup, database_address
 from flwr_fsl.protocol.parameters import Parameters, Randomness
 from flwr_fsl.protocol.unions import multipliers
-from flwr_fsl.sandbox.network import Sandbox, ScriptedWorker
+from flwr_fsl.sandbox.network import Sandbox
+from flwr_fsl.sandbox.scripted_worker import ScriptedWorker
 
 _PRIME = 5
 _CLIENTS = ["client-0", "client-1"]

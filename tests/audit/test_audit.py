@@ -21,7 +21,8 @@ from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.protocol.roles import router
 from flwr_fsl.protocol.unions.multipliers import Multipliers
 from flwr_fsl.protocol.vectors import VectorFormat
-from flwr_fsl.sandbox.network import Sandbox, ScriptedWorker
+from flwr_fsl.sandbox.network import Sandbox
+from flwr_fsl.sandbox.scripted_worker import ScriptedWorker
 
 # The smallest system, which is also what experiments/mutations.py puts each flaw to.
 SMALL = Parameters.resolve(N=3, D=2)

@@ -15,7 +15,8 @@ from flwr_fsl.coding.rsrc import Code
 from flwr_fsl.protocol.messages import EnvelopeKind, Segment, Setup
 from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.protocol.task_context import LABEL_BYTES
-from flwr_fsl.sandbox.network import Sandbox, ScriptedWorker
+from flwr_fsl.sandbox.network import Sandbox
+from flwr_fsl.sandbox.scripted_worker import ScriptedWorker
 
 SHAPES = [(N, D, E) for N in (3, 4, 6) for D in range(2, N) for E in range(1, D)]
 DELTAS = [F(0), F(1, 4), F(3, 5), F(1)]

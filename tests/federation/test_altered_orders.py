@@ -41,7 +41,8 @@ from flwr_fsl.protocol.messages import (
     database_index,
 )
 from flwr_fsl.protocol.parameters import Parameters
-from flwr_fsl.sandbox.network import Sandbox, ScriptedWorker
+from flwr_fsl.sandbox.network import Sandbox
+from flwr_fsl.sandbox.scripted_worker import ScriptedWorker
 from tests.rig import is_write
 
 ROWS = np.arange(4, dtype=np.uint32)

@@ -22,7 +22,8 @@ from flwr_fsl.protocol.messages import (
 from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.protocol.unions import kinds
 from flwr_fsl.protocol.unions.sparse import SparseUnion
-from flwr_fsl.sandbox.network import Sandbox, ScriptedWorker
+from flwr_fsl.sandbox.network import Sandbox
+from flwr_fsl.sandbox.scripted_worker import ScriptedWorker
 from tests.protocol.test_own_rows import without
 from tests.protocol.test_repeats import crash_at_the_opening
 from tests.rig import Rig

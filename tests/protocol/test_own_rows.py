@@ -31,7 +31,8 @@ from flwr_fsl.protocol.roles.client import ClientState
 from flwr_fsl.protocol.transfers import retrieval
 from flwr_fsl.protocol.transfers.kinds import transfer_of
 from flwr_fsl.protocol.transfers.retrieval import Retrieval
-from flwr_fsl.sandbox.network import Sandbox, ScriptedWorker
+from flwr_fsl.sandbox.network import Sandbox
+from flwr_fsl.sandbox.scripted_worker import ScriptedWorker
 from tests.protocol.test_faults import make_liars
 from tests.protocol.test_guards import paused_at, refusal
 from tests.protocol.test_stalling import emptied, misbehave, one_for_each, spoil

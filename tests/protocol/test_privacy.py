@@ -47,7 +47,8 @@ from flwr_fsl.protocol.privacy.calibration import VOTE_UNIT, calibrate, selectio
 from flwr_fsl.protocol.privacy.selection import Selection
 from flwr_fsl.protocol.roles import dealer
 from flwr_fsl.protocol.vectors import VectorFormat
-from flwr_fsl.sandbox.network import Sandbox, ScriptedWorker
+from flwr_fsl.sandbox.network import Sandbox
+from flwr_fsl.sandbox.scripted_worker import ScriptedWorker
 from tests.rig import Rig, is_write
 
 pytestmark = pytest.mark.usefixtures("no_pauses")

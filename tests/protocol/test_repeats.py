@@ -25,7 +25,8 @@ from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.protocol.roles.phases import vectors_of
 from flwr_fsl.protocol.transfers import whole_union
 from flwr_fsl.protocol.vectors import batch_of
-from flwr_fsl.sandbox.network import Sandbox, ScriptedWorker
+from flwr_fsl.sandbox.network import Sandbox
+from flwr_fsl.sandbox.scripted_worker import ScriptedWorker
 from flwr_fsl.storage.journal import Heading, RoundJournal
 from tests.rig import Rig, is_write
 
