@@ -7,8 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from flwr_fsl.coding.fixed_point import dither
-from flwr_fsl.protocol.coordinator.outcomes import is_well_formed
 from flwr_fsl.protocol.coordinator.scheduler import Exchange, Network
+from flwr_fsl.protocol.coordinator.well_formed import is_well_formed
 from flwr_fsl.protocol.messages import Answer, Close, Open, Phase, Request, Route
 
 

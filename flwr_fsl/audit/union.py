@@ -17,8 +17,9 @@ from flwr_fsl.coding.field import Field, Symbols
 from flwr_fsl.coding.randomness import Source
 from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.protocol.batch import Rows
+from flwr_fsl.protocol.coordinator.attempt import Terms
 from flwr_fsl.protocol.coordinator.masked_sum import MaskedSum
-from flwr_fsl.protocol.coordinator.participants import Participants
+from flwr_fsl.protocol.coordinator.retry_state import RetryState
 from flwr_fsl.protocol.messages import Phase, Segment, Setup, database_address
 from flwr_fsl.protocol.parameters import Parameters, Randomness
 from flwr_fsl.protocol.unions import multipliers
@@ -155,7 +156,8 @@ class _Enumeration:
             self._seeds.expanding(self._digits.expand),
             patch.object(multipliers, "nonzero_at", self._digits.nonzero_at),
         ):
-            scheduler.run(MaskedSum(scheduler, _ROUND, Phase.UNION, Participants(_CLIENTS)).run())
+            terms = Terms(round=_ROUND, phase=Phase.UNION)
+            scheduler.run(MaskedSum(scheduler, terms, RetryState(_CLIENTS)).run())
         return sandbox
 
     def _source(self, party: str) -> Source:

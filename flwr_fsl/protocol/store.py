@@ -39,9 +39,11 @@ class Store(Protocol):
     def status(self, owner: str | None = None) -> Status:
         """How far the store has come. Refuses if it belongs to another owner."""
 
-    def owner(self) -> str | None: ...
+    def owner(self) -> str | None:
+        """Whose shares it holds, or None if it is empty."""
 
-    def read(self, rows: Rows, planes: int) -> Shares: ...
+    def read(self, rows: Rows, planes: int) -> Shares:
+        """The shares of these rows. Raises `DamagedError` for any that are missing or corrupt."""
 
     def stage(
         self, owner: str, commit: Commit, parent: Commit | None, shares: Sequence[Shares]
@@ -85,34 +87,53 @@ class Entry(msgspec.Struct):
 
     commit: Commit
     clients: list[str] = []  # those whose increments are in the sum
-    union: int = 0
-    examples: int | float = 0
+    union: int = 0  # how many rows the round wrote
+    examples: int | float = 0  # Σn
     train_metrics: dict[str, float | list[float]] = {}
     evaluate_metrics: dict[str, float | list[float]] | None = None
     events: Events = msgspec.field(default_factory=Events)
-    # By array, and only for those that fixed point served badly:
-    clipped: dict[int, int] = {}  # increments
-    clamped: dict[int, int] = {}  # weights
-    coarse: dict[int, Rounding] = {}
+    # The next three are by array, and list only the arrays that fixed point served badly.
+    clipped: dict[int, int] = {}  # how many increments were out of range
+    clamped: dict[int, int] = {}  # how many weights were out of range
+    coarse: dict[int, Rounding] = {}  # how much of the increments was lost to rounding
     decayed: bool = False  # whether weight decay on undeclared rows was left out
 
 
 class Calibration(msgspec.Struct, tag=True):
-    """A private run's noise, as multiples of an answer's largest norm. It is set once."""
+    """The noise of a run with privacy, as multiples of an answer's largest norm. It is set once."""
 
     per_round: int  # the clients, by whose number every increment is divided
     multiplier: float
     selection_multiplier: float | None  # None if no table needs a selection
 
 
+class Invited(msgspec.Struct, tag=True):
+    """These clients are offered a turn in an attempt at this sum. That alone costs nothing."""
+
+    round: int
+    phase: Phase
+    clients: list[str]
+
+
 class Charge(msgspec.Struct, tag=True):
-    """These clients are about to be asked for an answer of this cost."""
+    """These clients have each paid this for an answer.
+
+    In a journal of format 2, the record says only that they were asked.
+    """
 
     clients: list[str]
     cost: float
 
 
+class Unusable(msgspec.Struct, tag=True):
+    """The databases could not use the answers that these clients have just given."""
+
+    clients: list[str]
+
+
 class Selected(msgspec.Struct, tag=True):
+    """The rows that the run may change."""
+
     rows: bytes  # as `pack_rows` has them
 
 
@@ -120,7 +141,7 @@ class Gap(msgspec.Struct, tag=True):
     """The journal was rebuilt here, and earlier charges are lost."""
 
 
-PrivacyRecord: TypeAlias = Calibration | Charge | Selected | Gap
+PrivacyRecord: TypeAlias = Calibration | Invited | Charge | Unusable | Selected | Gap
 
 
 class Journal(Protocol):
@@ -130,7 +151,8 @@ class Journal(Protocol):
     versions: Rows  # the round that last wrote each row
     privacy: list[PrivacyRecord]
 
-    def append(self, entry: Entry, rows: Rows) -> None: ...
+    def append(self, entry: Entry, rows: Rows) -> None:
+        """Commit the next round, which has written these rows."""
 
     def amend(self, entry: Entry) -> None:
         """Store what has been added to an entry since."""
@@ -138,6 +160,8 @@ class Journal(Protocol):
     def routed(self, round: int, phase: Phase) -> list[list[str]]:
         """The clients of each attempt at this sum that has reached its routers."""
 
-    def add_routed(self, round: int, phase: Phase, clients: list[str]) -> None: ...
+    def add_routed(self, round: int, phase: Phase, clients: list[str]) -> None:
+        """Note, durably, that an attempt with these clients is about to reach its routers."""
 
-    def add_privacy(self, record: PrivacyRecord) -> None: ...
+    def add_privacy(self, record: PrivacyRecord) -> None:
+        """Append a record to `privacy`, durably."""

@@ -1,7 +1,8 @@
 """The coordinator's journal: which rounds are committed, and which rows each wrote.
 
-Format 2. It holds only what the coordinator sees anyway, and no share. Format 1 lacks the tables
-`routed` and `privacy`, and gains them with its first new round.
+It holds only what the coordinator sees anyway, and no share. This is format 3. Format 2 lacks the
+privacy records `Invited` and `Unusable`, and format 1 the tables `routed` and `privacy`. An earlier
+format opens as it is, and is brought up to date with the first round or record that is added.
 """
 
 import sqlite3
@@ -17,12 +18,16 @@ from flwr_fsl.protocol.store import Entry, PrivacyRecord
 from flwr_fsl.storage import checked
 from flwr_fsl.storage.sqlite_file import SqliteFile
 
-FORMAT = 2
-_NEW_TABLES = "routed (round INTEGER, value BLOB)", "privacy (value BLOB)"
-_TABLES = [
+FORMAT = 3
+_KIND = b"FSLj"
+_FIRST_FORMAT = 1
+_FIRST_TABLES = [
     "heading (value BLOB)",
     "rounds (round INTEGER PRIMARY KEY, entry BLOB, rows BLOB)",
-    *_NEW_TABLES,
+]
+_LATER_TABLES = [
+    "routed (round INTEGER, value BLOB)",
+    "privacy (value BLOB)",
 ]
 
 
@@ -31,6 +36,8 @@ class Heading(msgspec.Struct):
 
 
 class _Routed(msgspec.Struct):
+    """The clients of an attempt that has reached its routers."""
+
     round: int
     phase: Phase
     clients: list[str]
@@ -44,26 +51,20 @@ class RoundJournal:
     """A `Journal` on disk, or in memory if `path` is None. One that exists keeps its heading."""
 
     def __init__(self, path: Path | None, heading: Heading | None = None) -> None:
-        self._file = SqliteFile(path, b"FSLj", FORMAT, _TABLES)
+        self._file = SqliteFile(path, _KIND, FORMAT, _FIRST_TABLES + _LATER_TABLES)
         self.entries: list[Entry] = []
         with self._file.transaction() as connection:
-            if found := connection.execute("SELECT value FROM heading").fetchone():
-                heading = checked.load(found[0], Heading)
-            elif heading is None:
-                raise checked.ChecksumError("it is empty")
-            else:
-                connection.execute("INSERT INTO heading VALUES (?)", (checked.dump(heading),))
-            self.heading = heading
-            self.versions: Rows = np.zeros(heading.setup.rows, np.uint32)
+            self.heading = _load_or_store_heading(connection, heading)
+            self.versions: Rows = np.zeros(self.heading.setup.rows, np.uint32)
             for entry, rows in connection.execute("SELECT entry, rows FROM rounds ORDER BY round"):
-                gaps = np.frombuffer(zlib.decompress(checked.load(rows, bytes)), "<u4")
-                self._remember(checked.load(entry, Entry), np.cumsum(gaps, dtype=np.uint32))
-            self._routed = [checked.load(v, _Routed) for v in _values(connection, "routed")]
+                self._remember(checked.load(entry, Entry), _load_rows(rows))
+            self._routed = [checked.load(value, _Routed) for value in _values(connection, "routed")]
             self.privacy = [
-                checked.load(v, _Privacy).record for v in _values(connection, "privacy")
+                checked.load(value, _Privacy).record for value in _values(connection, "privacy")
             ]
 
     def append(self, entry: Entry, rows: Rows) -> None:
+        """Commit a round. The routed attempts of earlier rounds can never be repeated, and go."""
         round = entry.commit.round
         with self._file.transaction() as connection:
             _migrate(connection)
@@ -73,7 +74,11 @@ class RoundJournal:
         self._routed = [routed for routed in self._routed if routed.round >= round]
 
     def routed(self, round: int, phase: Phase) -> list[list[str]]:
-        return [r.clients for r in self._routed if (r.round, r.phase) == (round, phase)]
+        return [
+            routed.clients
+            for routed in self._routed
+            if routed.round == round and routed.phase is phase
+        ]
 
     def add_routed(self, round: int, phase: Phase, clients: list[str]) -> None:
         routed = _Routed(round, phase, clients)
@@ -84,20 +89,29 @@ class RoundJournal:
 
     def add_privacy(self, record: PrivacyRecord) -> None:
         with self._file.transaction() as connection:
+            _migrate(connection)
             connection.execute("INSERT INTO privacy VALUES (?)", (checked.dump(_Privacy(record)),))
         self.privacy.append(record)
 
     def rebuild(self, heading: Heading, head: Commit | None, versions: Rows) -> None:
-        """Fill an empty journal. Of earlier rounds, only the rows that survive are known."""
-        commits = [*(Commit(round, "") for round in range(head.round)), head] if head else []
-        entries = [Entry(commit) for commit in commits]
-        order = np.argsort(versions, kind="stable").astype(np.uint32)
-        rows = np.split(order, np.searchsorted(versions[order], np.arange(1, len(entries))))
+        """Fill an empty journal from what the databases hold.
+
+        Of the rounds before `head`, all that is known is which rows they were the last to write.
+        """
+        entries = []
+        if head:
+            entries = [Entry(Commit(round, id="")) for round in range(head.round)]
+            entries.append(Entry(head))
+        by_version = np.argsort(versions, kind="stable").astype(np.uint32)
+        cuts = np.searchsorted(versions[by_version], np.arange(1, len(entries)))
+        rows_by_round = np.split(by_version, cuts)
         with self._file.transaction() as connection:
             connection.execute("UPDATE heading SET value = ?", (checked.dump(heading),))
-            for entry, own in zip(entries, rows, strict=False):
-                _insert(connection, entry, own)
-        self.heading, self.entries, self.versions = heading, entries, versions.copy()
+            for entry, rows in zip(entries, rows_by_round, strict=False):
+                _insert(connection, entry, rows)
+        self.heading = heading
+        self.entries = entries
+        self.versions = versions.copy()
 
     def amend(self, entry: Entry) -> None:
         with self._file.transaction() as connection:
@@ -113,25 +127,51 @@ class RoundJournal:
         self.versions[rows] = entry.commit.round
 
 
-def _is_new(connection: sqlite3.Connection) -> bool:
-    return bool(connection.execute("PRAGMA user_version").fetchone()[0] == FORMAT)
+def _load_or_store_heading(connection: sqlite3.Connection, new: Heading | None) -> Heading:
+    stored = connection.execute("SELECT value FROM heading").fetchone()
+    if stored:
+        return checked.load(stored[0], Heading)
+    if new is None:
+        raise checked.ChecksumError("it is empty")
+    connection.execute("INSERT INTO heading VALUES (?)", (checked.dump(new),))
+    return new
+
+
+def _format_of(connection: sqlite3.Connection) -> int:
+    (version,) = connection.execute("PRAGMA user_version").fetchone()
+    return int(version)
 
 
 def _values(connection: sqlite3.Connection, table: str) -> list[bytes]:
-    query = f"SELECT value FROM {table} ORDER BY rowid"
-    return [value for (value,) in connection.execute(query)] if _is_new(connection) else []
+    """The values in one of the later tables, oldest first."""
+    if _format_of(connection) == _FIRST_FORMAT:
+        return []
+    rows = connection.execute(f"SELECT value FROM {table} ORDER BY rowid")
+    return [value for (value,) in rows]
 
 
 def _migrate(connection: sqlite3.Connection) -> None:
-    if not _is_new(connection):
-        for table in _NEW_TABLES:
+    found = _format_of(connection)
+    if found == _FIRST_FORMAT:
+        for table in _LATER_TABLES:
             connection.execute(f"CREATE TABLE {table}")
+    if found != FORMAT:
         connection.execute(f"PRAGMA user_version = {FORMAT}")
 
 
 def _insert(connection: sqlite3.Connection, entry: Entry, rows: Rows) -> None:
-    gaps = zlib.compress(np.diff(rows, prepend=0).astype("<u4").tobytes(), 1)
     connection.execute(
         "INSERT INTO rounds VALUES (?, ?, ?)",
-        (entry.commit.round, checked.dump(entry), checked.dump(gaps)),
+        (entry.commit.round, checked.dump(entry), _dump_rows(rows)),
     )
+
+
+def _dump_rows(rows: Rows) -> bytes:
+    """Sorted rows are stored as the gaps between them, which compress well."""
+    gaps = np.diff(rows, prepend=0).astype("<u4")
+    return checked.dump(zlib.compress(gaps.tobytes(), level=1))
+
+
+def _load_rows(stored: bytes) -> Rows:
+    gaps = np.frombuffer(zlib.decompress(checked.load(stored, bytes)), "<u4")
+    return np.cumsum(gaps, dtype=np.uint32)

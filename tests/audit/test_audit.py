@@ -12,9 +12,10 @@ from flwr_fsl.audit.scenario import play
 from flwr_fsl.cli.main import main
 from flwr_fsl.coding.fixed_point import FixedPoint
 from flwr_fsl.coding.randomness import SystemSource
+from flwr_fsl.protocol.coordinator.attempt import Terms
 from flwr_fsl.protocol.coordinator.exposure import Exposure
 from flwr_fsl.protocol.coordinator.masked_sum import MaskedSum
-from flwr_fsl.protocol.coordinator.participants import Participants
+from flwr_fsl.protocol.coordinator.retry_state import RetryState
 from flwr_fsl.protocol.coordinator.routers import Routers
 from flwr_fsl.protocol.messages import Phase, Segment, Setup
 from flwr_fsl.protocol.parameters import Parameters
@@ -139,7 +140,9 @@ def opened_sums(counts, one_multiplier):
         scheduler = Sandbox(setup, workers, lambda _: Fixed()).coordinator().scheduler
         seen[
             scheduler.run(
-                MaskedSum(scheduler, 1, Phase.UNION, Participants(list(workers))).run()
+                MaskedSum(
+                    scheduler, Terms(round=1, phase=Phase.UNION), RetryState(list(workers))
+                ).run()
             ).opened.products.data
         ] += 1
     return seen

@@ -7,8 +7,9 @@ import pytest
 from flwr_fsl.coding.randomness import Keystream
 from flwr_fsl.protocol import wire
 from flwr_fsl.protocol.coordinator import answers
+from flwr_fsl.protocol.coordinator.attempt import Terms
 from flwr_fsl.protocol.coordinator.masked_sum import MaskedSum
-from flwr_fsl.protocol.coordinator.participants import Participants
+from flwr_fsl.protocol.coordinator.retry_state import RetryState
 from flwr_fsl.protocol.messages import (
     Answer,
     Close,
@@ -110,7 +111,7 @@ def opened_words(count, monkeypatch):
     sandbox = Sandbox(Setup("model", Parameters.resolve(), (Segment(10**6, 1),)), workers)
     scheduler = sandbox.coordinator().scheduler
     scheduler.run(
-        MaskedSum(scheduler, 1, Phase.UNION, Participants(list(workers)), cells=9000).run()
+        MaskedSum(scheduler, Terms(1, Phase.UNION, cells=9000), RetryState(list(workers))).run()
     )
     return np.sort(totals[0][::3][totals[0][::3] != 0]) / 2**31
 

@@ -20,10 +20,11 @@ from flwr_fsl.experiment.config.fault_settings import Faults
 from flwr_fsl.experiment.faults.liar import Liar
 from flwr_fsl.experiment.faults.network import FaultyNetwork
 from flwr_fsl.protocol.batch import Batch
+from flwr_fsl.protocol.coordinator.attempt import Terms
 from flwr_fsl.protocol.coordinator.mail import Mail
 from flwr_fsl.protocol.coordinator.masked_sum import MaskedSum
-from flwr_fsl.protocol.coordinator.participants import Participants
 from flwr_fsl.protocol.coordinator.retries import TooFewClientsError
+from flwr_fsl.protocol.coordinator.retry_state import RetryState
 from flwr_fsl.protocol.messages import (
     Answer,
     Blob,
@@ -56,6 +57,10 @@ pytestmark = pytest.mark.usefixtures("no_pauses")
 NORM, ROWS, WIDTH, PRIVACY = 1000, 40, 50, Privacy(8)
 
 
+def is_paid(request, order):
+    return is_write(request, order) and not request.tasks[0].order.plan.weights.void
+
+
 class Private:
     """Client i pushes row i as hard as it can. The other rows get only noise."""
 
@@ -86,7 +91,8 @@ class Private:
         return self.sandbox.model(self.coordinator)
 
     def sent(self, order):
-        return [entry for entry in self.sandbox.transcript if is_write(entry[1], order)]
+        """(party, request, reply) of each request with this order in a write that is paid for."""
+        return [entry for entry in self.sandbox.transcript if is_paid(entry[1], order)]
 
     def again(self, party, request, attempt, **plan):
         """Deal a new attempt with an altered plan, and ask this client as before."""
@@ -300,7 +306,7 @@ def test_a_client_gives_nothing_for_too_little_noise(noise):
     original = run.sandbox.deliver
 
     def deliver(party, request):
-        if is_write(request, Answer):
+        if is_paid(request, Answer):
             (task,) = request.tasks
             order = replace(task.order, plan=replace(task.order.plan, noise=noise))
             request = replace(request, tasks=(replace(task, order=order),))
@@ -309,7 +315,7 @@ def test_a_client_gives_nothing_for_too_little_noise(noise):
     run.sandbox.deliver = deliver
     with suppress(RunStoppedError):
         run.train()
-    earnest = [reply for _, r, reply in run.sent(Answer) if not r.tasks[0].order.plan.weights.void]
+    earnest = [reply for _, _, reply in run.sent(Answer)]
     assert earnest and not any(reply.outcomes[0].outbox for reply in earnest)
 
 
@@ -318,7 +324,9 @@ def test_a_client_joins_no_union_and_no_weighing(phase):
     run = Private().start()
     rows = np.arange(ROWS, dtype=np.uint32) if phase is Phase.WEIGH else None
     masked = MaskedSum(
-        run.coordinator.scheduler, 1, phase, Participants(run.names), rows, noise=run.sandbox.noise
+        run.coordinator.scheduler,
+        Terms(1, phase, rows, noise=run.sandbox.noise),
+        RetryState(run.names),
     )
     with pytest.raises(TooFewClientsError, match="only sums that get noise"):
         run.coordinator.scheduler.run(masked.run())

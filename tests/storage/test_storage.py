@@ -14,7 +14,7 @@ from flwr_fsl.federation.run_folder import RunFolder
 from flwr_fsl.flower.grids import LocalGrid
 from flwr_fsl.flower.server.network import FlowerNetwork
 from flwr_fsl.protocol import batch
-from flwr_fsl.protocol.coordinator import coordinator
+from flwr_fsl.protocol.coordinator import retry_state
 from flwr_fsl.protocol.messages import Commit, Install
 from flwr_fsl.protocol.store import Shares, StoreError
 from flwr_fsl.storage import files
@@ -235,7 +235,7 @@ def test_a_directory_in_use_is_refused(tmp_path, monkeypatch):
 @pytest.mark.parametrize("full", [[0], [0, 1, 2, 3]])
 def test_a_full_disk_loses_nothing_that_was_committed(full, tmp_path, monkeypatch):
     monkeypatch.setattr("tests.rig.WIDTH", 600)
-    monkeypatch.setattr(coordinator, "TRIES", 3)
+    monkeypatch.setattr(retry_state, "TRIES", 3)
     paths = [tmp_path / f"{database}.sqlite" for database in range(4)]
     rig, connect = Rig(stores=[ShareStore(path) for path in paths]), sqlite3.connect
     rig.train()

@@ -14,12 +14,18 @@ from flwr_fsl.protocol.batch import Rows, pack_rows, starts
 from flwr_fsl.protocol.coordinator.dp_coordinator import DPCoordinator, selected_rows
 from flwr_fsl.protocol.coordinator.scheduler import Network
 from flwr_fsl.protocol.coordinator.training_round import Training
+from flwr_fsl.protocol.messages import Noise
 from flwr_fsl.protocol.privacy.calibration import BY_CHANCE, calibrate, selection_noise
 from flwr_fsl.protocol.store import Calibration
 from flwr_fsl.submodels import noise_scales
 from flwr_fsl.submodels.layout import Layout
 
 log = logging.getLogger("flwr.fsl")
+
+# A selection of fewer rows than the first of these is mostly noise. That is worth a warning for a
+# table of more rows than the second.
+_POOR_SELECTION = 1.5 * BY_CHANCE
+_LARGE_TABLE = 2 * BY_CHANCE
 
 
 class DPRun(Run):
@@ -31,60 +37,96 @@ class DPRun(Run):
         noise_scales.check_arrays(layout)
 
     def _coordinate(self, network: Network, training: Training) -> DPCoordinator:
-        stored = [record for record in self._journal.privacy if isinstance(record, Calibration)]
-        tables, clients = len(self.layout.tables), len(self.directory.clients)
-        self._calibration = calibration = (
-            stored[0]
-            if stored
-            else calibrate(self._setup, tables, clients, self.sampling.training_size, self._rounds)
-        )
-        self._noise = noise_scales.noise_of(
-            self.layout, self._setup.parameters, calibration, training.server_lr
+        self._calibration = self._stored_calibration() or self._calibrate()
+        noise = noise_scales.noise_of(
+            self.layout, self._setup.parameters, self._calibration, training.server_lr
         )
         training = dataclasses.replace(
-            training, noise=self._noise, per_round=calibration.per_round, seed=self.sampling.seed
+            training,
+            noise=noise,
+            per_round=self._calibration.per_round,
+            rounds=self._rounds,
+            seed=self.sampling.seed,
         )
         return DPCoordinator(self._setup, network, self._journal, SystemSource(), training)
 
     def sample(self, round: int, retry: int) -> list[str]:
+        """All connected clients. The coordinator deals the turns among them."""
         return self.directory.clients
 
     def begin(self) -> None:
-        if self._calibration in self._journal.privacy:
+        """Share or resume the model as ever, and then select the rows that the run may change."""
+        resumed = self._stored_calibration() is not None
+        if resumed:
             self._check_budget()
         super().begin()
-        if not self._rounds:
+        if self._rounds == 0:
             return
-        if self._calibration not in self._journal.privacy:
+        if not resumed:
             self._journal.add_privacy(self._calibration)
-        tables, multiplier = self.layout.tables, self._calibration.selection_multiplier
-        noise = selection_noise(self._setup, len(tables), multiplier) if multiplier else None
-        # A padding row must stay as it is.
-        firsts = starts(self._setup)
-        frozen = [
-            a + t.padding for a, t in zip(firsts, tables, strict=False) if t.padding is not None
-        ]
-        rows = self._coordinator.select(lambda: self.directory.clients, noise, frozen)
+        rows = self._coordinator.select(
+            clients=lambda: self.directory.clients,
+            noise=self._vote_noise(),
+            frozen=self._padding_rows(),
+        )
         self._network.instructions.selected = pack_rows(rows)
         self._report_selection(rows)
 
     def privacy(self) -> dict[str, Any]:
-        rows, spending = selected_rows(self._journal, self._setup), self._coordinator.spending
-        ids = self.layout.ids(np.zeros(0, np.uint32) if rows is None else rows)
+        rows = selected_rows(self._journal, self._setup)
+        if rows is None:
+            rows = np.zeros(0, np.uint32)
+        ids = self.layout.ids(rows)
+        spending = self._coordinator.spending
         return {
             "epsilon": spending.epsilon,
             "delta": spending.privacy.delta,
-            "noise_multiplier": self._calibration.multiplier,
+            "noise_multiplier": self._calibration.multiplier * self._coordinator.noise_factor,
             "rows_selected": sum(map(len, ids)),
             "selected": {
                 table.name: own for table, own in zip(self.layout.tables, ids, strict=True)
             },
         }
 
+    def _stored_calibration(self) -> Calibration | None:
+        for record in self._journal.privacy:
+            if isinstance(record, Calibration):
+                return record
+        return None
+
+    def _calibrate(self) -> Calibration:
+        return calibrate(
+            self._setup,
+            tables=len(self.layout.tables),
+            clients=len(self.directory.clients),
+            per_round=self.sampling.training_size,
+            rounds=self._rounds,
+        )
+
+    def _vote_noise(self) -> Noise | None:
+        """None if no table is large enough to need a vote."""
+        multiplier = self._calibration.selection_multiplier
+        if multiplier is None:
+            return None
+        return selection_noise(self._setup, len(self.layout.tables), multiplier)
+
+    def _padding_rows(self) -> list[int]:
+        """These must stay as they are, so they are never selected."""
+        rows = []
+        for first_row, table in zip(starts(self._setup), self.layout.tables, strict=False):
+            if table.padding is not None:
+                rows.append(first_row + table.padding)
+        return rows
+
     def _check_budget(self) -> None:
-        spending, wanted = self._coordinator.spending, self._rounds - self.committed
+        """Refuse to go on for more rounds than the clients can still pay for."""
+        spending = self._coordinator.spending
+        wanted = self._rounds - self.committed
         left = spending.rounds_left(
-            self.directory.clients, self._calibration.per_round, self._noise.cost, wanted
+            self.directory.clients,
+            count=self._calibration.per_round,
+            cost=self._coordinator.write_noise.cost,
+            most=wanted,
         )
         if left < wanted:
             raise InputError(
@@ -95,14 +137,22 @@ class DPRun(Run):
 
     def _report_selection(self, rows: Rows) -> None:
         for table, own in zip(self.layout.tables, self.layout.ids(rows), strict=True):
-            log.info(
-                "\t└──> Privacy selects %d of %d rows of %s", len(own), table.shape[0], table.name
-            )
-            if table.shape[0] > 2 * BY_CHANCE and len(own) < 1.5 * BY_CHANCE:
+            size = table.shape[0]
+            log.info("\t└──> Privacy selects %d of %d rows of %s", len(own), size, table.name)
+            if size > _LARGE_TABLE and len(own) < _POOR_SELECTION:
                 log.warning(
                     "Privacy selects %d rows of %s, and noise alone would select about %d, so "
                     "little will be learnt. Use more clients, or a larger privacy.epsilon",
-                    *(len(own), table.name, BY_CHANCE),
+                    len(own),
+                    table.name,
+                    BY_CHANCE,
                 )
+        factor = self._coordinator.noise_factor
+        if factor > 1:
+            log.warning(
+                "Clients were asked to vote more than once. So that their budgets still cover "
+                "every round, the rounds get %.0f%% more noise",
+                100 * (factor - 1),
+            )
         if self._options.fraction_evaluate:
             log.info("\t└──> Evaluation metrics get no noise, and are outside privacy.epsilon")

@@ -1,27 +1,28 @@
-"""EnvelopeKind 2 of a masked sum: the clients answer, and the set S is chosen from those who did.
+"""Step 2 of a masked sum: the clients answer, and the set S is chosen from those who did.
 
 Where the answers would fill the coordinator's memory, clients are asked in pieces, and their
 groups' databases add up each piece before the next is asked.
 """
 
 import logging
+from collections.abc import Collection, Sequence
 
 from msgspec.structs import replace
 
 from flwr_fsl.errors import RunStoppedError
-from flwr_fsl.protocol.coordinator import retrieval
 from flwr_fsl.protocol.coordinator.attempt import Attempt
 from flwr_fsl.protocol.coordinator.complaints import stop_on_mistakes
-from flwr_fsl.protocol.coordinator.exposure import Exposure
+from flwr_fsl.protocol.coordinator.exposure import too_close
 from flwr_fsl.protocol.coordinator.outcomes import (
+    Flow,
     Outcomes,
+    bad_updates,
     first_problem,
     having,
     succeeded,
     unheard,
 )
-from flwr_fsl.protocol.coordinator.retries import RetryError, TooFewClientsError
-from flwr_fsl.protocol.coordinator.scheduler import Flow
+from flwr_fsl.protocol.coordinator.retries import RetryError, SpoiltError
 from flwr_fsl.protocol.messages import (
     Answer,
     Collect,
@@ -39,127 +40,171 @@ log = logging.getLogger("flwr.fsl")
 
 PIECE_BYTES = 2**26  # of answers
 _FEWEST_IN_A_PIECE = 8
-# How often a round starts again for a client that lacks mail: as a rule, and if a database failed.
-_CHANCES = {False: 1, True: 4}
 
 
 class Answers:
-    def __init__(self, attempt: Attempt, exposure: Exposure | None) -> None:
-        self._attempt, self._exposure = attempt, exposure
+    """The answers to one attempt. `paid_answers` has what differential privacy does instead."""
+
+    def __init__(self, attempt: Attempt) -> None:
+        self._attempt = attempt
+        groups = len(attempt.plan.group_teams)
+        self._group_of = {client: place % groups for place, client in enumerate(attempt.clients)}
+        self._outcomes: Outcomes = {}  # each client's last, without its envelopes
+        self._answered: list[str] = []  # in the order in which they were asked
+        self._collected: set[str] = set()  # those whose answers the databases have added up
+
+    @property
+    def are_paid_for(self) -> bool:
+        """Whether giving up the attempt would waste some client's privacy budget."""
+        return False
 
     def gather(self) -> Flow[Groups]:
-        attempt, trained = self._attempt, self._attempt.participants.trained
-        plan, outcomes = attempt.plan, dict[str, Outcome]()
-        readers = [client for client in attempt.clients if client not in trained]
-        if plan.bounds and plan.reading and readers and not plan.weights.void:
-            queries = yield from retrieval.retrieve(attempt, readers)
-            outcomes = {client: outcome for client, outcome in queries.items() if outcome.problem}
-            absent = set(readers) - succeeded(queries).keys()
-        else:
-            absent = set()
-        count = len(plan.group_teams)
-        places = {c: place % count for place, c in enumerate(attempt.clients) if c not in absent}
-        size = vectors_of(attempt.roster.setup, attempt.tag.phase, plan).vector_bytes
-        step, asked, collected = (
-            max(_FEWEST_IN_A_PIECE, PIECE_BYTES // size),
-            list(places),
-            set[str](),
-        )
-        for start in range(0, len(asked), step):
-            attempt.asked_all = start + step >= len(asked)
-            piece = yield {c: self._task(c, places[c]) for c in asked[start : start + step]}
-            attempt.mail.collect(succeeded(piece))
-            if plan.reading:
-                trained |= succeeded(piece).keys()
-            outcomes |= {client: replace(outcome, outbox=()) for client, outcome in piece.items()}
-            answered = [
-                c for c in asked[start : start + step] if c in piece and not piece[c].problem
-            ]
-            if answered and not attempt.asked_all:
-                piece.clear()
-                yield from self._collect(answered, places)
-                collected.update(answered)
-        attempt.mail.drop(EnvelopeKind.FETCHED)
+        """Ask the clients. Returns S, the clients that the sum will cover, by group."""
+        yield from self._ask(self._attempt.clients)
+        stop_on_mistakes(self._outcomes)
+        self._give_another_chance()
+        return self._choose_members()
 
-        admitted = self._admit(self._judge(outcomes))
-        if not collected <= admitted:
-            attempt.participants.without(set(attempt.clients) - admitted)
-            raise RetryError("clients that must be left out have been added up already")
-        return _grouped([client for client in asked if client in admitted], places, count)
-
-    def _task(self, client: str, group: int) -> Task:
+    def _ask(self, clients: Sequence[str]) -> Flow[None]:
         attempt = self._attempt
-        steps = [EnvelopeKind.MASK, EnvelopeKind.MULTIPLIER]
-        if client not in attempt.participants.trained:
-            steps += (
-                [EnvelopeKind.KEY, EnvelopeKind.FETCHED]
-                if attempt.plan.bounds
-                else [EnvelopeKind.READ]
-            )
-        return Task(attempt.tag, Answer(attempt.plan, group), attempt.mail.to(client, *steps))
+        ready = yield from self._prepare(clients)
+        size = self._piece_size()
+        for start in range(0, len(ready), size):
+            attempt.asked_all = start + size >= len(ready)
+            yield from self._ask_piece(ready[start : start + size])
+            if not attempt.asked_all:
+                yield from self._collect()
+        attempt.transfer.tidy_up(attempt.mail)
 
-    def _collect(self, clients: list[str], places: dict[str, int]) -> Flow[None]:
+    def _prepare(self, clients: Sequence[str]) -> Flow[list[str]]:
+        """Get the clients' rows into the mail. Returns those that can now be asked."""
+        reading = [client for client in clients if self._must_read(client)]
+        if not reading:
+            return list(clients)
+        outcomes = yield from self._attempt.transfer.prepare(self._attempt, reading)
+        for client, outcome in outcomes.items():
+            if outcome.problem:
+                self._outcomes[client] = outcome
+        unready = set(reading) - succeeded(outcomes).keys()
+        return [client for client in clients if client not in unready]
+
+    def _must_read(self, client: str) -> bool:
+        return self._clients_read and client not in self._attempt.retries.trained
+
+    @property
+    def _clients_read(self) -> bool:
+        """Whether clients work on the model for this sum. A void one wants only zeros."""
+        plan = self._attempt.plan
+        return plan.reading is not None and not plan.weights.void
+
+    def _piece_size(self) -> int:
         attempt = self._attempt
-        order = Collect(attempt.plan, _grouped(clients, places, len(attempt.plan.group_teams)))
-        seated = attempt.holders(range(len(attempt.plan.group_teams)))
-        outcomes = yield {
-            address: Task(
-                attempt.tag, order, attempt.mail.to(address, EnvelopeKind.ANSWER, of=clients)
-            )
-            for address in map(database_address, sorted(seated))
-            if address not in attempt.lost
-        }
+        vectors = vectors_of(attempt.roster.setup, attempt.tag.phase, attempt.plan)
+        return max(_FEWEST_IN_A_PIECE, PIECE_BYTES // vectors.vector_bytes)
+
+    def _ask_piece(self, clients: Sequence[str]) -> Flow[None]:
+        outcomes = yield {client: self._task(client) for client in clients}
+        answers = succeeded(outcomes)
+        self._attempt.mail.collect(answers)
+        self._answered += [client for client in clients if client in answers]
+        if self._clients_read:
+            self._attempt.retries.trained.update(answers)
+        for client, outcome in outcomes.items():
+            self._outcomes[client] = replace(outcome, outbox=())
+        # The scheduler still holds this dictionary. Emptying it leaves the envelopes in the mail
+        # alone, where `_collect` can free them.
+        outcomes.clear()
+
+    def _task(self, client: str) -> Task:
+        attempt = self._attempt
+        kinds = [EnvelopeKind.MASK, EnvelopeKind.MULTIPLIER]
+        if self._must_read(client):
+            kinds += attempt.transfer.for_reading
+        order = Answer(attempt.plan, group=self._group_of[client])
+        return Task(attempt.tag, order, attempt.mail.to(client, *kinds))
+
+    def _collect(self) -> Flow[None]:
+        """Have the groups' databases add up the answers that are in the mail, and drop those."""
+        attempt = self._attempt
+        clients = [client for client in self._answered if client not in self._collected]
+        if not clients:
+            return
+        order = Collect(attempt.plan, self._grouped(clients))
+        needed = attempt.group_databases()
+        tasks = {}
+        for database in map(database_address, sorted(needed)):
+            if database not in attempt.behind:
+                inbox = attempt.mail.to(database, EnvelopeKind.ANSWER, of=clients)
+                tasks[database] = Task(attempt.tag, order, inbox)
+        outcomes = yield tasks
         attempt.mail.drop(EnvelopeKind.ANSWER)
-        attempt.leave_out(unheard(outcomes, attempt.parameters.A, clients))
-        attempt.accept(outcomes, seated)
-        failed = (
-            set(map(database_address, seated)) - succeeded(outcomes).keys() - attempt.lost.keys()
-        )
-        attempt.lost |= {address: outcomes.get(address, Outcome()) for address in failed}
 
-    def _judge(self, outcomes: Outcomes) -> set[str]:
-        """Those who answered, if the attempt can go on with them."""
-        attempt, answered = self._attempt, set(succeeded(outcomes))
-        stop_on_mistakes(outcomes)
-        round, undecided = attempt.tag.round, attempt.participants.undecided
-        # A client that a database left without its mail gets another chance, in a new attempt.
-        stuck = having(outcomes, ProblemKind.UNDECIDED)
-        undecided.update(stuck.keys())
-        down = bool(attempt.roster.down.keys() & attempt.plan.databases)
-        if any(undecided[client] <= _CHANCES[down or bool(attempt.accused)] for client in stuck):
-            attempt.roster.suspect(attempt.accused)
-            raise RetryError(first_problem(stuck), wait=down)
+        attempt.end_without(unheard(outcomes, attempt.parameters.A, clients))
+        try:
+            attempt.accept(outcomes, needed)
+        except RetryError as error:
+            # The answers are gone from the mail, so this step cannot be repeated.
+            raise SpoiltError(str(error)) from None
+        for database in tasks.keys() - succeeded(outcomes).keys():
+            attempt.behind[database] = outcomes.get(database, Outcome())
+        self._collected.update(clients)
+
+    def _give_another_chance(self) -> None:
+        """End the attempt for the sake of clients that the databases left without their mail."""
+        attempt = self._attempt
+        stuck = having(self._outcomes, ProblemKind.UNDECIDED)
+        accused = attempt.transfer.accused
+        one_is_down = any(database in attempt.roster.down for database in attempt.plan.databases)
+        database_failed = one_is_down or bool(accused)
+        if attempt.retries.grant_another_chance(stuck, database_failed=database_failed):
+            attempt.roster.suspect(accused)
+            raise RetryError(first_problem(stuck), wait=one_is_down)
+
+    def _choose_members(self) -> Groups:
+        """S is all who have answered, but for those that `Exposure` keeps out."""
+        attempt = self._attempt
         if attempt.tag.phase is not Phase.EVALUATE:
-            attempt.scheduler.report_absent(round, set(attempt.clients) - answered, outcomes)
-            failed = having(outcomes, ProblemKind.REJECTED, ProblemKind.MISTAKE)
-            if len(failed) == len(attempt.clients):
-                raise RunStoppedError(
-                    f"Every client failed in round {round}, so it was not written "
-                    f"({first_problem(outcomes)}). Mend the ClientApp or its settings."
-                )
-        if len(answered) < attempt.parameters.min_clients:
-            raise attempt.too_few(len(answered), outcomes)
-        return answered
+            self._report_absent()
+        if len(self._answered) < attempt.parameters.min_clients:
+            raise attempt.too_few(len(self._answered), self._outcomes)
 
-    def _admit(self, answered: set[str]) -> set[str]:
-        admitted = answered
-        if self._exposure:
-            admitted = self._exposure.admit(answered, self._attempt.participants.routers)
-        self._attempt.participants.withheld |= admitted != answered
-        if not admitted:
-            raise TooFewClientsError(
-                "the sum would differ from an earlier attempt's by fewer than "
-                f"min_clients={self._attempt.parameters.min_clients} clients",
-                wait=True,
-            )
-        if admitted != answered:
+        admitted = self._admissible(self._answered)
+        withheld = len(self._answered) - len(admitted)
+        if withheld:
+            attempt.retries.withheld = True
+            if not admitted:
+                raise too_close(attempt.parameters.min_clients)
             log.warning(
                 "Round %d leaves out %d more clients, so that its sum differs from an earlier "
                 "attempt's by at least min_clients",
-                *(self._attempt.tag.round, len(answered - admitted)),
+                attempt.tag.round,
+                withheld,
             )
-        return admitted
+        if not self._collected <= admitted:
+            attempt.retries.keep_only(admitted)
+            raise SpoiltError("clients that must be left out have been added up already")
+        return self._grouped([client for client in self._answered if client in admitted])
 
+    def _report_absent(self) -> None:
+        attempt = self._attempt
+        round = attempt.tag.round
+        absent = set(attempt.clients).difference(self._answered)
+        attempt.scheduler.report_absent(round, absent, self._outcomes)
+        if len(bad_updates(self._outcomes)) == len(attempt.clients):
+            raise RunStoppedError(
+                f"Every client failed in round {round}, so it was not written "
+                f"({first_problem(self._outcomes)}). Mend the ClientApp or its settings."
+            )
 
-def _grouped(clients: list[str], places: dict[str, int], count: int) -> Groups:
-    return tuple(tuple(c for c in clients if places[c] == group) for group in range(count))
+    def _admissible(self, clients: Collection[str]) -> set[str]:
+        """The most of these clients that the sum may cover, given the earlier attempts."""
+        attempt = self._attempt
+        if attempt.exposure is None:
+            return set(clients)
+        return attempt.exposure.admit(set(clients), attempt.retries.routers)
+
+    def _grouped(self, clients: Sequence[str]) -> Groups:
+        groups: list[list[str]] = [[] for _ in self._attempt.plan.group_teams]
+        for client in clients:
+            groups[self._group_of[client]].append(client)
+        return tuple(map(tuple, groups))

@@ -18,40 +18,41 @@ from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.protocol import precision, tally
 from flwr_fsl.protocol.batch import Batch, Rows, pieces
 from flwr_fsl.protocol.coordinator import first_sharing, repair
+from flwr_fsl.protocol.coordinator.attempt import Terms
 from flwr_fsl.protocol.coordinator.complaints import stop_on_mistakes
-from flwr_fsl.protocol.coordinator.mail import Mail
 from flwr_fsl.protocol.coordinator.masked_sum import MaskedSum, Sum
-from flwr_fsl.protocol.coordinator.outcomes import first_problem, succeeded
-from flwr_fsl.protocol.coordinator.participants import Participants
-from flwr_fsl.protocol.coordinator.reading import serve
+from flwr_fsl.protocol.coordinator.outcomes import Flow, first_problem, succeeded
+from flwr_fsl.protocol.coordinator.reading import Reads
 from flwr_fsl.protocol.coordinator.retries import RetryError, TooFewClientsError, UnfinishedError
+from flwr_fsl.protocol.coordinator.retry_state import RetryState
 from flwr_fsl.protocol.coordinator.roster import DatabaseRoster
-from flwr_fsl.protocol.coordinator.scheduler import Flow, Network, Scheduler
+from flwr_fsl.protocol.coordinator.scheduler import Network, Scheduler
 from flwr_fsl.protocol.coordinator.training_round import Sampler, Training, TrainingRound, Written
 from flwr_fsl.protocol.messages import (
     OWNER,
+    Commit,
     EnvelopeKind,
     Phase,
     Read,
-    Reading,
     Request,
     Setup,
-    Tag,
     Task,
 )
 from flwr_fsl.protocol.store import Entry, Events, Journal
 
 log = logging.getLogger("flwr.fsl")
 
-TRIES = 12
+# The pause before another try doubles each time, from twice the first of these up to the second.
+_PAUSE_UNIT = 0.1
 _LONGEST_PAUSE = 10.0
-# A read with empty seats corrects fewer liars, so it first waits this often for a full one.
-_GAP_TRIES = 5
+_SESSION_BYTES = 12
 
 T = TypeVar("T")
 
 
 class Coordinator:
+    """One session: it takes up the journal where that ends, and lasts until the process stops."""
+
     def __init__(
         self,
         setup: Setup,
@@ -60,24 +61,32 @@ class Coordinator:
         random: Source,
         training: Training,
     ) -> None:
-        self.setup, self.journal, self._random, self._training = setup, journal, random, training
+        self.setup = setup
+        self.journal = journal
+        self._random = random
+        self._training = training
         self.events = copy.deepcopy(journal.entries[-1].events) if journal.entries else Events()
         self.roster = DatabaseRoster(setup, journal, self.events)
-        self.scheduler = Scheduler(network, self.roster, random.seed()[:12].hex())
-        self._next: TrainingRound | None = None
-        self._carriers: list[str] = []
-        self._gap_tries = 0
+        session = random.seed()[:_SESSION_BYTES].hex()
+        self.scheduler = Scheduler(network, self.roster, session)
+        self._reads = Reads(self.scheduler)
+        self._next_round: TrainingRound | None = None  # whose union has travelled ahead
+        self._carriers: list[str] = []  # the clients that are asked to carry repairs
 
     def share(self, initial: Callable[[Batch], Symbols], sender: str) -> None:
         """Store the initial model as round 0. `initial` gives a batch's vector."""
-        flow = partial(first_sharing.share, self.scheduler, initial, sender, self._random)
-        commit = self._persist("The first sharing", lambda: self.scheduler.run(flow()))
-        self.journal.append(Entry(commit), np.zeros(0, np.uint32))
+
+        def try_sharing() -> Commit:
+            flow = first_sharing.share(self.scheduler, initial, sender, self._random)
+            return self.scheduler.run(flow)
+
+        commit = self._persist("The first sharing", try_sharing, RetryState())
+        self.journal.append(Entry(commit), rows=np.zeros(0, np.uint32))
 
     def settle(self, carriers: Sequence[str], scan: bool = False) -> None:
         """Deliver the last commit and repair what needs it. `scan` verifies every stored row."""
         self._carriers = list(carriers)
-        self.scheduler.run(repair.check(self.scheduler, scan))
+        self.scheduler.run(repair.check(self.scheduler, scan=scan))
         self.roster.check_journal()
         self._heal(urgent=True)
 
@@ -86,67 +95,35 @@ class Coordinator:
 
         An `idle` round trains nothing.
         """
-        round = self._next or self._round(len(self.journal.entries), sample)
-        following = self._round(round.number + 1, sample) if another else None
-        self._next = None
+        round = self._next_round
+        if round is None:
+            round = self._new_round(len(self.journal.entries), sample)
+        following = self._new_round(round.number + 1, sample) if another else None
+        self._next_round = None
         if idle:
             round.idle()
 
-        def look_ahead() -> Flow[None]:
-            with suppress(RetryError):  # That round will go on with its union itself.
-                yield from following.find_union(round) if following else ()
-
-        def attempt() -> Written:
-            self._carriers = round.participants.invited
-            try:
-                self.scheduler.run(round.find_union())
-                self.scheduler.run(round.weigh())
-                written: Written = self.scheduler.run_together(round.write(), look_ahead())[0]
-            except TooFewClientsError as error:
-                round.lacked_clients(str(error))
-                raise
-            return written
-
-        written = self._persist(f"Round {round.number}", attempt)
+        try_round = partial(self._try_round, round, following)
+        written = self._persist(f"Round {round.number}", try_round, round.retries)
         entry = self._commit(written)
-        self._next, self._carriers = following, written.sum.clients
+        self._next_round = following
+        self._carriers = written.sum.clients
         self._heal(urgent=False)
         return entry
 
     def evaluate(self, clients: Sequence[str], parts: Sequence[Rows]) -> tally.Metrics:
         """Send the clients the model in parts, and sum the metrics that follow the last."""
-        entry, participants = self.journal.entries[-1], Participants(list(clients))
-        round, masked = entry.commit.round, None
+        entry = self.journal.entries[-1]
+        round = entry.commit.round
         name = f"The evaluation of round {round}"
+        retries = RetryState(list(clients))
+        *first_parts, last_part = parts
 
-        def feed(rows: Rows) -> None:
-            tag = self.scheduler.tag(round, Phase.EVALUATE)
-            reading, mail = self._serve(tag, rows, participants.invited)
-            tasks = {
-                c: Task(tag, Read(reading), mail.to(c, EnvelopeKind.READ))
-                for c in participants.invited
-            }
-            fed = self.scheduler.ask(tasks)
-            stop_on_mistakes(fed)
-            if lost := set(participants.invited) - succeeded(fed).keys():
-                log.warning("%s leaves out %d clients (%s)", name, len(lost), first_problem(fed))
-                participants.without(lost)
-
-        def measure() -> tally.Metrics:
-            nonlocal masked
-            try:
-                if not (masked and masked.unfinished):
-                    masked = MaskedSum(
-                        self.scheduler, round, Phase.EVALUATE, participants, parts[-1]
-                    )
-                return _totals(self.scheduler.run(masked.run())).metrics or {}
-            except TooFewClientsError as error:
-                log.warning("%s is skipped: %s", name, error)
-                return {}
-
-        for rows in parts[:-1]:
-            self._persist(name, partial(feed, rows))
-        entry.evaluate_metrics = dict(self._persist(name, measure))
+        for rows in first_parts:
+            self._persist(name, partial(self._send_part, name, round, rows, retries), retries)
+        terms = Terms(round, Phase.EVALUATE, rows=last_part)
+        metrics = self._persist(name, partial(self._sum_metrics, name, terms, retries), retries)
+        entry.evaluate_metrics = dict(metrics)
         self.journal.amend(entry)
         return entry.evaluate_metrics
 
@@ -155,12 +132,12 @@ class Coordinator:
 
         def fetch(rows: Rows) -> Request:
             tag = self.scheduler.storage_tag()
-            reading, mail = self._serve(tag, rows, [OWNER])
+            reading, mail = self._reads.serve(tag, rows, [OWNER])
             task = Task(tag, Read(reading), mail.to(OWNER, EnvelopeKind.READ))
             return Request(self.setup, self.roster.head, (task,))
 
         for rows in pieces(self.setup):
-            yield self._persist("Reading the model", partial(fetch, rows))
+            yield self._persist("Reading the model", partial(fetch, rows), RetryState())
 
     def save_events(self) -> None:
         """Record the events since the last commit, such as the repairs that follow it."""
@@ -169,17 +146,23 @@ class Coordinator:
             entry.events = copy.deepcopy(self.events)
             self.journal.amend(entry)
 
-    def _round(self, number: int, sample: Sampler) -> TrainingRound:
+    def _new_round(self, number: int, sample: Sampler) -> TrainingRound:
         return TrainingRound(self.scheduler, number, sample, self._training)
 
-    def _serve(self, tag: Tag, rows: Rows, receivers: Sequence[str]) -> tuple[Reading, Mail]:
-        reading, mail = self.scheduler.run(serve(self.scheduler, tag, rows, receivers))
-        self._gap_tries = self._gap_tries + 1 if reading.gaps else 0
-        if 0 < self._gap_tries <= _GAP_TRIES:
-            raise RetryError(f"only databases {sorted(reading.asked)} served", wait=True)
-        return reading, mail
+    def _try_round(self, round: TrainingRound, following: TrainingRound | None) -> Written:
+        self._carriers = round.retries.invited
+        try:
+            self.scheduler.run(round.find_union())
+            self.scheduler.run(round.weigh())
+            results = self.scheduler.run_together(round.write(), _look_ahead(round, following))
+        except TooFewClientsError as error:
+            round.lacked_clients(error)
+            raise
+        written: Written = results[0]
+        return written
 
     def _commit(self, written: Written) -> Entry:
+        """Append the round to the journal. Databases apply it when their next request says so."""
         totals = _totals(written.sum)
         entry = Entry(
             written.commit,
@@ -191,38 +174,82 @@ class Coordinator:
         )
         precision.record(entry, written.sum.tally)
         self.events.clipped += sum(entry.clipped.values()) + sum(entry.clamped.values())
-        self.events.skipped_rounds += written.skipped
-        entry.events, before = copy.deepcopy(self.events), self.roster.head
+        if written.skipped:
+            self.events.skipped_rounds += 1
+        entry.events = copy.deepcopy(self.events)
+
+        before = self.roster.head
         self.journal.append(entry, written.rows)
         self.roster.staged(written.sum.databases, before, written.commit)
         return entry
 
+    def _send_part(self, name: str, round: int, rows: Rows, retries: RetryState) -> None:
+        """Have the clients evaluate a part of the model that is not the last."""
+        tag = self.scheduler.tag(round, Phase.EVALUATE)
+        reading, mail = self._reads.serve(tag, rows, retries.invited)
+        tasks = {
+            client: Task(tag, Read(reading), mail.to(client, EnvelopeKind.READ))
+            for client in retries.invited
+        }
+        outcomes = self.scheduler.ask(tasks)
+        stop_on_mistakes(outcomes)
+        lost = set(retries.invited) - succeeded(outcomes).keys()
+        if lost:
+            log.warning("%s leaves out %d clients (%s)", name, len(lost), first_problem(outcomes))
+            retries.leave_out(lost)
+
+    def _sum_metrics(self, name: str, terms: Terms, retries: RetryState) -> tally.Metrics:
+        new_attempt = partial(MaskedSum, self.scheduler, terms, retries)
+        try:
+            result = self.scheduler.run(retries.run(new_attempt))
+        except TooFewClientsError as error:
+            log.warning("%s is skipped: %s", name, error)
+            return {}
+        return _totals(result).metrics or {}
+
     def _heal(self, urgent: bool) -> None:
         if self.journal.entries:
-            self.scheduler.run(repair.heal(self.scheduler, self._carriers, urgent))
+            self.scheduler.run(repair.heal(self.scheduler, self._carriers, urgent=urgent))
 
-    def _persist(self, name: str, attempt: Callable[[], T]) -> T:
-        """Try something a bounded number of times, then stop the run and say why."""
-        failures = setbacks = 0
+    def _persist(self, name: str, try_once: Callable[[], T], retries: RetryState) -> T:
+        """Try something until it works, or stop the run and say why: rule 1 of `retry_state`."""
+        retries.failures = 0
         while True:
             try:
-                return attempt()
+                return try_once()
+            except UnfinishedError as error:
+                log.info("%s waits: %s", name, error)
+                wait = error.wait
             except RetryError as error:
-                reason, wait, again = str(error), error.wait, not isinstance(error, UnfinishedError)
-            # An attempt limits its own setbacks, and then counts as one failure.
-            failures, setbacks = failures + again, 0 if again else setbacks + 1
-            if failures == TRIES:
-                raise RunStoppedError(
-                    f"{name} failed {TRIES} times and wrote nothing: {reason}. All committed "
-                    "rounds are intact. Bring the missing parties back, then resume."
-                )
-            log.info("%s %s: %s", name, "starts again" if again else "waits", reason)
-            self.events.retries += again
-            pause = min(0.1 * 2 ** (setbacks or failures), _LONGEST_PAUSE)
-            self.scheduler.network.pause(pause if wait else 0)
-            if wait:
-                self.scheduler.run(repair.check(self.scheduler))
-            self._heal(urgent=failures + setbacks > 1)
+                retries.count_failure()
+                if retries.out_of_tries:
+                    raise RunStoppedError(
+                        f"{name} failed {retries.failures} times and wrote nothing: {error}. All "
+                        "committed rounds are intact. Bring the missing parties back, then resume."
+                    ) from None
+                log.info("%s starts again: %s", name, error)
+                self.events.retries += 1
+                wait = error.wait
+            self._recover(retries, wait=wait)
+
+    def _recover(self, retries: RetryState, wait: bool) -> None:
+        """Between two tries: wait for absent parties, see who is back, and repair them."""
+        if wait:
+            count = retries.setbacks if retries.setbacks else retries.failures
+            self.scheduler.network.pause(min(_PAUSE_UNIT * 2**count, _LONGEST_PAUSE))
+            self.scheduler.run(repair.check(self.scheduler))
+        else:
+            self.scheduler.network.pause(seconds=0)
+        self._heal(urgent=retries.failures + retries.setbacks > 1)
+
+
+def _look_ahead(round: TrainingRound, following: TrainingRound | None) -> Flow[None]:
+    """Find the next round's union in the exchanges of this round's write."""
+    if following is None:
+        return
+    # If that fails, the next round goes on with its union when its own turn comes.
+    with suppress(RetryError):
+        yield from following.find_union(before=round)
 
 
 def _totals(result: Sum) -> tally.Totals:

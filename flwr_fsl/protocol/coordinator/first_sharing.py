@@ -7,8 +7,9 @@ import numpy as np
 from flwr_fsl.coding.field import Symbols
 from flwr_fsl.coding.randomness import Source
 from flwr_fsl.protocol.batch import Batch, join, pack_rows, pack_versions, pieces
-from flwr_fsl.protocol.coordinator.outcomes import succeeded
-from flwr_fsl.protocol.coordinator.scheduler import Flow, Scheduler
+from flwr_fsl.protocol.coordinator.outcomes import Flow, Outcomes
+from flwr_fsl.protocol.coordinator.roster import DatabaseRoster
+from flwr_fsl.protocol.coordinator.scheduler import Scheduler
 from flwr_fsl.protocol.messages import (
     Commit,
     Envelope,
@@ -24,26 +25,41 @@ from flwr_fsl.protocol.vectors import noise_source
 def share(
     scheduler: Scheduler, initial: Callable[[Batch], Symbols], sender: str, random: Source
 ) -> Flow[Commit]:
-    """Encode the initial model, piece by piece, onto the live databases."""
-    roster, setup = scheduler.roster, scheduler.roster.setup
-    commit, targets = scheduler.storage_tag().commit(), roster.live
+    """Encode the initial model, piece by piece, onto the live databases.
+
+    A database that misses a piece gets no later one. It is repaired afterwards.
+    """
+    roster = scheduler.roster
+    setup = roster.setup
+    commit = scheduler.storage_tag().commit()
+    targets = roster.live
     for rows in pieces(setup):
-        roster.require(targets, roster.parameters.readers, "live")
-        batch, tag = Batch(setup, rows), scheduler.storage_tag()
+        roster.require(targets, needed=roster.parameters.readers, state="live")
+        batch = Batch(setup, rows)
+        tag = scheduler.storage_tag()
         shares = batch.encode(initial(batch), noise_source(setup, random), targets)
-        piece = Piece(pack_rows(rows), pack_versions(np.zeros_like(rows)))
-        order = Install({sender: piece}, commit if rows[-1] == setup.rows - 1 else None, True)
-        outcomes = yield {
-            address: Task(
-                tag, order, (Envelope(EnvelopeKind.LOAD, sender, (address,), join(*planes)),)
-            )
-            for address, planes in zip(map(database_address, targets), shares, strict=True)
-        }
-        for database in targets:
-            if (outcome := outcomes.get(database_address(database))) and outcome.problem:
-                roster.lost(database, outcome.problem.text)
-        targets = [
-            database for database in targets if database_address(database) in succeeded(outcomes)
-        ]
-    roster.require(targets, roster.parameters.readers, "live")
+
+        piece = Piece(rows=pack_rows(rows), versions=pack_versions(np.zeros_like(rows)))
+        is_last = rows[-1] == setup.rows - 1
+        order = Install({sender: piece}, completes=commit if is_last else None, initial=True)
+        tasks = {}
+        for address, planes in zip(map(database_address, targets), shares, strict=True):
+            envelope = Envelope(EnvelopeKind.LOAD, sender, (address,), join(*planes))
+            tasks[address] = Task(tag, order, (envelope,))
+        outcomes = yield tasks
+        targets = _those_that_stored(roster, targets, outcomes)
+    roster.require(targets, needed=roster.parameters.readers, state="live")
     return commit
+
+
+def _those_that_stored(roster: DatabaseRoster, targets: list[int], outcomes: Outcomes) -> list[int]:
+    stored = []
+    for database in targets:
+        outcome = outcomes.get(database_address(database))
+        if outcome is None:
+            continue
+        if outcome.problem:
+            roster.lost(database, outcome.problem.text)
+        else:
+            stored.append(database)
+    return stored

@@ -8,26 +8,33 @@ from flwr_fsl.protocol.messages import Envelope, EnvelopeKind
 
 class Mail:
     def __init__(self) -> None:
+        # There is a box for each receiver and kind. It holds each sender's newest envelope.
         self._boxes: dict[tuple[str, EnvelopeKind], dict[str, Envelope]] = {}
 
     def collect(self, outcomes: Outcomes) -> None:
+        """Take in what these parties sent. An envelope in another party's name is dropped."""
         for sender, outcome in outcomes.items():
             for envelope in outcome.outbox:
-                if envelope.sender == sender:
-                    for receiver in envelope.receivers:
-                        self._boxes.setdefault((receiver, envelope.kind), {})[sender] = envelope
+                if envelope.sender != sender:
+                    continue
+                for receiver in envelope.receivers:
+                    box = self._boxes.setdefault((receiver, envelope.kind), {})
+                    box[sender] = envelope
 
-    def drop(self, step: EnvelopeKind) -> None:
-        self._boxes = {key: box for key, box in self._boxes.items() if key[1] is not step}
+    def drop(self, kind: EnvelopeKind) -> None:
+        for receiver, held in list(self._boxes):
+            if held is kind:
+                del self._boxes[receiver, held]
 
     def to(
-        self, receiver: str, *steps: EnvelopeKind, of: Iterable[str] | None = None
+        self, receiver: str, *kinds: EnvelopeKind, of: Iterable[str] | None = None
     ) -> tuple[Envelope, ...]:
-        """The receiver's envelopes of these steps, from all senders or only those named."""
+        """The receiver's envelopes of these kinds: from all senders, or only from those in `of`."""
         senders = None if of is None else set(of)
-        return tuple(
-            envelope.only_for(receiver)
-            for step in steps
-            for sender, envelope in self._boxes.get((receiver, step), {}).items()
-            if senders is None or sender in senders
-        )
+        found = []
+        for kind in kinds:
+            box = self._boxes.get((receiver, kind), {})
+            for sender, envelope in box.items():
+                if senders is None or sender in senders:
+                    found.append(envelope.only_for(receiver))
+        return tuple(found)

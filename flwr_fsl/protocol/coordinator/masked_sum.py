@@ -7,39 +7,39 @@
 4. Route. Each router adds what it got and passes it on, as shares if it is a write.
 5. Open. Each database adds the routers' messages and takes off the pads.
 
-A `RetryError` ends the attempt with nothing written, and its masks are never used again. From
-step 4 on the sum can be formed, and another attempt could give away the difference. So trouble
-there first raises `UnfinishedError`, after which `run` goes on where it was.
+A step that fails raises `RetryError`, with nothing written. `RetryState` then decides whether this
+attempt goes on at that step, or a new one begins.
 """
 
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from enum import Enum, auto
 
 from flwr_fsl.coding.field import Symbols
 from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.protocol import tally
-from flwr_fsl.protocol.coordinator import retrieval
 from flwr_fsl.protocol.coordinator.answers import Answers
-from flwr_fsl.protocol.coordinator.attempt import Attempt
-from flwr_fsl.protocol.coordinator.exposure import Exposure
-from flwr_fsl.protocol.coordinator.mail import Mail
+from flwr_fsl.protocol.coordinator.attempt import Attempt, Terms
 from flwr_fsl.protocol.coordinator.outcomes import (
+    Flow,
+    Outcomes,
     first_problem,
     succeeded,
     unheard,
 )
-from flwr_fsl.protocol.coordinator.retries import RetryError, UnfinishedError
+from flwr_fsl.protocol.coordinator.retries import RetryError
+from flwr_fsl.protocol.coordinator.retry_state import RetryState
 from flwr_fsl.protocol.coordinator.routers import Routers
-from flwr_fsl.protocol.coordinator.scheduler import Flow
+from flwr_fsl.protocol.coordinator.scheduler import Scheduler
 from flwr_fsl.protocol.messages import (
     Check,
     Close,
     Cohort,
     Deal,
     EnvelopeKind,
+    Groups,
     Open,
     Opened,
     Phase,
@@ -53,22 +53,18 @@ from flwr_fsl.protocol.unions.kinds import union_of
 log = logging.getLogger("flwr.fsl")
 
 _ROUTER_TRIES = 6
-_FINISH_TRIES = 6
-_SEEDERS = 3
-_FOR_CLOSING = (
-    EnvelopeKind.ANSWER,
-    EnvelopeKind.PAD,
-    EnvelopeKind.MASK,
-    EnvelopeKind.POINTS,
-    EnvelopeKind.ROOT,
-)
+_SEEDERS = 3  # so many clients are asked first to draw the multipliers
 
 
 @dataclass
 class Sum:
+    """What a finished attempt gives."""
+
     opened: Opened
     clients: list[str]  # S
     databases: list[int]  # those that opened it
+    planned: set[int]  # the databases that were given a part in it
+    reliable: set[int]  # those of them that failed at no step
 
     @property
     def tally(self) -> Symbols:
@@ -76,150 +72,218 @@ class Sum:
         return tally.FIELD.parse(data, len(data) // tally.FIELD.dtype.itemsize)
 
 
-class MaskedSum(Attempt):
-    @cached_property
-    def _exposure(self) -> Exposure | None:
-        # A weighing holds only example counts, which the totals show anyway.
-        if self.tag.phase is Phase.WEIGH or self.plan.weights.void:
-            return None
-        return Exposure(
-            self.roster.journal, self.tag.round, self.tag.phase, self.parameters.min_clients
-        )
+class Step(Enum):
+    """Where an attempt goes on. A failed opening goes back to routing, for a router's sake."""
 
-    def run(self, may_ask: Callable[[], bool] = lambda: True) -> Flow[Sum]:
-        """The clients are not asked for their answers before `may_ask` says so."""
-        if not self.unfinished:
+    DEAL = auto()
+    ANSWER = auto()
+    CLOSE = auto()
+    ROUTE = auto()
+
+
+class MaskedSum(Attempt):
+    """The clients are not asked for their answers before `may_ask` says so."""
+
+    def __init__(
+        self,
+        scheduler: Scheduler,
+        terms: Terms,
+        retries: RetryState,
+        *,
+        answers: Callable[[Attempt], Answers] = Answers,
+        may_ask: Callable[[], bool] = lambda: True,
+    ) -> None:
+        super().__init__(scheduler, terms, retries)
+        self._answers = answers(self)
+        self._may_ask = may_ask
+        self._next = Step.DEAL
+        # These three are filled in when the answers have come.
+        self._groups: Groups = ()
+        self._members: list[str] = []
+        self._routers: Routers
+
+    def run(self) -> Flow[Sum]:
+        """Go through the five steps. After a setback, the steps that are done are left out."""
+        if self._next is Step.DEAL:
             yield from self._deal()
-            while not may_ask():
-                yield {}
-            self._groups = yield from Answers(self, self._exposure).gather()
-            self._members = [client for group in self._groups for client in group]
-            self._routers = Routers(self._groups, self.tag.round, self.participants.unfit)
-            yield from self._close(self._routers.pending, self.plan.databases)
-            if self._exposure:
-                self._exposure.record(self._members)
-            self.unfinished, self._setbacks = True, 0
-        try:
-            yield from self._route()
-            result = yield from self._open()
-        except RetryError as error:
-            self._setbacks += 1
-            self.unfinished &= self._setbacks < _FINISH_TRIES
-            if self.unfinished:
-                raise UnfinishedError(str(error), wait=True) from None
-            raise
-        # The round may be kept for a while yet, and the mail is most of its memory.
-        self.unfinished, self.mail = False, Mail()
-        return result
+        if self._next is Step.ANSWER:
+            yield from self._answer()
+        if self._next is Step.CLOSE:
+            yield from self._close()
+        yield from self._route()
+        return (yield from self._open())
+
+    @property
+    def must_finish(self) -> bool:
+        """Whether a new attempt would do harm: once this one is closed, or has been paid for."""
+        return self._next is Step.ROUTE or self._answers.are_paid_for
+
+    # Step 1
 
     def _deal(self) -> Flow[None]:
-        seeder = ""
-        union = self.tag.phase is Phase.UNION
-        if union and self.parameters.A and union_of(self.roster.setup, self.plan).multipliers:
-            seeder = yield from self._seed()
-        retrieving = self.plan.bounds and self.plan.reading
-        if retrieving and retrieving.gaps:
-            raise RetryError(
-                f"own rows need {self.parameters.readers} up-to-date databases", wait=True
-            )
-        # Those without a seat get a bare check, which is how a database's return is noticed.
+        seeder = yield from self._find_seeder()
+        self.transfer.check_plan(self)
         order = Deal(self.plan, tuple(self.clients), seeder)
-        outcomes = yield {
-            address: Task(self.tag, order, self.mail.to(address, EnvelopeKind.FACTOR, of=[seeder]))
-            if database in self.plan.databases
-            else Task(self.tag, Check())
-            for database in self.roster.everyone
-            for address in [database_address(database)]
-        }
-        self.leave_out(unheard(outcomes, self.parameters.A, [seeder]) if seeder else [])
-        readers = self.plan.reading.asked if self.plan.reading else ()
-        self.accept(
-            outcomes, {*self.dealers, *self.holders(range(len(self.plan.group_teams))), *readers}
-        )
-        if retrieving:
-            retrieval.check_readers(self, outcomes)
+        tasks = {}
+        for database in self.roster.everyone:
+            address = database_address(database)
+            if database in self.plan.databases:
+                inbox = self.mail.to(address, EnvelopeKind.FACTOR, of=[seeder])
+                tasks[address] = Task(self.tag, order, inbox)
+            else:
+                # A database that is down gets a bare check, which is how its return is noticed.
+                tasks[address] = Task(self.tag, Check())
+        outcomes = yield tasks
 
-    def _seed(self) -> Flow[str]:
-        """Have a client make the multipliers that each team will deal."""
-        for asked in self.clients[:_SEEDERS], self.clients[_SEEDERS:]:
+        if seeder:
+            self.end_without(unheard(outcomes, self.parameters.A, [seeder]))
+        needed = self.dealers | self.group_databases()
+        if self.plan.reading:
+            needed.update(self.plan.reading.asked)
+        self.accept(outcomes, needed)
+        self.transfer.check_readers(self, outcomes)
+        self._next = Step.ANSWER
+
+    def _find_seeder(self) -> Flow[str]:
+        """The client that has drawn a union's multipliers for the dealers, or "" if none need to.
+
+        A lone dealer draws its own. The members of a team must all deal the same ones.
+        """
+        if self.tag.phase is not Phase.UNION or self.parameters.A == 0:
+            return ""
+        if not union_of(self.roster.setup, self.plan).multipliers:
+            return ""
+        for asked in (self.clients[:_SEEDERS], self.clients[_SEEDERS:]):
             outcomes = yield {client: Task(self.tag, Seed(self.plan)) for client in asked}
-            if willing := succeeded(outcomes):
+            willing = succeeded(outcomes)
+            if willing:
                 self.mail.collect(willing)
                 return next(iter(willing))
-        raise self.too_few(0, outcomes)
+        raise self.too_few(count=0, outcomes=outcomes)
 
-    def _close(self, routers: dict[int, str], others: Iterable[int] = ()) -> Flow[None]:
-        # Only the mail of S is passed on, so a late answer reaches no database.
+    # Step 2
+
+    def _answer(self) -> Flow[None]:
+        while not self._may_ask():
+            yield {}
+        self._groups = yield from self._answers.gather()
+        self._members = [client for group in self._groups for client in group]
+        self._routers = Routers(self._groups, self.tag.round, self.retries.unfit_routers)
+        self._next = Step.CLOSE
+
+    # Step 3
+
+    def _close(self) -> Flow[None]:
+        """Fix S. Only the dealers know the masks, so nobody can stand in for one that is lost."""
+        # Every database takes part, to check the clients' pads before the sum depends on them.
+        yield from self._close_for(self._routers.pending, also=self.plan.databases)
+        if self.exposure:
+            self.exposure.record(self._members)
+        self._next = Step.ROUTE
+
+    def _close_for(self, routers: dict[int, str], also: Iterable[int] = ()) -> Flow[None]:
+        """Have the dealers and the groups' databases send these routers, by group, their parts."""
         order = Close(self.plan, self._groups, dict(routers))
-        seated = self.dealers | self.holders(routers)
-        outcomes = yield {
-            address: Task(
-                self.tag,
-                order,
-                self.mail.to(address, *_FOR_CLOSING, of=self._members),
-            )
-            for address in map(database_address, sorted(seated.union(others)))
-            if address not in self.lost
-        }
-        self.leave_out(unheard(outcomes | self.lost, self.parameters.A, self._members))
-        self.accept(outcomes, seated)
+        needed = self.dealers | self.group_databases(routers)
+        tasks = {}
+        for database in map(database_address, sorted(needed.union(also))):
+            if database not in self.behind:
+                # Only the mail of S is passed on, so a late answer reaches no database.
+                inbox = self.for_closing(database, self._members)
+                tasks[database] = Task(self.tag, order, inbox)
+        outcomes = yield tasks
+        self.end_without(unheard(outcomes | self.behind, self.parameters.A, self._members))
+        self.accept(outcomes, needed)
+
+    # Step 4
 
     def _route(self) -> Flow[None]:
-        routers, cohort = self._routers, Cohort.of(self._groups)
+        """Have each group routed. A router that fails is replaced, and the same S closed again."""
+        routers = self._routers
+        cohort = Cohort.of(self._groups)
         for _ in range(_ROUTER_TRIES):
             tasks = {}
             for group, router in routers.to_ask().items():
-                order = Route(self.plan, group, cohort)
-                adds_rows = order.first and self.tag.phase is Phase.WRITE
-                inbox = self.mail.to(
-                    router, EnvelopeKind.SUM, EnvelopeKind.CLOSING, *[EnvelopeKind.READ] * adds_rows
-                )
-                tasks[router] = Task(self.tag, order, inbox)
-            self.participants.routers.update(tasks)
-            outcomes = (yield tasks) if tasks else {}
+                tasks[router] = self._routing_task(router, Route(self.plan, group, cohort))
+            if not self.plan.weights.void:
+                self.retries.routers.update(tasks)
+            outcomes: Outcomes = {}
+            if tasks:
+                outcomes = yield tasks
             self.mail.collect(succeeded(outcomes))
             routers.succeeded(succeeded(outcomes))
             if not routers.pending:
                 return
+
             self.roster.events.router_replacements += len(routers.pending)
             successors = routers.successors()
-            yield from self._close(successors)
+            yield from self._close_for(successors)
             routers.pending = successors
         raise RetryError(f"a group's routers all failed ({first_problem(outcomes)})")
 
+    def _routing_task(self, router: str, order: Route) -> Task:
+        kinds = [EnvelopeKind.SUM, EnvelopeKind.CLOSING]
+        if order.first and self.tag.phase is Phase.WRITE:
+            # The first router adds the rows' current values to the increments.
+            kinds.append(EnvelopeKind.READ)
+        return Task(self.tag, order, self.mail.to(router, *kinds))
+
+    # Step 5
+
     def _open(self) -> Flow[Sum]:
+        """Have the databases open the sum. That needs no dealer and no group's database."""
         routers = self._routers.done
         order = Open(self.plan, self._groups, dict(routers))
-        databases = self.roster.everyone if self._setbacks else self.plan.databases
-        outcomes = yield {
-            address: Task(
-                self.tag,
-                order,
-                self.mail.to(address, EnvelopeKind.ROUTED, EnvelopeKind.SHARE, of=routers.values())
-                + self.mail.to(address, EnvelopeKind.PAD, of=self._members),
+        # After a setback, a database that has returned since the deal may help to finish.
+        databases = self.roster.everyone if self.retries.setbacks else self.plan.databases
+        tasks = {}
+        for database in map(database_address, databases):
+            routed = self.mail.to(
+                database, EnvelopeKind.ROUTED, EnvelopeKind.SHARE, of=routers.values()
             )
-            for address in map(database_address, databases)
-        }
+            pads = self.mail.to(database, EnvelopeKind.PAD, of=self._members)
+            tasks[database] = Task(self.tag, order, routed + pads)
+        outcomes = yield tasks
+
         for router in unheard(outcomes, self.parameters.A, self._members):
             log.warning("What %s sent in round %d is unusable", router, self.tag.round)
             self._routers.unheard(router)
-        opened = succeeded(outcomes)
-        votes = {d: opened[a].opened for d in databases if (a := database_address(d)) in opened}
-        counted = Counter(vote for vote in votes.values() if vote).most_common(1)
-        if not counted or counted[0][1] <= self.parameters.A:
-            if len(votes) >= self.parameters.team_size:
-                raise RunStoppedError(
-                    f"The databases disagree on a sum beyond what A={self.parameters.A} can "
-                    "correct. This round was not written. Replace the faulty ones, then resume."
-                )
-            raise RetryError(f"too few databases opened the sum ({first_problem(outcomes)})")
-        result = Sum(counted[0][0], self._members, list(votes))
-        self.roster.name_liars(d for d, vote in votes.items() if vote != result.opened)
-        if result.opened.staged:
-            current = sum(map(self.roster.is_current, votes))
-            if current < self.parameters.readers:
-                raise RetryError(
-                    f"{self.parameters.readers} up-to-date databases must stage a write, but "
-                    f"{current} did ({first_problem(outcomes)})"
-                )
-        return result
+        votes = {}
+        for index in databases:
+            outcome = outcomes.get(database_address(index))
+            if outcome and not outcome.problem:
+                votes[index] = outcome.opened
+        opened = self._majority(votes, outcomes)
+        self.roster.name_liars(database for database, vote in votes.items() if vote != opened)
+        if opened.staged:
+            self._check_staging(votes, outcomes)
+        planned = set(self.plan.databases)
+        return Sum(
+            opened=opened,
+            clients=self._members,
+            databases=list(votes),
+            planned=planned,
+            reliable=planned.intersection(votes) - self.faltered,
+        )
+
+    def _majority(self, votes: dict[int, Opened | None], outcomes: Outcomes) -> Opened:
+        """What more than A databases have opened alike."""
+        counts = Counter(vote for vote in votes.values() if vote)
+        for opened, count in counts.most_common(1):
+            if count > self.parameters.A:
+                return opened
+        if len(votes) >= self.parameters.team_size:
+            raise RunStoppedError(
+                f"The databases disagree on a sum beyond what A={self.parameters.A} can "
+                "correct. This round was not written. Replace the faulty ones, then resume."
+            )
+        raise RetryError(f"too few databases opened the sum ({first_problem(outcomes)})")
+
+    def _check_staging(self, databases: Iterable[int], outcomes: Outcomes) -> None:
+        """A write may be committed only if enough databases could serve the model afterwards."""
+        current = [database for database in databases if self.roster.is_current(database)]
+        if len(current) < self.parameters.readers:
+            raise RetryError(
+                f"{self.parameters.readers} up-to-date databases must stage a write, but "
+                f"{len(current)} did ({first_problem(outcomes)})"
+            )

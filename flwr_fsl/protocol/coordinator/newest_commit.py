@@ -13,9 +13,11 @@ def newest_credible(
     claims: Iterable[T | None], liars: int, round_of: Callable[[T], int]
 ) -> T | None:
     """The newest claim that more than A databases make alike, so that not all of them lie."""
-    credible = [c for c, count in Counter(claims).most_common() if c and count > liars]
+    counts = Counter(claim for claim in claims if claim is not None)
+    credible = [claim for claim, count in counts.most_common() if count > liars]
     return max(credible, key=round_of, default=None)
 
 
 def newest_commit(statuses: Iterable[Status], liars: int) -> Commit | None:
-    return newest_credible((status.whole for status in statuses), liars, lambda c: c.round)
+    claims = (status.whole for status in statuses)
+    return newest_credible(claims, liars, round_of=lambda commit: commit.round)

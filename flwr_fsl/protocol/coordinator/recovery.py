@@ -2,9 +2,9 @@
 
 from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.protocol.coordinator.newest_commit import newest_credible
+from flwr_fsl.protocol.coordinator.outcomes import Outcomes, succeeded
 from flwr_fsl.protocol.coordinator.scheduler import Network
 from flwr_fsl.protocol.messages import (
-    Outcome,
     Phase,
     Recall,
     Recalled,
@@ -16,6 +16,7 @@ from flwr_fsl.protocol.messages import (
 )
 
 _TRIES = 7
+_PAUSE_UNIT = 0.1  # in seconds. Each pause is twice the one before
 
 
 def recall(setup: Setup, network: Network) -> Recalled | None:
@@ -24,24 +25,36 @@ def recall(setup: Setup, network: Network) -> Recalled | None:
     A write that none has applied yet is given up. No client has trained on top of it.
     Round 0 may be a first sharing that was cut short, and is for the caller to do again.
     """
-    p = setup.parameters
-    request = Request(setup, None, (Task(Tag("", 0, Phase.STORAGE, 0), Recall()),))
-    # So many overlap, in 2A + 1, with the D + 2A that took the last write.
-    needed, heard = p.N - p.readers + p.team_size, dict[str, Outcome]()
-    for tries in range(_TRIES):
-        waiting = [a for a in map(database_address, range(p.N)) if a not in heard]
-        if tries:
-            network.pause(0.1 * 2**tries)
-        replies = network.exchange(dict.fromkeys(waiting, request)).replies
-        heard |= {party: reply.outcomes[0] for party, reply in replies.items() if reply.outcomes}
-        answers = [outcome.recalled for outcome in heard.values() if not outcome.problem]
-        if len(answers) >= needed or len(heard) == p.N:
-            break
+    parameters = setup.parameters
+    # D + 2A databases took the last write. Any set of this size has 2A + 1 of those, and so
+    # more than A honest ones.
+    needed = parameters.N - parameters.readers + parameters.team_size
+    heard = _ask_until_enough(setup, network, needed)
+    answers = [outcome.recalled for outcome in succeeded(heard).values()]
     if len(answers) < needed:
-        reason = next((o.problem.text for o in heard.values() if o.problem), "no reply")
+        problems = [outcome.problem.text for outcome in heard.values() if outcome.problem]
+        reason = problems[0] if problems else "no reply"
         raise RunStoppedError(
             f"Without its journal, a run needs {needed} databases to say where it stands, and "
             f"{len(answers)} did ({reason}). Use the run's settings, and bring back its "
             "databases or restore the journal."
         )
-    return newest_credible(answers, p.A, lambda answer: answer.whole.round)
+    return newest_credible(answers, parameters.A, round_of=lambda answer: answer.whole.round)
+
+
+def _ask_until_enough(setup: Setup, network: Network, needed: int) -> Outcomes:
+    tag = Tag(session="", round=0, phase=Phase.STORAGE, attempt=0)
+    request = Request(setup, head=None, tasks=(Task(tag, Recall()),))
+    databases = [database_address(index) for index in range(setup.parameters.N)]
+    heard: Outcomes = {}
+    for tries in range(_TRIES):
+        if tries > 0:
+            network.pause(_PAUSE_UNIT * 2**tries)
+        waiting = [database for database in databases if database not in heard]
+        replies = network.exchange(dict.fromkeys(waiting, request)).replies
+        for database, reply in replies.items():
+            if reply.outcomes:
+                heard[database] = reply.outcomes[0]
+        if len(succeeded(heard)) >= needed or len(heard) == len(databases):
+            break
+    return heard

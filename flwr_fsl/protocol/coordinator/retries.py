@@ -1,17 +1,28 @@
-"""The ways in which an attempt can fail without ending the run."""
+"""The ways in which an attempt can fail without ending the run. `retry_state` has the rules."""
 
 
 class RetryError(Exception):
-    """This attempt is over and wrote nothing. Another may succeed, after a pause if `wait`."""
+    """A step has failed, and nothing was written.
 
-    def __init__(self, reason: str, wait: bool = False) -> None:
+    `wait` says that the cause may pass with time, so that a pause is worth while.
+    """
+
+    def __init__(self, reason: str, *, wait: bool = False) -> None:
         super().__init__(reason)
         self.wait = wait
 
 
+class SpoiltError(RetryError):
+    """The attempt can never be finished, however far it has come."""
+
+
 class UnfinishedError(RetryError):
-    """The attempt has reached its routers, and is to be finished and not started again."""
+    """The attempt has had a setback. It is kept, and goes on at the step that failed."""
 
 
 class TooFewClientsError(RetryError):
-    pass
+    """Fewer than `min_clients` clients have given an answer that may be summed."""
+
+
+class WithheldError(TooFewClientsError):
+    """Enough clients are there, but their sum would be too close to an earlier attempt's."""

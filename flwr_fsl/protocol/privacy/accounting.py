@@ -13,9 +13,12 @@ from flwr_fsl.protocol.messages import ProblemKind
 from flwr_fsl.protocol.parameters import Privacy
 from flwr_fsl.protocol.task_context import RefusalError
 
+_PRECISION = 1e-9  # of the limit, as a fraction of it
+
 
 def epsilon_of(cost: float, delta: float) -> float:
-    # It takes a second to import, which a run without privacy should not pay.
+    """The ε that answers of this total cost come to."""
+    # The library takes a second to import, which a run without privacy should not pay.
     import dp_accounting
 
     accountant = dp_accounting.rdp.RdpAccountant()
@@ -25,13 +28,21 @@ def epsilon_of(cost: float, delta: float) -> float:
 @lru_cache(maxsize=16)
 def limit_of(privacy: Privacy) -> float:
     """The largest total cost that stays within the budget."""
-    fits, passes = 0.0, privacy.epsilon
-    while epsilon_of(passes, privacy.delta) <= privacy.epsilon:
-        passes *= 2
-    while passes - fits > 1e-9 * passes:
-        middle = (fits + passes) / 2
-        within = epsilon_of(middle, privacy.delta) <= privacy.epsilon
-        fits, passes = (middle, passes) if within else (fits, middle)
+
+    def is_within(cost: float) -> bool:
+        return epsilon_of(cost, privacy.delta) <= privacy.epsilon
+
+    # The limit is found by bisection, between a cost that fits and one that is too high.
+    fits = 0.0
+    too_high = privacy.epsilon
+    while is_within(too_high):
+        too_high *= 2
+    while too_high - fits > _PRECISION * too_high:
+        middle = (fits + too_high) / 2
+        if is_within(middle):
+            fits = middle
+        else:
+            too_high = middle
     return fits
 
 
@@ -44,8 +55,10 @@ class Budget(msgspec.Struct):
     limit: float = 0.0
 
     def check(self, privacy: Privacy, cost: float) -> None:
+        """Refuse the task unless the budget covers an answer of this cost."""
         if self.privacy != privacy:
-            self.privacy, self.limit = privacy, limit_of(privacy)
+            self.privacy = privacy
+            self.limit = limit_of(privacy)
         if self.spent + cost > self.limit:
             raise RefusalError(
                 ProblemKind.SPENT,

@@ -1,0 +1,194 @@
+"""What each kind of transfer adds to the five steps of a masked sum, on the coordinator's side.
+
+`protocol/transfers` has what the parties compute. `steps_of` is the one place that chooses.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Protocol, TypeAlias
+
+from flwr_fsl.protocol.coordinator.mail import Mail
+from flwr_fsl.protocol.coordinator.outcomes import (
+    Flow,
+    Outcomes,
+    first_problem,
+    succeeded,
+    unheard,
+)
+from flwr_fsl.protocol.coordinator.retries import RetryError
+from flwr_fsl.protocol.messages import (
+    Bounds,
+    EnvelopeKind,
+    Fetch,
+    Outcome,
+    Plan,
+    Query,
+    Task,
+    database_address,
+)
+from flwr_fsl.protocol.transfers.tables import all_dealers
+
+if TYPE_CHECKING:
+    from flwr_fsl.protocol.coordinator.attempt import Attempt
+
+Kinds: TypeAlias = tuple[EnvelopeKind, ...]
+# Envelopes that a client must send: the kind of each, and the databases that it goes to.
+Due: TypeAlias = list[tuple[EnvelopeKind, Sequence[int]]]
+
+
+class TransferSteps(Protocol):
+    """One attempt has one of these. Its methods stand in the order in which they are called."""
+
+    one_group: bool  # whether all clients form a single group, with a single router
+    for_reading: Kinds  # the envelopes from which a client reads its rows
+    for_closing: Kinds  # what clients write to the dealers, beside their masked answers
+    accused: set[int]  # the readers from which a dealer says that it got nothing usable
+
+    def check_plan(self, attempt: "Attempt") -> None:
+        """Before the deal: raise `RetryError` if the plan's readers are not enough."""
+
+    def check_readers(self, attempt: "Attempt", dealt: Outcomes) -> None:
+        """After the deal: raise `RetryError` if what the readers sent is not enough."""
+
+    def prepare(self, attempt: "Attempt", clients: Sequence[str]) -> Flow[Outcomes]:
+        """Get these clients' rows into the mail. Those that succeed can be asked to answer."""
+
+    def due_with_a_write(self, plan: Plan) -> Due:
+        """The envelopes of the kinds `for_closing` that each client must send."""
+
+    def tidy_up(self, mail: Mail) -> None:
+        """After the answers: drop the mail that has served its purpose."""
+
+
+def steps_of(bounds: Bounds) -> TransferSteps:
+    return OwnRowsSteps() if bounds else UnionSteps()
+
+
+class UnionSteps:
+    """The paper's transfer adds no step: readers send the whole union along with the deal."""
+
+    one_group = False
+    for_reading: Kinds = (EnvelopeKind.READ,)
+    for_closing: Kinds = ()
+
+    def __init__(self) -> None:
+        self.accused: set[int] = set()
+
+    def check_plan(self, attempt: "Attempt") -> None:
+        """Any reading that the roster makes will do."""
+
+    def check_readers(self, attempt: "Attempt", dealt: Outcomes) -> None:
+        """Every client decodes the whole union, and so finds out for itself."""
+
+    def prepare(self, attempt: "Attempt", clients: Sequence[str]) -> Flow[Outcomes]:
+        yield from ()
+        return dict.fromkeys(clients, Outcome())
+
+    def due_with_a_write(self, plan: Plan) -> Due:
+        return []
+
+    def tidy_up(self, mail: Mail) -> None:
+        """The first router still needs what the readers sent."""
+
+
+class OwnRowsSteps:
+    """Between the deal and the answers, clients send queries and the dealers fetch their rows."""
+
+    # Most of a router's traffic is then the union, and a single router has it only once.
+    one_group = True
+    for_reading: Kinds = (EnvelopeKind.KEY, EnvelopeKind.FETCHED)
+    for_closing: Kinds = (EnvelopeKind.POINTS, EnvelopeKind.ROOT)
+
+    def __init__(self) -> None:
+        self.accused: set[int] = set()
+        self._two_faced: list[int] = []  # readers that gave the dealers different ciphertexts
+
+    def check_plan(self, attempt: "Attempt") -> None:
+        reading = attempt.plan.reading
+        if reading and reading.gaps:
+            needed = attempt.parameters.readers
+            raise RetryError(f"own rows need {needed} up-to-date databases", wait=True)
+
+    def check_readers(self, attempt: "Attempt", dealt: Outcomes) -> None:
+        """Go on only if every reader has sent all dealers the same, and all clients its key.
+
+        A client must never fail over a row that a liar has spoilt, since that would show whose
+        row it is. It can correct all A liars only if no honest reader is missing.
+        """
+        if attempt.plan.reading is None:
+            return
+        liars = attempt.parameters.A
+        readers = list(attempt.plan.reading.readers)
+        ciphertexts = {r: _audiences(dealt, r, EnvelopeKind.CIPHER) for r in readers}
+        if liars > 0:
+            # No honest reader sends two ciphertexts. One that does is among the A liars, so
+            # clients can correct the whole of its part.
+            self._two_faced = [reader for reader in readers if len(ciphertexts[reader]) > 1]
+            attempt.roster.name_liars(self._two_faced)
+            readers = [reader for reader in readers if reader not in self._two_faced]
+
+        keyless: dict[int, set[str]] = {}  # by reader: the clients that did not get its key
+        keys_missed = Counter[str]()
+        for reader in readers:
+            audiences = _audiences(dealt, reader, EnvelopeKind.KEY)
+            keyless[reader] = set(attempt.clients).difference(*audiences)
+            keys_missed.update(keyless[reader])
+
+        dealers = tuple(map(database_address, all_dealers(attempt.plan)))
+        failed = set()
+        for reader in readers:
+            # A client that misses more than A keys cannot read at all, whatever its rows are.
+            # Its failure shows nothing, and so is no reason to stop.
+            endangers = any(keys_missed[client] <= liars for client in keyless[reader])
+            if endangers or ciphertexts[reader] != [dealers]:
+                failed.add(reader)
+        if failed:
+            attempt.roster.suspect(failed)
+            raise RetryError(
+                f"databases {sorted(failed)} did not serve their rows ({first_problem(dealt)})"
+            )
+
+    def prepare(self, attempt: "Attempt", clients: Sequence[str]) -> Flow[Outcomes]:
+        queries = yield dict.fromkeys(clients, Task(attempt.tag, Query(attempt.plan)))
+        asking = succeeded(queries)
+        if asking:
+            attempt.mail.collect(asking)
+            yield from self._fetch(attempt, list(asking))
+        return queries
+
+    def due_with_a_write(self, plan: Plan) -> Due:
+        due: Due = [(EnvelopeKind.POINTS, all_dealers(plan))]
+        due += [(EnvelopeKind.ROOT, team) for team in plan.dealers]
+        return due
+
+    def tidy_up(self, mail: Mail) -> None:
+        mail.drop(EnvelopeKind.FETCHED)
+
+    def _fetch(self, attempt: "Attempt", clients: list[str]) -> Flow[None]:
+        """Have the dealers answer these clients' queries from the readers' ciphertexts."""
+        assert attempt.plan.reading
+        mail = attempt.mail
+        order = Fetch(attempt.plan, tuple(clients), liars=tuple(self._two_faced))
+        tasks = {}
+        for dealer in map(database_address, sorted(attempt.dealers)):
+            ciphertexts = mail.to(dealer, EnvelopeKind.CIPHER)
+            queries = mail.to(dealer, EnvelopeKind.QUERY, of=clients)
+            tasks[dealer] = Task(attempt.tag, order, ciphertexts + queries)
+        fetched = yield tasks
+        mail.drop(EnvelopeKind.QUERY)
+
+        silent = set[str]()
+        for outcome in fetched.values():
+            silent.update(outcome.silent)
+        readers = attempt.plan.reading.readers
+        self.accused = {reader for reader in readers if database_address(reader) in silent}
+        attempt.end_without(unheard(fetched, attempt.parameters.A, clients))
+        attempt.accept(fetched, needed=attempt.dealers)
+
+
+def _audiences(dealt: Outcomes, reader: int, kind: EnvelopeKind) -> list[tuple[str, ...]]:
+    """The receivers of each envelope of this kind that a reader sent with the deal."""
+    outcome = dealt.get(database_address(reader))
+    if outcome is None or outcome.problem:
+        return []
+    return [envelope.receivers for envelope in outcome.outbox if envelope.kind is kind]
