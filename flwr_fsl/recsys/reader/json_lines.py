@@ -1,9 +1,9 @@
 """Reads JSON Lines, in which each line is an object and its keys are the columns."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
-from itertools import chain, islice
+from itertools import chain, islice, repeat
 from typing import Any, TypeAlias
 
 import msgspec
@@ -120,12 +120,12 @@ def _list_array(values: list[Any], key: str, lines: list[int], report: Report) -
     lists = [value if isinstance(value, list) else [value] for value in values]
     lengths = [len(entries) for entries in lists]
     all_entries = list(chain.from_iterable(lists))
-    line_of_each_entry = np.repeat(lines, lengths).tolist()
+    line_of_each_entry = chain.from_iterable(map(repeat, lines, lengths))
     texts = _text_array(all_entries, key, line_of_each_entry, report)
     return pa.ListArray.from_arrays(np.cumsum([0, *lengths]), texts)
 
 
-def _text_array(values: list[Any], key: str, lines: list[int], report: Report) -> pa.Array:
+def _text_array(values: list[Any], key: str, lines: Iterable[int], report: Report) -> pa.Array:
     """The values as the text that a CSV file would hold. Objects and lists are rejected."""
     types = set(map(type, values))
     if list in types or dict in types:
