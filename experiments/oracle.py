@@ -20,17 +20,25 @@ class Witness:
     """Notes, from outside the coordinator, who answered each attempt and whom it summed."""
 
     def __init__(self, network: Network, workers: dict) -> None:
-        self._network, self._workers = network, workers
-        self._answered, self._members, self._plans = defaultdict(set), {}, {}
-        self._routed, self._opened = {}, {}  # the keys are tags, in order
+        self._network = network
+        self._workers = workers
+        # All of these are by an attempt's tag.
+        self._answered = defaultdict(set)
+        self._members = {}
+        self._plans = {}
+        # These two serve as ordered sets of tags.
+        self._routed = {}
+        self._opened = {}
 
     def exchange(self, requests: Mapping[str, Request]) -> Exchange:
         for task in (task for request in requests.values() for task in request.tasks):
             if isinstance(task.order, Close):
                 self._members[task.tag] = set().union(*task.order.groups)
                 self._plans[task.tag] = task.order.plan
-            elif isinstance(task.order, Route | Open):
-                (self._routed if isinstance(task.order, Route) else self._opened)[task.tag] = None
+            elif isinstance(task.order, Route):
+                self._routed[task.tag] = None
+            elif isinstance(task.order, Open):
+                self._opened[task.tag] = None
         result = self._network.exchange(requests)
         for party, reply in result.replies.items():
             for task, outcome in zip(requests[party].tasks, reply.outcomes, strict=False):
@@ -57,7 +65,8 @@ class Witness:
         sums = defaultdict(list)
         for tag in self._routed:
             if tag.phase is not Phase.WEIGH and not self._plans[tag].weights.void:
-                earlier, members = sums[tag.round, tag.phase], self._members[tag]
+                earlier = sums[tag.round, tag.phase]
+                members = self._members[tag]
                 if not members <= self._answered[tag] or (
                     members < self._answered[tag] and not earlier
                 ):
@@ -69,7 +78,8 @@ class Witness:
                     raise WrongError("two sums differ by fewer than min_clients")
 
     def _add_round(self, model, write, weighting: str) -> None:
-        round, workers = write.round, self._workers
+        round = write.round
+        workers = self._workers
         before = [
             tag
             for tag in self._opened
@@ -90,11 +100,10 @@ class Witness:
 
     def _total(self, write, union: set[str], before: list) -> int:
         """The coordinator's Σn, if it is the count of a sum that has all of the write's clients."""
-        round, totals = write.round, self._plans[write].weights
-        members, counts = (
-            self._members[write],
-            {c: w.count(round) for c, w in self._workers.items()},
-        )
+        round = write.round
+        totals = self._plans[write].weights
+        members = self._members[write]
+        counts = {client: worker.count(round) for client, worker in self._workers.items()}
         if totals.weighed:
             sets = (self._members[tag] for tag in before if tag.phase is not Phase.UNION)
             possible = {sum(map(counts.get, some)) for some in sets if some >= members}

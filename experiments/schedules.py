@@ -1,10 +1,11 @@
 """Random parameters and fault schedules against a plaintext oracle.
 
-    python -m experiments.schedules --count 20000
+    python -m experiments.schedules --count 20000 --with-privacy 5000
 
-A schedule has drop-outs of every party, lost replies, a destroyed store, up to A liars, changing
-example counts, a model of several pieces, and crashes of the coordinator at any exchange. It has
-either transfer and either kind of union, and may ask its clients in pieces.
+The runs with privacy are those of `budget/schedule.py`. Any other schedule
+has drop-outs of every party, lost replies, a destroyed store, up to A liars, changing example
+counts, a model of several pieces, and crashes of the coordinator at any exchange. It has either
+transfer and either kind of union, and may ask its clients in pieces.
 
 Its faults are within what is promised, so a run that stops is a failure. One client may be gone
 for good, and so may one database, if D + 2A are left that do not refuse their work. All other
@@ -26,6 +27,7 @@ from unittest.mock import patch
 import msgspec
 import numpy as np
 
+from experiments.budget import schedule as with_privacy
 from experiments.oracle import Witness, WrongError
 from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.experiment.config.fault_settings import Faults, Lie
@@ -42,7 +44,10 @@ from flwr_fsl.sandbox.network import Sandbox
 from flwr_fsl.sandbox.scripted_worker import ScriptedWorker
 from flwr_fsl.submodels.layout import Layout, Shared
 
-ROUNDS, OUTAGE = 3, 4
+ROUNDS = 3
+OUTAGE = 4  # pauses
+_SEEDS_AT_A_TIME = 10
+_REPORT_EVERY = 1000
 REFUSALS = "deny", "malformed", "stall"
 
 
@@ -54,23 +59,30 @@ class Mishaps:
     """Adds lost replies, parties that are gone for good, and crashes amid an exchange."""
 
     def __init__(self, sandbox: Sandbox, faults: Faults, seed: int, rng: random.Random) -> None:
-        self._sandbox, self._rng, p = sandbox, rng, sandbox.setup.parameters
+        self._sandbox = sandbox
+        self._rng = rng
+        parameters = sandbox.setup.parameters
         self._faulty = FaultyNetwork(sandbox, faults, seed, str, sandbox.destroy)
         self._loss = rng.choice([0, 0, 0.02, 0.05])
         # The first sharing is a small part of a run, so it gets crashes of its own.
         self._crashes = {rng.randrange(rng.choice([4, 40])) for _ in range(rng.randint(0, 2))}
         self._gone_from = {}  # by party: an exchange
-        if len(sandbox.workers) > p.min_clients and rng.random() < 0.3:
+        if len(sandbox.workers) > parameters.min_clients and rng.random() < 0.3:
             self._gone_from[rng.choice(list(sandbox.workers))] = rng.randrange(30)
-        honest = sorted(set(range(p.N)) - set(faults.lying(p, seed)))
-        refusers = faults.liars * (faults.lie in REFUSALS)
-        if max(p.quorum, p.readers + refusers) < p.N and rng.random() < 0.15:
+        honest = sorted(set(range(parameters.N)) - set(faults.lying(parameters, seed)))
+        refusers = faults.liars if faults.lie in REFUSALS else 0
+        needed = max(parameters.quorum, parameters.readers + refusers)
+        if needed < parameters.N and rng.random() < 0.15:
             self._gone_from[database_address(rng.choice(honest))] = 0
+        # A drop-out with a chance of 1 never ends.
         self._endless = 1 in msgspec.structs.astuple(faults)[:4]
-        self._count, self._pauses, self.crashed = 0, Counter(), 0
+        self._count = 0  # of exchanges
+        self._pauses = Counter()  # by round
+        self.crashed = 0
 
     def exchange(self, requests: Mapping[str, Request]) -> Exchange:
-        crash, self._count = self._count in self._crashes, self._count + 1
+        crash = self._count in self._crashes
+        self._count += 1
         gone = {party for party, moment in self._gone_from.items() if moment < self._count}
         requests = {
             party: request
@@ -98,19 +110,22 @@ def draw_parameters(rng: random.Random) -> Parameters:
     given = {
         "E": E,
         "A": rng.choices([0, 1, 2], [20, 9, 1])[0],
-        "J": E + (rng.random() < 0.1),
+        "J": E + 1 if rng.random() < 0.1 else E,
         "D": E + rng.randint(1, 3),
         "delta": rng.choice(["0", "1/4", "2/5", "1/2", "5/6", "1"]),
         "min_clients": rng.randint(2, 3),
         "weighting": rng.choice(["examples", "examples", "per_row", "uniform"]),
         "randomness": rng.choice(["seeded"] * 4 + ["full"]),
     }
-    return Parameters.resolve(**given, N=Parameters.resolve(**given).N + (rng.random() < 0.25))
+    spare = 1 if rng.random() < 0.25 else 0
+    return Parameters.resolve(**given, N=Parameters.resolve(**given).N + spare)
 
 
 def draw_faults(rng: random.Random, parameters: Parameters) -> Faults:
     lie = rng.choice([*get_args(Lie), "stall", "stall"])
-    most = min(parameters.A, parameters.N - parameters.readers if lie in REFUSALS else parameters.A)
+    most = parameters.A
+    if lie in REFUSALS:
+        most = min(most, parameters.N - parameters.readers)
     return Faults(
         *(rng.choice([0, 0, 0.1, 0.3]) for _ in range(4)),
         destroy_database_at=rng.choice([None, None, 1, 2]),
@@ -120,7 +135,8 @@ def draw_faults(rng: random.Random, parameters: Parameters) -> Faults:
 
 
 def draw_workers(rng: np.random.Generator, rows: int, width: int) -> dict[str, ScriptedWorker]:
-    workers, counts_first = {}, rng.random() < 0.5
+    workers = {}
+    counts_first = rng.random() < 0.5
     for number in range(rng.integers(3, 8)):
         script = {}
         for round in range(1, ROUNDS + 1):
@@ -146,7 +162,8 @@ def train(
     again: bool,
 ):
     """One life of a coordinator, in the strategy's steps. Returns its events."""
-    journal, clients = sandbox.journal, list(sandbox.workers)
+    journal = sandbox.journal
+    clients = list(sandbox.workers)
     for worker in sandbox.workers.values():
         worker.trained.clear()
     if again and not journal.entries:
@@ -164,25 +181,32 @@ def train(
 
 def run_schedule(seed: int, parameters=None, faults=None) -> tuple[str, dict]:
     """Returns "right", "stopped" (with all commits right) or what is wrong, and the events."""
-    rng, numbers = random.Random(seed), np.random.default_rng(seed)
+    rng = random.Random(seed)
+    numbers = np.random.default_rng(seed)
     parameters = parameters or draw_parameters(rng)
     faults = faults or draw_faults(rng, parameters)
     shape = rng.randint(1, 12), rng.randint(1, 9)
-    workers, initial = draw_workers(numbers, *shape), numbers.integers(-(10**7), 10**7, shape)
+    workers = draw_workers(numbers, *shape)
+    initial = numbers.integers(-(10**7), 10**7, shape)
     layout = Layout((Shared(("table",), shape, "float32", 22),), (), (), ("table",))
-    journal = open_journal(None, True, parameters, layout)
+    journal = open_journal(folder=None, resume=True, parameters=parameters, layout=layout)
     sandbox = Sandbox(journal.heading.setup, workers)
     sandbox.journal = journal
     if parameters.J == 1 and parameters.seeded and rng.random() < 0.6:
         sandbox.bounds = (shape[0],)
-    liars, memory = faults.lying(parameters, seed), defaultdict(dict)
-    sandbox.wrap = lambda party, role: (
-        Liar(role, faults.lie, seed, index, memory[index])
-        if (index := database_index(party)) in liars
-        else role
-    )
+    liars = faults.lying(parameters, seed)
+    memory = defaultdict(dict)
+
+    def wrap(party, role):
+        index = database_index(party)
+        return Liar(role, faults.lie, seed, index, memory[index]) if index in liars else role
+
+    sandbox.wrap = wrap
     mishaps = Mishaps(sandbox, faults, seed, rng)
-    witness, verdict, exported, events = Witness(mishaps, workers), "right", None, {}
+    witness = Witness(mishaps, workers)
+    verdict = "right"
+    exported = None
+    events = {}
     rounds = max(faults.destroy_database_at or 0, rng.choice([2, 2, 2, ROUNDS]))
     with (
         patch.object(batch, "PIECE_SYMBOLS", 1 + initial.size // rng.choice([1, 1, 2, 3])),
@@ -203,7 +227,8 @@ def run_schedule(seed: int, parameters=None, faults=None) -> tuple[str, dict]:
             except CrashError:
                 continue
             except RunStoppedError as error:
-                verdict, events = "stopped", {"reason": str(error)}
+                verdict = "stopped"
+                events = {"reason": str(error)}
     if not journal.entries:
         return verdict, events
     try:
@@ -221,28 +246,50 @@ def run_schedule(seed: int, parameters=None, faults=None) -> tuple[str, dict]:
         verdict = "an honest database was named"
     elif any(len(set(worker.trained)) < len(worker.trained) for worker in workers.values()):
         verdict = "a client trained twice in a round"
-    return verdict, events | {"crashes": mishaps.crashed, "own_rows": bool(sandbox.bounds)}
+    return verdict, events | {
+        "crashes": mishaps.crashed,
+        "own_rows": 1 if sandbox.bounds else 0,
+        "liars": len(events.get("liars", ())),
+    }
+
+
+def check(name: str, run_one, seeds: range, jobs: int) -> bool:
+    """Run these schedules, and print what came of them. Returns whether all were right."""
+    verdicts = Counter()
+    totals = Counter()
+    with multiprocessing.Pool(jobs, logging.disable, [logging.WARNING]) as pool:
+        results = pool.imap(run_one, seeds, chunksize=_SEEDS_AT_A_TIME)
+        for seed, (verdict, events) in zip(seeds, results, strict=True):
+            verdicts[verdict] += 1
+            if verdict == "right":
+                totals.update(events)
+            else:
+                print(f"seed {seed}: {verdict}. {events.get('reason', '')}", flush=True)
+            if verdicts.total() % _REPORT_EVERY == 0 or seed == seeds[-1]:
+                print(f"{verdicts.total()} {name}: {dict(verdicts)}", flush=True)
+    if seeds:
+        print(f"events: {dict(totals)}")
+    return verdicts.keys() <= {"right"}
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=20_000)
+    parser.add_argument("--count", type=int, default=20_000, help="runs without privacy")
+    parser.add_argument("--with-privacy", type=int, default=5_000, help="runs with privacy")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     arguments = parser.parse_args()
-    verdicts, totals = Counter(), Counter()
-    seeds = range(arguments.first_seed, arguments.first_seed + arguments.count)
-    with multiprocessing.Pool(arguments.jobs, logging.disable, [logging.WARNING]) as pool:
-        for seed, (verdict, events) in zip(seeds, pool.imap(run_schedule, seeds, 10), strict=True):
-            verdicts[verdict] += 1
-            if verdict == "right":
-                totals.update(events | {"liars": len(events["liars"])})
-            else:
-                print(f"seed {seed}: {verdict}. {events.get('reason', '')}", flush=True)
-            if verdicts.total() % 1000 == 0 or seed == seeds[-1]:
-                print(f"{verdicts.total()} schedules: {dict(verdicts)}", flush=True)
-    print(f"events: {dict(totals)}")
-    return int(verdicts.keys() != {"right"})
+    first = arguments.first_seed
+    plain_are_right = check(
+        "schedules", run_schedule, range(first, first + arguments.count), arguments.jobs
+    )
+    paid_are_right = check(
+        "schedules with privacy",
+        with_privacy.run_schedule,
+        range(first, first + arguments.with_privacy),
+        arguments.jobs,
+    )
+    return 0 if plain_are_right and paid_are_right else 1
 
 
 if __name__ == "__main__":

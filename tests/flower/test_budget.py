@@ -111,5 +111,5 @@ def test_a_run_that_loses_its_journal_before_it_has_trained_selects_again(rows, 
     strategy = FSL(**options, resume=True)
     result = strategy.start(LocalGrid(client_app(), 4), arrays, 3)
     moved = arrays_of(result.arrays)["bias"] - arrays_of(arrays)["bias"]
-    assert strategy.privacy["rows_selected"] > 0
+    assert 0 < strategy.privacy["rows_selected"] <= min(rows, 100)
     np.testing.assert_allclose(moved, 2, atol=0.1)
