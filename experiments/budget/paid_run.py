@@ -20,7 +20,8 @@ from flwr_fsl.protocol.privacy.calibration import (
     selection_noise,
     write_noise,
 )
-from flwr_fsl.sandbox.network import Sandbox, ScriptedWorker
+from flwr_fsl.sandbox.network import Sandbox
+from flwr_fsl.sandbox.scripted_worker import ScriptedWorker
 
 PRIVACY = Privacy(8)
 WIDTH = 2
