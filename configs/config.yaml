@@ -32,7 +32,7 @@ privacy: # differential privacy for each client's data, with FSL
 data:
   min_rating: null # keep all
   max_users: null # keep all
-  holdout: test # or validation: the item before the test item, for tuning
+  holdout: test # or validation: score on a part of the training data, for tuning
 
 deployment:
   superlink: null # a connection in your Flower configuration; null starts a simulation

@@ -1,5 +1,6 @@
 name: file
 path: null
+test_path: null  # null: each user's last item is held out
 # What is null is found from the file.
 user_column: null
 item_column: null

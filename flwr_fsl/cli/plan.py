@@ -22,7 +22,7 @@ def plan(arguments: Namespace) -> None:
         return
     dataset = load_dataset(settings)
     costs = predict(settings)
-    if settings.data.name == "file":
+    if settings.data.name in ("file", "gowalla"):
         for note in dataset.notes:
             print(note)
     sections = [

@@ -25,7 +25,7 @@ from flwr_fsl.protocol.roles.database import Database
 from flwr_fsl.recsys.architecture import Weights
 from flwr_fsl.recsys.dataset import Ints
 from flwr_fsl.recsys.negatives import Triples
-from flwr_fsl.recsys.ranking import Ranking, in_all_tables
+from flwr_fsl.recsys.ranking import in_all_tables, ranking_for
 
 # A run with privacy selects its rows in this round, before it trains.
 _SELECTION_ROUND = 0
@@ -164,7 +164,7 @@ def evaluate(message: Message, context: Context) -> Message:
     earlier_scores = None
     if start > 0:
         earlier_scores = context.state.array_records.pop(_RANKING_RECORD)["scores"].numpy()
-    ranking = Ranking(job.shard, job.settings.seed, earlier_scores)
+    ranking = ranking_for(job.shard, job.settings.seed, earlier_scores)
 
     def score(users: slice) -> NDArray[np.float32]:
         """The scores of this piece's items, as (users, items)."""

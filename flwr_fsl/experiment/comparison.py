@@ -20,10 +20,10 @@ from flwr_fsl.experiment.client_app import instructions
 from flwr_fsl.experiment.config.data import load_dataset, load_shard
 from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.experiment.fsl_run import folder_of, make_strategy
-from flwr_fsl.experiment.results import display, plots
+from flwr_fsl.experiment.results import bytes_plot, display, plots
 from flwr_fsl.experiment.results.log_stream import Say
 from flwr_fsl.experiment.results.memory import MemoryWatch
-from flwr_fsl.experiment.results.outputs import CURVES, STRATEGIES, SUMMARY, Outputs
+from flwr_fsl.experiment.results.outputs import BY_BYTES, CURVES, STRATEGIES, SUMMARY, Outputs
 from flwr_fsl.experiment.results.prediction import setup_of
 from flwr_fsl.experiment.results.recorder import Recorder
 from flwr_fsl.experiment.results.untrained import untrained_metrics
@@ -35,7 +35,7 @@ from flwr_fsl.flower.traffic import MeteredGrid
 from flwr_fsl.progress import Progress
 from flwr_fsl.protocol.batch import leak
 from flwr_fsl.recsys import movielens
-from flwr_fsl.recsys.ranking import most_popular
+from flwr_fsl.recsys.ranking import ALL_METRICS, most_popular
 from flwr_fsl.storage.files import exclusive
 
 
@@ -74,8 +74,7 @@ class _Comparison:
             if self._settings.eval_every:
                 self._add_references(summary)
                 self._outputs.write_summary(summary)
-            curves = plots.learning_curves(self._outputs.metrics(), summary)
-            plots.save(curves, self._outputs.path / CURVES)
+            self._draw(summary)
         self._show(summary)
 
     def _describe_data(self) -> None:
@@ -113,6 +112,8 @@ class _Comparison:
         return {
             "data": self._dataset.read,
             "data_used": self._dataset.in_use,
+            "test_set": self._dataset.target_facts or None,
+            "clients_per_round": self._settings.per_round,
             "digest": self._dataset.digest(),
             "protocol": {
                 "N": parameters.N,
@@ -130,7 +131,8 @@ class _Comparison:
         """Whether a baseline's stored result has all the rounds, and the evaluation if wanted."""
         if result is None or result["rounds"] != self._settings.rounds:
             return False
-        return self._settings.eval_every == 0 or result["hr10"] is not None
+        is_scored = any(result.get(metric) is not None for metric in ALL_METRICS)
+        return self._settings.eval_every == 0 or is_scored
 
     def _run_strategy(self, name: str) -> dict[str, Any]:
         """Returns this strategy's part of the summary."""
@@ -229,6 +231,13 @@ class _Comparison:
         if not summary.get("round_0"):
             with Progress("Scoring the untrained model"):
                 summary["round_0"] = untrained_metrics(self._settings)
+
+    def _draw(self, summary: dict[str, Any]) -> None:
+        metrics = self._outputs.metrics()
+        plots.save(plots.learning_curves(metrics, summary), self._outputs.path / CURVES)
+        by_bytes = bytes_plot.accuracy_by_bytes(metrics, summary)
+        if by_bytes is not None:
+            plots.save(by_bytes, self._outputs.path / BY_BYTES)
 
     def _show(self, summary: dict[str, Any]) -> None:
         self._say("")

@@ -1,8 +1,8 @@
-"""Implicit feedback, split leave-one-out and divided among clients."""
+"""Implicit feedback, filtered, split leave-one-out and divided among clients."""
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -21,6 +21,27 @@ _USER_SAMPLE_SEED = 0
 
 
 @dataclass(frozen=True, eq=False)
+class Targets:
+    """A test set: for each of some users, the items that a model should recommend.
+
+    Attributes:
+        offsets: (users + 1,) User u's targets are `items[offsets[u]:offsets[u + 1]]`.
+        items: (targets,) Those that can be recommended, sorted by user and then by item.
+        counts: (users,) How many targets each user has. This includes those that no model can
+            recommend, because training lacks the item or the user trains on it.
+    """
+
+    offsets: Ints
+    items: Ints
+    counts: Ints
+
+    def of_users(self, users: Ints) -> "Targets":
+        owners, positions = _entries_of(users, self.offsets)
+        offsets = np.searchsorted(owners, np.arange(len(users) + 1))
+        return Targets(offsets, self.items[positions], self.counts[users])
+
+
+@dataclass(frozen=True, eq=False)
 class Shard:
     """The data of some users, such as those of one client.
 
@@ -30,6 +51,7 @@ class Shard:
         owners: (interactions,) The user of each training interaction, as a position in `users`.
         history: (interactions,) The item of each. They are sorted by user, and then by item.
         held_out: (users,) Each user's held-out item, or `NO_ITEM`.
+        targets: These users' part of the test set, if the data has one.
     """
 
     users: Ints
@@ -37,6 +59,7 @@ class Shard:
     owners: Ints
     history: Ints
     held_out: Ints
+    targets: Targets | None = None
 
     def has(self, owners: Ints, items: Ints) -> NDArray[np.bool_]:
         """Whether user `owners[i]` trains on item `items[i]`, for each i."""
@@ -60,6 +83,8 @@ class Dataset:
         held_out: (users,) Each user's held-out item, or `NO_ITEM`.
         read: The numbers of users, items and interactions before any filter.
         notes: Sentences that tell the user how the data was read and what was dropped.
+        targets: The test set, if the data has one. Then no user has a `held_out` item.
+        target_facts: Where the test set came from, and its counts, for a run's summary.
     """
 
     user_ids: Sequence[str]
@@ -69,6 +94,8 @@ class Dataset:
     held_out: Ints
     read: dict[str, int]
     notes: tuple[str, ...]
+    targets: Targets | None = None
+    target_facts: dict[str, int | str] = field(default_factory=dict)
 
     @property
     def items(self) -> int:
@@ -81,32 +108,47 @@ class Dataset:
 
     @property
     def used(self) -> int:
-        """The number of interactions that are trained on or held out."""
+        """The number of interactions that are trained on or held out. A test set is apart."""
         held_out = int(np.count_nonzero(self.held_out != NO_ITEM))
         return len(self.history) + held_out
 
     def digest(self) -> str:
         """A short hash of all that training and scoring see of the data."""
-        parts = (self.offsets, self.history, self.held_out, np.int64(self.items))
+        parts: list[NDArray[np.integer] | np.int64]
+        parts = [self.offsets, self.history, self.held_out, np.int64(self.items)]
+        if self.targets is not None:
+            parts += [self.targets.offsets, self.targets.items, self.targets.counts]
         content = b"".join(part.tobytes() for part in parts)
         return hashlib.sha256(content).hexdigest()[:_DIGEST_CHARACTERS]
 
     def shard(self, client: int, clients: int) -> Shard:
         """The data of one of `clients` clients. User u belongs to client u mod `clients`."""
-        users = np.arange(client, len(self.user_ids), clients)
-        starts = self.offsets[users]
-        counts = self.offsets[users + 1] - starts
-        owners = np.repeat(np.arange(len(users)), counts)
-        # Each user's items lie together, both in the whole history and in the shard's.
-        starts_in_shard = np.cumsum(counts) - counts
-        shifts = starts - starts_in_shard
-        positions = np.arange(len(owners)) + shifts[owners]
+        return self.of_users(np.arange(client, len(self.user_ids), clients))
+
+    def of_users(self, users: Ints) -> Shard:
+        """The data of the users who have these numbers."""
+        owners, positions = _entries_of(users, self.offsets)
         history = self.history[positions].astype(np.int64)
-        return Shard(users, self.items, owners, history, self.held_out[users])
+        targets = None if self.targets is None else self.targets.of_users(users)
+        return Shard(users, self.items, owners, history, self.held_out[users], targets)
 
     def whole(self) -> Shard:
         """All users as one shard."""
         return self.shard(client=0, clients=1)
+
+
+def _entries_of(users: Ints, offsets: Ints) -> tuple[Ints, Ints]:
+    """Find these users' entries in an array in which user u's start at `offsets[u]`.
+
+    Returns each entry's user, as a position in `users`, and its position in that array.
+    """
+    starts = offsets[users]
+    counts = offsets[users + 1] - starts
+    owners = np.repeat(np.arange(len(users)), counts)
+    # Each user's entries lie together, both in the whole array and among those that are found.
+    starts_among_found = np.cumsum(counts) - counts
+    shifts = starts - starts_among_found
+    return owners, np.arange(len(owners)) + shifts[owners]
 
 
 def split(
@@ -114,18 +156,18 @@ def split(
     *,
     min_rating: float | None = None,
     max_users: int | None = None,
-    holdout: Literal["test", "validation"] = "test",
+    holdout: Literal["test", "validation", "nothing"] = "test",
 ) -> Dataset:
     """Filter the rows, and hold out each user's last item. Rows of equal time keep their order.
 
-    With `holdout="validation"`, the last item is dropped and the one before it is held out. The
-    catalogue is never filtered, so an item has the same number whatever the filters are.
+    With `holdout="validation"`, the last item is dropped and the one before it is held out. With
+    `holdout="nothing"`, all items train. The catalogue is never filtered, so an item has the same
+    number whatever the filters are.
     """
     notes = list(data.notes)
     items = len(data.item_ids)
 
-    rows = _clicked_rows(data, notes)
-    rows = _highly_rated(data, rows, min_rating, notes)
+    rows = positive_rows(data, min_rating, notes)
     users, rows = _sample_users(data, rows, max_users, notes)
     if not len(rows):
         raise InputError("No interactions are left to train on. Lower data.min_rating.")
@@ -144,12 +186,11 @@ def split(
     user_bounds = np.arange(len(users) + 1) * items
     if holdout == "validation":
         _, pairs, moments = _take_last_items(pairs, moments, user_bounds, items)
-    held_out, pairs, moments = _take_last_items(pairs, moments, user_bounds, items)
-    unscored = np.count_nonzero(held_out == NO_ITEM)
-    if unscored:
-        notes.append(
-            f"{unscored:,} users have no item to hold out. They train, and are not scored."
-        )
+    if holdout == "nothing":
+        held_out = np.full(len(users), NO_ITEM)
+    else:
+        held_out, pairs, moments = _take_last_items(pairs, moments, user_bounds, items)
+        note_unscored(np.count_nonzero(held_out == NO_ITEM), notes)
 
     return Dataset(
         user_ids=[data.user_ids[user] for user in users.tolist()],
@@ -160,6 +201,16 @@ def split(
         read={"users": len(data.user_ids), "items": items, "interactions": len(data.users)},
         notes=tuple(notes),
     )
+
+
+def positive_rows(data: Interactions, min_rating: float | None, notes: list[str]) -> Ints:
+    """The numbers of the rows that count as a sign that the user likes the item."""
+    return _highly_rated(data, _clicked_rows(data, notes), min_rating, notes)
+
+
+def note_unscored(users: int | np.integer, notes: list[str]) -> None:
+    if users:
+        notes.append(f"{users:,} users have no item to hold out. They train, and are not scored.")
 
 
 def _clicked_rows(data: Interactions, notes: list[str]) -> Ints:

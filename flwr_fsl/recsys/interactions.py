@@ -18,6 +18,7 @@ class Interactions:
         user_ids, item_ids: The original ids as text, by code.
         notes: Sentences that tell the user how the file was read and what was skipped.
         labels: (rows,) Whether each row is a click, or None if the file has no click labels.
+        from_lists: Whether each line of the file was a user and then that user's items.
     """
 
     users: NDArray[np.int32]
@@ -28,3 +29,4 @@ class Interactions:
     item_ids: Sequence[str]
     notes: tuple[str, ...]
     labels: NDArray[np.bool_] | None = None
+    from_lists: bool = False

@@ -1,4 +1,7 @@
-"""Leave-one-out HR@10 and NDCG@10, worked out from one piece of the catalogue at a time."""
+"""Leave-one-out HR@10 and NDCG@10, worked out from one piece of the catalogue at a time.
+
+Data with a test set has the metrics of `recall.py` instead, and `ranking_for` chooses.
+"""
 
 from collections.abc import Callable, Mapping
 from functools import lru_cache, reduce
@@ -7,9 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flwr_fsl.recsys.dataset import NO_ITEM, Dataset, Ints, Shard
+from flwr_fsl.recsys.recall import TARGET_METRICS, TargetRanking
 
 # The first two rank the held-out item among sampled negatives, and the others among all items.
 METRICS = ("hr10", "ndcg10", "hr10_full", "ndcg10_full")
+ALL_METRICS = (*METRICS, *TARGET_METRICS)
 TOP = 10
 NEGATIVES = 99
 
@@ -122,6 +127,15 @@ class Ranking:
         self.scores[users, _BEST_RIVALS] = np.partition(rivals, -TOP, axis=1)[:, -TOP:]
 
 
+def ranking_for(
+    shard: Shard, seed: int, scores: NDArray[np.float32] | None = None
+) -> Ranking | TargetRanking:
+    """The ranking that gives this data's metrics. Both kinds are used in the same way."""
+    if shard.targets is None:
+        return Ranking(shard, seed, scores)
+    return TargetRanking(shard, scores)
+
+
 def _hit_rate_and_ndcg(
     held_out: NDArray[np.float32], rivals: NDArray[np.float32]
 ) -> tuple[float, float]:
@@ -138,7 +152,7 @@ def _hit_rate_and_ndcg(
 def most_popular(dataset: Dataset, seed: int) -> dict[str, float] | None:
     """The metrics of the floor to beat, which ranks items by how many users train on them.
 
-    Returns None if no user has a held-out item.
+    Returns None if no user can be scored.
     """
     counts = np.bincount(dataset.history, minlength=dataset.items).astype(np.float32)
     everyone = dataset.whole()
@@ -146,7 +160,7 @@ def most_popular(dataset: Dataset, seed: int) -> dict[str, float] | None:
     def same_scores_for(users: slice) -> NDArray[np.float32]:
         return np.tile(counts, (len(everyone.users[users]), 1))
 
-    ranking = Ranking(everyone, seed)
+    ranking = ranking_for(everyone, seed)
     ranking.add(start=0, stop=dataset.items, score=same_scores_for)
     metrics, scored_users = ranking.metrics()
     return metrics if scored_users else None

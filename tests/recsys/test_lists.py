@@ -199,4 +199,4 @@ def test_the_key_reaches_the_reader_and_is_stored_only_if_set(tmp_path):
     stored = {"name": "file", "min_rating": None, "max_users": None, "holdout": "test"}
     stored["path"] = str(path)
     assert msgspec.to_builtins(msgspec.convert(stored, Data)) == stored
-    assert len(_read(msgspec.convert(stored | {"layout": "lists"}, Data)).users) == 4
+    assert len(_read(msgspec.convert(stored | {"layout": "lists"}, Data)).training.users) == 4

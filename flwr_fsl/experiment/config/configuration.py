@@ -28,6 +28,7 @@ CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.
 _PATH_KEYS = (
     "output_dir",
     "data.path",
+    "data.test_path",
     "deployment.federation",
     "deployment.coordinator_key",
     "deployment.root_certificates",

@@ -1,14 +1,16 @@
 """The data that the settings name: loaded once for each process, and drawn for each round."""
 
+from collections.abc import Callable
 from dataclasses import fields
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
 from flwr_fsl.experiment.config.settings import Data, Settings
-from flwr_fsl.recsys import movielens, negatives, synthetic
+from flwr_fsl.recsys import gowalla, movielens, negatives, synthetic
 from flwr_fsl.recsys.dataset import Dataset, Ints, Shard, split
 from flwr_fsl.recsys.interactions import Interactions
+from flwr_fsl.recsys.targets import with_test_rows, with_validation
 
 
 class _Variant(NamedTuple):
@@ -16,17 +18,23 @@ class _Variant(NamedTuple):
 
     clients: int = 0  # for synthetic data
     seed: int = 0  # for synthetic data
-    modified_ns: int = 0  # for a file, which is read again once it has changed
+    modified_ns: tuple[int, ...] = ()  # for files, which are read again once they have changed
+
+
+class _Parts(NamedTuple):
+    """The rows that train, and a function that reads the test file if the data has one."""
+
+    training: Interactions
+    read_test: Callable[[], Interactions] | None = None
 
 
 def load_dataset(settings: Settings) -> Dataset:
     data = settings.data
     if data.name == "synthetic":
         return _dataset(data, _Variant(clients=settings.clients, seed=settings.seed))
-    path = Path(data.path or "")
-    if path.is_file():
-        return _dataset(data, _Variant(modified_ns=path.stat().st_mtime_ns))
-    return _dataset(data, _Variant())
+    paths = [Path(path) for path in (data.path, data.test_path) if path]
+    modified_ns = tuple(path.stat().st_mtime_ns for path in paths if path.is_file())
+    return _dataset(data, _Variant(modified_ns=modified_ns))
 
 
 def load_shard(settings: Settings, client: int) -> Shard:
@@ -52,15 +60,18 @@ def draw_triples(
 
 @lru_cache(maxsize=1)
 def _dataset(data: Data, variant: _Variant) -> Dataset:
-    if data.name == "synthetic":
-        interactions = synthetic.generate(
-            data.items, data.rows_per_client, variant.clients, variant.seed
+    training, read_test = _parts(data, variant)
+    if read_test is None:
+        return split(
+            training, min_rating=data.min_rating, max_users=data.max_users, holdout=data.holdout
         )
-    else:
-        interactions = _read(data)
-    return split(
-        interactions, min_rating=data.min_rating, max_users=data.max_users, holdout=data.holdout
+    # All that training sees is settled here, before the test file is opened.
+    dataset = split(
+        training, min_rating=data.min_rating, max_users=data.max_users, holdout="nothing"
     )
+    if data.holdout == "validation":
+        return with_validation(dataset)
+    return with_test_rows(dataset, read_test(), min_rating=data.min_rating)
 
 
 @lru_cache(maxsize=2048)
@@ -68,10 +79,24 @@ def _shard(dataset: Dataset, client: int, clients: int) -> Shard:
     return dataset.shard(client, clients)
 
 
-def _read(data: Data) -> Interactions:
-    from flwr_fsl.recsys.reader import Options, read_interactions
+def _parts(data: Data, variant: _Variant) -> _Parts:
+    if data.name == "synthetic":
+        made = synthetic.generate(data.items, data.rows_per_client, variant.clients, variant.seed)
+        return _Parts(made)
+    if data.name == "gowalla":
+        return _Parts(gowalla.read(gowalla.TRAIN), lambda: gowalla.read(gowalla.TEST))
+    return _read(data)
+
+
+def _read(data: Data) -> _Parts:
+    from flwr_fsl.recsys import reader
 
     if data.name == "ml100k":
-        return read_interactions(movielens.fetch_ml100k())
-    options = {field.name: getattr(data, field.name) for field in fields(Options)}
-    return read_interactions(Path(data.path or ""), **options)
+        return _Parts(reader.read_interactions(movielens.fetch_ml100k()))
+    keys = {field.name: getattr(data, field.name) for field in fields(reader.Options)}
+    path = Path(data.path or "")
+    if not data.test_path and not reader.is_split_archive(path, **keys):
+        return _Parts(reader.read_interactions(path, **keys))
+    training = reader.read_interactions(path, part="train", **keys)
+    test_path = Path(data.test_path or path)
+    return _Parts(training, lambda: reader.read_test_file(test_path, training, **keys))

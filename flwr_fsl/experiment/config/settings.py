@@ -46,13 +46,14 @@ class Protocol(Group, frozen=True):
 class Data(Group, frozen=True, omit_defaults=True):
     """The `data.*` keys."""
 
-    name: Literal["ml100k", "file", "synthetic"]
+    name: Literal["ml100k", "gowalla", "file", "synthetic"]
     min_rating: float | None
     max_users: Positive | None
     holdout: Literal["test", "validation"]
 
     # These belong to `data=file`.
     path: str | None = None
+    test_path: str | None = None
     user_column: Column = None
     item_column: Column = None
     rating_column: Column = None

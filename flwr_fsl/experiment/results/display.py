@@ -5,9 +5,19 @@ from typing import Any
 
 from flwr_fsl.flower import byte_ratio
 from flwr_fsl.recsys.ranking import METRICS
+from flwr_fsl.recsys.recall import TARGET_METRICS
 
 NAMES = {"fsl": "FSL", "fedavg": "FedAvg", "secaggplus": "SecAgg+", "most_popular": "most popular"}
-HEADINGS = ["", "HR@10", "NDCG@10", "HR@10 all", "NDCG@10 all", "s/round", "bytes/client", "union"]
+_METRIC_NAMES = {
+    "hr10": "HR@10",
+    "ndcg10": "NDCG@10",
+    "hr10_full": "HR@10 all",
+    "ndcg10_full": "NDCG@10 all",
+    "recall20": "Recall@20",
+    "ndcg20": "NDCG@20",
+}
+# A round's line shows those of these that the run has.
+_MAIN_METRICS = ("hr10", "ndcg10", *TARGET_METRICS)
 # Any other event is shown by its own name, with spaces for underscores.
 _EVENT_NAMES = {
     "client_dropouts": "client drop-outs",
@@ -50,11 +60,36 @@ def table(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:
     return lines
 
 
-def result_row(name: str, result: Mapping[str, Any]) -> list[str]:
-    """One strategy's cells under `HEADINGS`."""
+def accuracy(metrics: Mapping[str, Any]) -> list[str]:
+    """An evaluation's main figures, such as "HR@10 0.661"."""
+    return [
+        f"{_METRIC_NAMES[name]} {metrics[name]:.3f}" for name in _MAIN_METRICS if name in metrics
+    ]
+
+
+def metrics_of(summary: Mapping[str, Any]) -> tuple[str, ...]:
+    """The metrics by which a run is scored. They depend on whether its data has a test set."""
+    return TARGET_METRICS if summary.get("test_set") else METRICS
+
+
+def explanation(summary: Mapping[str, Any]) -> str:
+    """A sentence that says what a run's metrics were measured on."""
+    test_set = summary.get("test_set")
+    if not test_set:
+        return 'HR@10 and NDCG@10 are against up to 99 negatives, and "all" against all items.'
+    return f"Recall@20 and NDCG@20 are against all items, on the {test_set['holdout']} set."
+
+
+def headings(metrics: Sequence[str]) -> list[str]:
+    """The headings over the cells of `result_row`, but for the strategy's name."""
+    return [*(_METRIC_NAMES[metric] for metric in metrics), "s/round", "bytes/client", "union"]
+
+
+def result_row(name: str, result: Mapping[str, Any], metrics: Sequence[str]) -> list[str]:
+    """A strategy's name, and its cells under `headings`."""
     return [
         NAMES[name],
-        *(number(result.get(metric)) for metric in METRICS),
+        *(number(result.get(metric)) for metric in metrics),
         number(result.get("seconds_per_round"), style=".2f"),
         size(result.get("bytes_per_client")),
         number(result.get("union_fraction"), style=".1%"),
@@ -66,12 +101,10 @@ def results(summary: Mapping[str, Any], strategies: Sequence[str]) -> list[str]:
     names = list(strategies)
     if summary.get("most_popular"):
         names.append("most_popular")
-    rows = [result_row(name, summary[name]) for name in names]
-    return [
-        *table([HEADINGS, *rows]),
-        'HR@10 and NDCG@10 are against up to 99 negatives, and "all" against all items.',
-        *remarks(summary),
-    ]
+    metrics = metrics_of(summary)
+    rows = [["", *headings(metrics)]]
+    rows += [result_row(name, summary[name], metrics) for name in names]
+    return [*table(rows), explanation(summary), *remarks(summary)]
 
 
 def remarks(summary: Mapping[str, Any], compare: bool = True) -> Iterator[str]:

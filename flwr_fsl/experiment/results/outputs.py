@@ -25,6 +25,7 @@ CONFIG = "config.yaml"
 SUMMARY = "summary.json"
 METRICS = "metrics.jsonl"
 CURVES = "curves.png"
+BY_BYTES = "accuracy_by_bytes.png"  # only with a test set
 
 # Each strategy has a folder of its name, with these files.
 STRATEGIES = ("fsl", "fedavg", "secaggplus")
@@ -44,6 +45,7 @@ _MAY_CHANGE = {
     "faults",
     "deployment",
     "data.path",  # The data is compared by its digest.
+    "data.test_path",
     "protocol.transfer",
     *(f"protocol.{name}" for name in MAY_CHANGE),
 }
@@ -91,7 +93,8 @@ class Outputs:
             )
         changes = _forbidden_changes(self.config(), settings)
         if not changes and self._had_other_data(digest):
-            changes.append("the data (data.path) has other interactions now")
+            keys = "data.path or data.test_path" if settings.data.test_path else "data.path"
+            changes.append(f"the data ({keys}) has other interactions now")
         if changes:
             raise InputError(
                 f"The run in {self.path} cannot be resumed: {'; '.join(changes)}. Use its "

@@ -21,6 +21,8 @@ STYLES: dict[str, dict[str, Any]] = {
 TITLES = {
     "hr10": "HR@10, 99 negatives",
     "ndcg10": "NDCG@10, 99 negatives",
+    "recall20": "Recall@20, all items",
+    "ndcg20": "NDCG@20, all items",
     "loss": "Training loss",
     "seconds_per_round": "Seconds per round",
     "bytes_per_client": "Bytes per client and round",
@@ -28,7 +30,7 @@ TITLES = {
 
 _PANEL_WIDTH_INCHES = 3.9
 _PANEL_HEIGHT_INCHES = 3.2
-_CURVE_MEASURES = ("hr10", "ndcg10", "loss")
+_CURVE_MEASURES = ("hr10", "ndcg10", "recall20", "ndcg20", "loss")
 _MOST_MARKED_POINTS = 25
 
 
@@ -85,12 +87,18 @@ def _draw_curve(
         return
     if measure in untrained:
         measured.insert(0, {"round": 0, **untrained})
-    style = dict(STYLES[strategy])
-    if len(measured) > _MOST_MARKED_POINTS:
-        style["marker"] = ""
+    style = style_of(strategy, points=len(measured))
     rounds = [row["round"] for row in measured]
     values = [row[measure] for row in measured]
     panel.plot(rounds, values, label=NAMES[strategy], **style)
+
+
+def style_of(strategy: str, points: int) -> dict[str, Any]:
+    """How to draw a strategy's curve. Markers are left out where they would crowd it."""
+    style = dict(STYLES[strategy])
+    if points > _MOST_MARKED_POINTS:
+        style["marker"] = ""
+    return style
 
 
 def costs(results: Mapping[str, Sequence[Mapping[str, Any]]]) -> Figure:

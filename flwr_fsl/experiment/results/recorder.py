@@ -4,11 +4,12 @@ import statistics
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from flwr_fsl.experiment.results.display import accuracy
 from flwr_fsl.experiment.results.log_stream import Say
 from flwr_fsl.experiment.results.memory import MemoryWatch
 from flwr_fsl.experiment.results.outputs import Outputs, Row
 from flwr_fsl.progress import Progress
-from flwr_fsl.recsys.ranking import METRICS
+from flwr_fsl.recsys.ranking import ALL_METRICS
 
 _FSL_COSTS = ("bytes_per_ordinary_client", "bytes_per_router", "bytes_per_database", "exchanges")
 
@@ -37,7 +38,7 @@ class Recorder:
     def evaluated(self, round: int, metrics: Mapping[str, Any]) -> None:
         if metrics:
             self.add(round, **metrics)
-            self._show(round, [f"HR@10 {metrics['hr10']:.3f}", f"NDCG@10 {metrics['ndcg10']:.3f}"])
+            self._show(round, accuracy(metrics))
 
     def add(self, round: int, **facts: Any) -> None:
         """Store facts about a round without showing them."""
@@ -52,7 +53,7 @@ class Recorder:
             typical_rows = rows
 
         summary: dict[str, Any] = {"rounds": len(rows)}
-        for name in METRICS:
+        for name in ALL_METRICS:
             summary[name] = rows[-1].get(name)
         summary["seconds_per_round"] = _average(typical_rows, "seconds", statistics.median)
         summary["bytes_per_client"] = _average(rows, "bytes_per_client", statistics.fmean)

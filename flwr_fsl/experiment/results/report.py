@@ -12,10 +12,12 @@ import jinja2
 from matplotlib.figure import Figure
 
 from flwr_fsl.errors import InputError
-from flwr_fsl.experiment.results import display, plots, sweep_plot
+from flwr_fsl.experiment.results import bytes_plot, display, plots, sweep_plot
 from flwr_fsl.experiment.results.outputs import STRATEGIES
 from flwr_fsl.experiment.results.stored_runs import StoredRun, load_runs, varying_keys
-from flwr_fsl.recsys.ranking import METRICS
+from flwr_fsl.recsys.ranking import ALL_METRICS, METRICS
+from flwr_fsl.recsys.recall import TARGET_METRICS
+from flwr_fsl.recsys.targets import how_rows_count
 from flwr_fsl.storage.files import write_whole
 
 # By setting and strategy, the results of the runs that differ only in their seed.
@@ -41,15 +43,18 @@ def write_report(folder: Path, page: Path) -> None:
     swept_keys = [key for key in keys if key != "seed"]
     results = _results_by_setting(finished, swept_keys)
 
-    rows = [(setting, _cells(name, group)) for (setting, name), group in results.items()]
-    figures = [*_overview(finished, swept_keys, results), *_learning_curves(finished, keys)]
+    metrics = _metrics_of(finished)
+    rows = [(setting, _cells(name, group, metrics)) for (setting, name), group in results.items()]
+    explanations = dict.fromkeys(display.explanation(run.summary) for run in finished)
+    figures = [*_overview(finished, swept_keys, results), *_curves(finished, keys)]
     shared_config = {key: value for key, value in finished[0].config.items() if key not in keys}
     html = _template().render(
         title=folder.resolve().name,
         runs=finished,
         swept=bool(swept_keys),
-        headings=["strategy", "runs", *display.HEADINGS[1:]],
+        headings=["strategy", "runs", *display.headings(metrics)],
         rows=rows,
+        explanation=" ".join(explanations),
         notes=list(_notes(runs, keys)),
         figures=[(title, _base64_png(figure)) for title, figure in figures],
         config=shared_config,
@@ -77,14 +82,22 @@ def _results_by_setting(runs: list[StoredRun], swept_keys: list[str]) -> _Result
     return results
 
 
-def _cells(name: str, results: list[dict[str, Any]]) -> list[str]:
+def _metrics_of(runs: list[StoredRun]) -> list[str]:
+    """The metrics by which any of the runs is scored."""
+    used: set[str] = set()
+    for run in runs:
+        used.update(display.metrics_of(run.summary))
+    return [metric for metric in ALL_METRICS if metric in used]
+
+
+def _cells(name: str, results: list[dict[str, Any]], metrics: list[str]) -> list[str]:
     """A row of the table: means over the seeds, and for accuracy the standard deviation too."""
     values = {}
-    for measure in _MEASURES:
+    for measure in (*_MEASURES, *TARGET_METRICS):
         values[measure] = [result[measure] for result in results if result.get(measure) is not None]
     means = {measure: statistics.fmean(found) for measure, found in values.items() if found}
-    shown_name, *cells = display.result_row(name, means)
-    for column, metric in enumerate(METRICS):
+    shown_name, *cells = display.result_row(name, means, metrics)
+    for column, metric in enumerate(metrics):
         if len(values[metric]) > 1:
             cells[column] += f" ± {statistics.stdev(values[metric]):.3f}"
     return [shown_name, str(len(results)), *cells]
@@ -99,6 +112,11 @@ def _notes(runs: list[StoredRun], keys: list[str]) -> Iterator[str]:
             yield f"{prefix}{', '.join(unfinished)} did not finish."
         for remark in display.remarks(run.summary, compare=is_single_run):
             yield prefix + remark
+    test_sets = [run.summary.get("test_set") or {} for run in runs]
+    # The runs of a sweep mostly share one test file, which is then described once.
+    yield from dict.fromkeys(
+        how_rows_count(facts) for facts in test_sets if facts.get("holdout") == "test"
+    )
     if len(runs) > _MOST_CURVES:
         yield f"Learning curves are shown for the first {_MOST_CURVES} runs."
 
@@ -116,9 +134,12 @@ def _overview(
     return [("Time and traffic", plots.costs(by_strategy))]
 
 
-def _learning_curves(runs: list[StoredRun], keys: list[str]) -> Iterator[tuple[str, Figure]]:
+def _curves(runs: list[StoredRun], keys: list[str]) -> Iterator[tuple[str, Figure]]:
     for run in runs[:_MOST_CURVES]:
         yield f"Learning curves {run.label(keys)}", plots.learning_curves(run.metrics, run.summary)
+        by_bytes = bytes_plot.accuracy_by_bytes(run.metrics, run.summary)
+        if by_bytes is not None:
+            yield f"Accuracy against bytes sent {run.label(keys)}", by_bytes
 
 
 def _base64_png(figure: Figure) -> str:
@@ -127,7 +148,9 @@ def _base64_png(figure: Figure) -> str:
 
 def _csv(runs: list[StoredRun], keys: list[str]) -> str:
     """A heading, and a line for each run and strategy."""
-    rows: list[list[Any]] = [["run", *keys, "strategy", "rounds", *_MEASURES, *_PROTOCOL_COLUMNS]]
+    # The test set's metrics come last, so that they move no other column.
+    figures = [*_MEASURES, *_PROTOCOL_COLUMNS, *TARGET_METRICS]
+    rows: list[list[Any]] = [["run", *keys, "strategy", "rounds", *figures]]
     for run in runs:
         rows.extend(_csv_row(run, strategy, keys) for strategy in run.strategies)
     text = io.StringIO()
@@ -148,6 +171,7 @@ def _csv_row(run: StoredRun, strategy: str, keys: list[str]) -> list[Any]:
         result.get("rounds"),
         *(result.get(measure) for measure in _MEASURES),
         *(protocol.get(column) for column in _PROTOCOL_COLUMNS),
+        *(result.get(metric) for metric in TARGET_METRICS),
     ]
 
 

@@ -12,7 +12,8 @@ from flwr_fsl.experiment.results.stored_runs import StoredRun
 # For each place on the x axis, a line has the values of the runs that differ only in their seed.
 _Line: TypeAlias = dict[float | str, list[float]]
 
-_MEASURES = ("hr10", "seconds_per_round", "bytes_per_client")
+_ACCURACIES = ("hr10", "recall20")
+_MEASURES = (*_ACCURACIES, "seconds_per_round", "bytes_per_client")
 _LONGEST_TICK_LABEL = 30
 _LONGEST_LINE_LABEL = 60
 _MOST_LINES_IN_A_LEGEND = 12
@@ -30,7 +31,7 @@ def plot_over(key: str, runs: list[StoredRun], swept_keys: list[str]) -> Figure:
             _draw_line(panel, strategy, setting, line)
         _draw_most_popular(panel, runs, measure)
         panel.set(title=plots.TITLES[measure], xlabel=key)
-        if measure != "hr10":
+        if measure not in _ACCURACIES:
             # Costs are drawn from zero, so that their ratios can be seen.
             _, top = panel.get_ylim()
             panel.set_ylim(bottom=0, top=1.1 * top)

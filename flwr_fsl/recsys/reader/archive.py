@@ -3,12 +3,16 @@
 import re
 import zipfile
 from pathlib import Path
+from typing import Literal, TypeAlias
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.recsys.reader.cells import is_header
 from flwr_fsl.recsys.reader.foreign import WORKBOOK
 from flwr_fsl.recsys.reader.options import Options
 from flwr_fsl.recsys.reader.report import show
+
+# A published benchmark is split into a file for each of these.
+Part: TypeAlias = Literal["train", "test"]
 
 MAX_FILES = 10_000
 # A real table is 3 to 30 times its packed size, so a file that grows more than this is suspect.
@@ -26,30 +30,77 @@ _SAFE_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
 _IGNORED = re.compile(r"(^|/)(\.[^./]|__MACOSX/|(readme|licen[cs]e)[^/]*$)|(/|\.md|\.pdf)$", re.I)
 # Public data sets give their tables of interactions such names.
 _KNOWN_NAME = re.compile(r"(rating|interaction)[^/]*$|\.inter$|(^|/)u\.data$", re.I)
+# The word stands by itself, so that "latest.csv" is no test file.
+_PART_NAMES: dict[Part, re.Pattern[str]] = {
+    "train": re.compile(r"(?<![a-z])train(ing)?(set|data)?(?![a-z])", re.I),
+    "test": re.compile(r"(?<![a-z])test(ing)?(set|data)?(?![a-z])", re.I),
+}
 _HEADER_BYTES = 4096
 _MOST_LISTED = 10
 
 
-def find_member(path: Path, options: Options, notes: list[str]) -> zipfile.ZipInfo:
-    """The archive's one table of interactions. An archive with none or several is refused."""
+def find_member(
+    path: Path, options: Options, notes: list[str], part: Part | None = None
+) -> zipfile.ZipInfo:
+    """The file of that `part` if the archive has both parts, or else its one table of interactions.
+
+    An archive with no table or with several is refused.
+    """
     with zipfile.ZipFile(path) as archive:
         files = _data_files(archive)
-        if len(files) == 1:
-            tables = files
+        parts = _parts(files) if part else {}
+        if part in parts:
+            table = parts[part]
         else:
-            tables = [file for file in files if _is_table(archive, file, options)]
-    table = _only_table(tables, files)
+            table = _only_table(_tables(archive, files, options), files)
     if table.file_size > max(ANY_RATIO_UP_TO, MAX_RATIO * table.compress_size):
         raise InputError(
             f"{show(table.filename)} would unpack to over {MAX_RATIO} times its size, as a zip "
             "bomb does. If you trust the archive, unpack it."
         )
     note = f"Read {show(table.filename)} from the zip archive"
-    others = [file for file in files if file is not table]
+    others = [file for file in files if file is not table and file not in parts.values()]
     if others:
         note += f", and ignored {_listed(others)}"
     notes.append(f"{note}.")
     return table
+
+
+def is_split(path: Path, options: Options) -> bool:
+    """Whether the archive has a train and a test file, and no one table that is read instead."""
+    with zipfile.ZipFile(path) as archive:
+        files = _data_files(archive)
+        return bool(_parts(files)) and len(_tables(archive, files, options)) != 1
+
+
+def _parts(files: list[zipfile.ZipInfo]) -> dict[Part | None, zipfile.ZipInfo]:
+    """The train file and the test file, or nothing unless the names show just one of each."""
+    parts: dict[Part | None, zipfile.ZipInfo] = {}
+    for file in files:
+        part = _part_of(file)
+        if part in parts:
+            return {}
+        if part is not None:
+            parts[part] = file
+    return parts if len(parts) == len(_PART_NAMES) else {}
+
+
+def _part_of(file: zipfile.ZipInfo) -> Part | None:
+    """The part that the file's name stands for, or else the name of its folder."""
+    path = Path(file.filename)
+    for name in (path.name, path.parent.name):
+        named = [part for part, pattern in _PART_NAMES.items() if pattern.search(name)]
+        if len(named) == 1:
+            return named[0]
+    return None
+
+
+def _tables(
+    archive: zipfile.ZipFile, files: list[zipfile.ZipInfo], options: Options
+) -> list[zipfile.ZipInfo]:
+    if len(files) == 1:
+        return files
+    return [file for file in files if _is_table(archive, file, options)]
 
 
 def _data_files(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
@@ -92,7 +143,10 @@ def _only_table(tables: list[zipfile.ZipInfo], files: list[zipfile.ZipInfo]) -> 
         problem = f"several tables of interactions ({_listed(tables)})"
     else:
         problem = f"no clear table of interactions ({_listed(files)})"
-    raise InputError(f"the zip archive has {problem}. Unpack it, and set data.path to one file.")
+    raise InputError(
+        f"the zip archive has {problem}. Unpack it, and set data.path to one file. "
+        "A file to score on goes in data.test_path."
+    )
 
 
 def _listed(files: list[zipfile.ZipInfo]) -> str:

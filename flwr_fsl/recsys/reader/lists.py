@@ -42,9 +42,16 @@ _SEVERAL_VALUES = rf"{_ONE_VALUE}([\s,;|:]+{_ONE_VALUE})+"  # 7 8 9, or 7:4.5
 
 
 class Lists:
-    """A text file seen as lists. Its top decides the delimiter and what is skipped."""
+    """A text file seen as lists. Its top decides the delimiter and what is skipped.
 
-    def __init__(self, source: Source, options: Options, report: Report) -> None:
+    Lists are `expected` in a test file whose training file has them. Its lines are then lists even
+    if they are short or of one length, as those of a test file often are.
+    """
+
+    def __init__(
+        self, source: Source, options: Options, report: Report, expected: bool = False
+    ) -> None:
+        self._expected = expected
         self._source = source
         self._options = options
         self._report = report
@@ -55,7 +62,7 @@ class Lists:
         if not self._options.may_be_lists or self._layout.header is not None:
             return False
         rows = [record.fields for record in self._layout.rows if len(record.fields) > 1]
-        if not _differ_in_length(rows):
+        if not rows or not (self._expected or _differ_in_length(rows)):
             return False
         lines_by_user = Counter(row[0] for row in rows)
         if max(lines_by_user.values()) > _MOST_LINES_OF_A_USER:
@@ -75,6 +82,8 @@ class Lists:
             raise InputError("the file has no rows.")
         if self._options.layout:
             why = "as data.layout says"
+        elif self._expected:
+            why = "as in the training file"
         else:
             why = "as the lines differ in length (data.layout)"
         self._report.notes += layout.notes(self._source.encoding)
@@ -83,7 +92,9 @@ class Lists:
             "Each item makes one row, in file order, with no rating or time."
         )
         where_names = f"line {layout.rows[0].line}"
-        return Table(names=None, sample=[], batches=self._batches, where_names=where_names)
+        return Table(
+            names=None, sample=[], batches=self._batches, where_names=where_names, from_lists=True
+        )
 
     @cached_property
     def _layout(self) -> Layout:

@@ -9,6 +9,8 @@ import lzma
 import re
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +21,7 @@ from numpy.typing import NDArray
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.recsys.interactions import Interactions
+from flwr_fsl.recsys.reader.archive import Part, is_split
 from flwr_fsl.recsys.reader.columns import choose_columns
 from flwr_fsl.recsys.reader.dates import to_seconds
 from flwr_fsl.recsys.reader.delimited import open_delimited
@@ -32,7 +35,7 @@ from flwr_fsl.recsys.reader.numbers import holds_numbers, to_numbers
 from flwr_fsl.recsys.reader.options import ID_ROLES, Options
 from flwr_fsl.recsys.reader.parquet import open_parquet
 from flwr_fsl.recsys.reader.report import Report
-from flwr_fsl.recsys.reader.source import Source
+from flwr_fsl.recsys.reader.source import Source, is_zip
 from flwr_fsl.recsys.reader.table import ITEM, USER, Column, Table
 
 MAX_ROWS = 500_000_000
@@ -66,22 +69,38 @@ class _Gathered(NamedTuple):
     unconverted: dict[str, list[pa.Array]]
 
 
-def read_interactions(path: Path, **keys: Any) -> Interactions:
+def read_interactions(path: Path, part: Part | None = None, **keys: Any) -> Interactions:
     """Read delimited text, JSON Lines or Parquet, which may be compressed or in a zip archive.
 
-    `keys` are the fields of `Options`.
+    `keys` are the fields of `Options`. `part` chooses in an archive that has both parts.
 
     Raises:
         InputError: The file is missing, broken or ambiguous, or a key does not fit it.
     """
+    with _naming(path):
+        return _read_file(path, part, Options(**keys), expect_lists=False)
+
+
+def read_test_file(path: Path, training: Interactions, **keys: Any) -> Interactions:
+    """Read the test file that goes with these training rows. Its errors name data.test_path."""
+    with _naming(path, key="data.test_path"):
+        return _read_file(path, "test", Options(**keys), expect_lists=training.from_lists)
+
+
+def is_split_archive(path: Path, **keys: Any) -> bool:
+    """Whether the file is a zip archive of a train file and a test file."""
+    with _naming(path):
+        return is_zip(path) and is_split(path, Options(**keys))
+
+
+@contextmanager
+def _naming(path: Path, key: str = "data.path") -> Iterator[None]:
+    """Within this block, whatever is wrong with the file becomes an error that names it."""
     try:
-        options = Options(**keys)
-        report = Report()
-        source = Source(path, options, report)
-        table, columns = _open(source, options, report)
-        return _read(table, columns, source.guessed_encoding, options, report)
+        yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        cause = str(error).replace("data.path", key)
+        raise InputError(f"{path}: {cause}") from None
     except PermissionError as error:
         raise InputError(f"{path}: you have no permission to read it.") from error
     except _DAMAGE as error:
@@ -90,7 +109,16 @@ def read_interactions(path: Path, **keys: Any) -> Interactions:
         ) from error
 
 
-def _open(source: Source, options: Options, report: Report) -> tuple[Table, dict[str, int]]:
+def _read_file(path: Path, part: Part | None, options: Options, expect_lists: bool) -> Interactions:
+    report = Report()
+    source = Source(path, options, report, part)
+    table, columns = _open(source, options, report, expect_lists)
+    return _read(table, columns, source.guessed_encoding, options, report)
+
+
+def _open(
+    source: Source, options: Options, report: Report, expect_lists: bool
+) -> tuple[Table, dict[str, int]]:
     """Open the file in the format that it has. Returns it with each role's column."""
     if source.is_parquet:
         _refuse_lists_layout(options, "Parquet")
@@ -99,7 +127,7 @@ def _open(source: Source, options: Options, report: Report) -> tuple[Table, dict
         _refuse_lists_layout(options, "JSON Lines")
         table = open_json_lines(source, report)
     else:
-        return _open_text(source, options, report)
+        return _open_text(source, options, report, expect_lists)
     return table, choose_columns(table, options.columns, report.notes)
 
 
@@ -110,9 +138,11 @@ def _refuse_lists_layout(options: Options, format_name: str) -> None:
         )
 
 
-def _open_text(source: Source, options: Options, report: Report) -> tuple[Table, dict[str, int]]:
+def _open_text(
+    source: Source, options: Options, report: Report, expect_lists: bool
+) -> tuple[Table, dict[str, int]]:
     """Open plain text as a table, unless it is clearly lists by user or data.layout says so."""
-    lists = Lists(source, options, report)
+    lists = Lists(source, options, report, expected=expect_lists)
     earlier_notes = len(report.notes)
     if options.layout != "lists":
         try:
@@ -172,6 +202,7 @@ def _read(
         user_ids=user_ids,
         item_ids=item_ids,
         notes=tuple(report.notes),
+        from_lists=table.from_lists,
     )
 
 

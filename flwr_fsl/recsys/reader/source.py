@@ -14,7 +14,7 @@ from types import ModuleType
 from typing import IO, NamedTuple, cast
 
 from flwr_fsl.errors import InputError
-from flwr_fsl.recsys.reader.archive import find_member
+from flwr_fsl.recsys.reader.archive import Part, find_member
 from flwr_fsl.recsys.reader.foreign import refuse_foreign
 from flwr_fsl.recsys.reader.options import Options
 from flwr_fsl.recsys.reader.report import Report
@@ -75,7 +75,9 @@ class Source:
         guessed_encoding: The same as `encoding` if that is only a guess, and otherwise None.
     """
 
-    def __init__(self, path: Path, options: Options, report: Report) -> None:
+    def __init__(
+        self, path: Path, options: Options, report: Report, part: Part | None = None
+    ) -> None:
         _require_file(path)
         self.path = path
         self._report = report
@@ -83,7 +85,7 @@ class Source:
         # Each of these two layers, once it is found, changes what `_head` returns.
         self._member: zipfile.ZipInfo | None = None
         self._compression: ModuleType | None = None
-        self._find_zip_member(options)
+        self._find_zip_member(options, part)
         self._find_compression()
         self.is_packed = self._member is not None or self._compression is not None
 
@@ -125,10 +127,10 @@ class Source:
         with self.open() as file:
             return file.read(_HEAD_BYTES)
 
-    def _find_zip_member(self, options: Options) -> None:
+    def _find_zip_member(self, options: Options, part: Part | None) -> None:
         if not self._head().startswith(_ZIP_MAGIC):
             return
-        self._member = find_member(self.path, options, self._report.notes)
+        self._member = find_member(self.path, options, self._report.notes, part)
         if self._member.file_size > MAX_SIZE:
             raise InputError(f"the table exceeds {MAX_SIZE // GIB} GiB. Use a part of it.")
 
@@ -226,6 +228,12 @@ class Source:
             undecodable += block.count(_UNDECODABLE)
             outside_ascii += len(block) - len(block.encode("ascii", errors="ignore"))
         return _Survey(first_undecodable_line, undecodable, decodable=outside_ascii - undecodable)
+
+
+def is_zip(path: Path) -> bool:
+    _require_file(path)
+    with path.open("rb") as file:
+        return file.read(_HEAD_BYTES).startswith(_ZIP_MAGIC)
 
 
 def _require_file(path: Path) -> None:

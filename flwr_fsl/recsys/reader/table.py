@@ -50,6 +50,7 @@ class Table:
             A format that always has names leaves each column's list empty.
         batches: Reads the columns at the given positions, from the first row to the last.
         where_names: How a message refers to the place where the names are, or would be.
+        from_lists: Whether each line of the file is a user and then that user's items.
     """
 
     names: list[str] | None
@@ -57,6 +58,7 @@ class Table:
     batches: Callable[[Sequence[int]], Iterator[Batch]]
     where_names: str
     delimiter: str | None = None
+    from_lists: bool = False
 
 
 @dataclass(frozen=True)
