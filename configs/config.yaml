@@ -11,7 +11,7 @@ defaults:
   - faults: null
   - experiment: null
 
-strategies: [fsl, fedavg] # also secaggplus
+strategies: [fsl, fedavg] # also secaggplus, and unmasked, which protects nothing
 runtime: flower # or local: the same apps in one process
 databases: embedded # or servers: each is an HTTP server; or nodes: each is a SuperNode
 rounds: 40

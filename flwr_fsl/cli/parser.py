@@ -25,7 +25,7 @@ _EXAMPLES = """examples:
 _COMMON_OVERRIDES = """common overrides, with their defaults (--show lists all):
   rounds=40  clients=20  clients_per_round=null  seed=0  eval_every=5
   output_dir=outputs/<time>  resume=false
-  strategies=[fsl,fedavg]   also secaggplus
+  strategies=[fsl,fedavg]   also secaggplus, and unmasked, which protects nothing
   runtime=flower            or local
   databases=embedded        or servers, nodes
   protocol.E=1              databases that an eavesdropper reads

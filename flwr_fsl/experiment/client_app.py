@@ -11,6 +11,7 @@ from flwr.app import ConfigRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 from numpy.typing import NDArray
 
+from flwr_fsl.experiment.baselines import unmasked
 from flwr_fsl.experiment.config.data import draw_triples, load_shard
 from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.experiment.faults.lying_nodes import misbehave
@@ -103,6 +104,7 @@ class _Liars(NodeHooks):
 
 
 _fsl_mod = FSLMod(_declare_rows, examples=_count_examples, compact=True, _hooks=_Liars())
+_unmasked_mod = unmasked.UnmaskedMod(_declare_rows, _count_examples)
 
 
 def _by_strategy(message: Message, context: Context, call_next: Handler) -> Message:
@@ -110,6 +112,8 @@ def _by_strategy(message: Message, context: Context, call_next: Handler) -> Mess
     # A node that has a federation file never takes part in a baseline. FSL's mod refuses those.
     if calls.RECORD in message.content or FEDERATION in context.node_config:
         return _fsl_mod(message, context, call_next)
+    if unmasked.RECORD in message.content:
+        return _unmasked_mod(message, context, call_next)
     if internals.SECAGG_RECORD in message.content:
         from flwr_fsl.experiment.baselines import legacy_workflow
 

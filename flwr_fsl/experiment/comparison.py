@@ -16,6 +16,7 @@ from flwr_fsl import progress
 from flwr_fsl.errors import InputError
 from flwr_fsl.experiment.baselines.fedavg import SeededFedAvg
 from flwr_fsl.experiment.baselines.secaggplus import SecAggPlus
+from flwr_fsl.experiment.baselines.unmasked import Unmasked
 from flwr_fsl.experiment.client_app import instructions
 from flwr_fsl.experiment.config.data import load_dataset, load_shard
 from flwr_fsl.experiment.config.settings import Settings
@@ -189,6 +190,9 @@ class _Comparison:
         grid = MeteredGrid(self._grid, clients)
         if name == "fedavg":
             strategy = SeededFedAvg(settings, grid, clients, recorder)
+        elif name == "unmasked":
+            self._say(display.UNMASKED_WARNING)
+            strategy = Unmasked(settings, grid, clients, recorder)
         else:
             shards = (load_shard(settings, client) for client in range(settings.clients))
             max_examples = max(len(shard.history) for shard in shards)

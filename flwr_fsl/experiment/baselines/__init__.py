@@ -1,1 +1,1 @@
-"""Flower's own FedAvg and SecAgg+, for comparison."""
+"""Flower's own FedAvg and SecAgg+, and submodel learning in the clear, for comparison."""

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from flwr.app import ArrayRecord, ConfigRecord, Message, MessageType, MetricRecord, RecordDict
@@ -24,6 +24,8 @@ class SeededFedAvg(FedAvg):
 
     `nodes` has the clients' node ids in order of partition.
     """
+
+    title = "FedAvg"  # its name in warnings and errors
 
     def __init__(
         self, settings: Settings, grid: MeteredGrid, nodes: list[int], recorder: Recorder
@@ -49,14 +51,7 @@ class SeededFedAvg(FedAvg):
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         replies = list(replies)
         errors = [reply.error.reason for reply in replies if reply.has_error()]
-        if len(errors) == len(replies):
-            cause = errors[0] if errors else "no reply"
-            raise RunStoppedError(
-                f"Every client failed in FedAvg's round {server_round} ({cause}). "
-                "Mend the settings."
-            )
-        for reason in errors:
-            log.warning("FedAvg's round %d leaves out a client: %s", server_round, reason)
+        self._report_failures(server_round, errors, answered=len(replies) - len(errors))
 
         arrays, metrics = super().aggregate_train(server_round, self._usable_in_order(replies))
         loss = metrics["loss"] if metrics else None
@@ -77,6 +72,16 @@ class SeededFedAvg(FedAvg):
         metrics = super().aggregate_evaluate(server_round, self._usable_in_order(replies))
         self._recorder.evaluated(server_round, metrics or {})
         return metrics
+
+    def _report_failures(self, round: int, errors: Sequence[str | None], answered: int) -> None:
+        """Warn of each client's error, or stop the run if no client has answered."""
+        if answered == 0:
+            cause = errors[0] if errors else "no reply"
+            raise RunStoppedError(
+                f"Every client failed in {self.title}'s round {round} ({cause}). Mend the settings."
+            )
+        for reason in errors:
+            log.warning("%s's round %d leaves out a client: %s", self.title, round, reason)
 
     def _apply_server_lr(self, average: ArrayRecord) -> ArrayRecord:
         """Scale the step from the round's first model to the clients' average."""
@@ -107,7 +112,10 @@ class SeededFedAvg(FedAvg):
             for reply in replies
             if reply.has_content() and reply.content["metrics"]["num-examples"]
         ]
-        return sorted(usable, key=lambda reply: self._partitions[reply.metadata.src_node_id])
+        return self._in_order(usable)
+
+    def _in_order(self, replies: Iterable[Message]) -> list[Message]:
+        return sorted(replies, key=lambda reply: self._partitions[reply.metadata.src_node_id])
 
 
 def _messages(

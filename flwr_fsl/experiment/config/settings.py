@@ -16,7 +16,7 @@ Natural: TypeAlias = Annotated[int, Meta(ge=0)]
 Rate: TypeAlias = Annotated[float, Meta(ge=0, le=1e30)]
 Bits: TypeAlias = Annotated[int, Meta(ge=0, le=fraction_bits.MOST)]
 Column: TypeAlias = str | int | None
-StrategyName: TypeAlias = Literal["fsl", "fedavg", "secaggplus"]
+StrategyName: TypeAlias = Literal["fsl", "fedavg", "secaggplus", "unmasked"]
 
 MAX_SYNTHETIC_ITEMS = 100_000_000
 _MAX_TIMEOUT_SECONDS = 12 * 60 * 60  # Flower drops a message that is older.

@@ -7,7 +7,17 @@ from flwr_fsl.flower import byte_ratio
 from flwr_fsl.recsys.ranking import METRICS
 from flwr_fsl.recsys.recall import TARGET_METRICS
 
-NAMES = {"fsl": "FSL", "fedavg": "FedAvg", "secaggplus": "SecAgg+", "most_popular": "most popular"}
+NAMES = {
+    "fsl": "FSL",
+    "fedavg": "FedAvg",
+    "secaggplus": "SecAgg+",
+    "unmasked": "unmasked",
+    "most_popular": "most popular",
+}
+UNMASKED_WARNING = (
+    "unmasked protects nothing: the server sees each client's rows and its changes to them. "
+    "It is for tuning, and shows the fewest bytes that any protection could cost."
+)
 _METRIC_NAMES = {
     "hr10": "HR@10",
     "ndcg10": "NDCG@10",
@@ -114,6 +124,9 @@ def remarks(summary: Mapping[str, Any], compare: bool = True) -> Iterator[str]:
     fedavg_bytes = summary.get("fedavg", {}).get("bytes_per_client")
     if compare and fsl_bytes and fedavg_bytes:
         yield comparison(fsl_bytes / fedavg_bytes, fsl["union_fraction"])
+
+    if "unmasked" in summary:
+        yield UNMASKED_WARNING
 
     privacy = fsl.get("privacy")
     if privacy:

@@ -28,7 +28,7 @@ CURVES = "curves.png"
 BY_BYTES = "accuracy_by_bytes.png"  # only with a test set
 
 # Each strategy has a folder of its name, with these files.
-STRATEGIES = ("fsl", "fedavg", "secaggplus")
+STRATEGIES = ("fsl", "fedavg", "secaggplus", "unmasked")
 MODEL = "model.npz"
 ITEM_IDS = "item_ids.json"
 SELECTED = "selected_rows.json"  # only for FSL with privacy

@@ -17,6 +17,7 @@ STYLES: dict[str, dict[str, Any]] = {
     "fsl": {"color": "#0b6fb8", "linewidth": 3, "marker": "o"},
     "fedavg": {"color": "#e07b00", "linestyle": "--", "marker": "x"},
     "secaggplus": {"color": "#2e8b57", "linestyle": ":", "marker": "+"},
+    "unmasked": {"color": "#b0306a", "linestyle": "-.", "marker": "."},
 }
 TITLES = {
     "hr10": "HR@10, 99 negatives",
