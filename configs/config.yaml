@@ -13,6 +13,7 @@ defaults:
 
 strategies: [fsl, fedavg] # also secaggplus, and unmasked, which protects nothing
 runtime: flower # or local: the same apps in one process
+supernodes: null # one for each client; or a few, among which a simulation shares the clients
 databases: embedded # or servers: each is an HTTP server; or nodes: each is a SuperNode
 rounds: 40
 clients: 20

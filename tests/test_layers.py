@@ -14,7 +14,7 @@ LAYERS = [
     ["cli"],
     ["experiment/launch"],
     ["experiment"],
-    ["experiment/baselines", "experiment/faults"],
+    ["experiment/baselines", "experiment/faults", "experiment/packing"],
     ["experiment/results"],
     ["experiment/config"],
     ["audit", "recsys/reader", "flower/server", "flower/node"],

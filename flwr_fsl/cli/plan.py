@@ -1,5 +1,6 @@
 """`flwr-fsl plan`: what a run would take, without training."""
 
+import os
 from argparse import Namespace
 from fractions import Fraction
 
@@ -14,6 +15,9 @@ from flwr_fsl.submodels import max_rows
 
 # The plan warns if less than this fraction of the clients' items can rise above the noise.
 _LEAST_LEARNABLE = 0.5
+# From so many clients on, a simulation with a SuperNode for each is much slower than it need be.
+_MANY_CLIENTS = 100
+_SUPERNODES_PER_CORE = 2
 
 
 def plan(arguments: Namespace) -> None:
@@ -31,6 +35,8 @@ def plan(arguments: Namespace) -> None:
         _transfers(settings, costs),
         _privacy(settings, costs, dataset.items),
     ]
+    if _would_gain_from_supernodes(settings):
+        sections.append([_supernodes_advice(settings)])
     print("\n\n".join("\n".join(lines) for lines in sections))
 
 
@@ -142,6 +148,21 @@ def _privacy(settings: Settings, costs: Costs, items: int) -> list[str]:
             "privacy.epsilon or a smaller model.dim. experiment=private is a setting that learns."
         )
     return lines
+
+
+def _would_gain_from_supernodes(settings: Settings) -> bool:
+    is_deployed = settings.deployment.superlink or settings.deployment.federation
+    if settings.runtime == "local" or is_deployed:
+        return False
+    return settings.supernodes is None and settings.clients >= _MANY_CLIENTS
+
+
+def _supernodes_advice(settings: Settings) -> str:
+    cores = os.cpu_count() or 1
+    return (
+        f"Flower's simulation is slow with a SuperNode for each of {settings.clients:,} clients. "
+        f"Add supernodes={_SUPERNODES_PER_CORE * cores}, which gives the same model sooner."
+    )
 
 
 def _labelled(facts: dict[str, str]) -> list[str]:

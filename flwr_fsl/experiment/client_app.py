@@ -15,6 +15,8 @@ from flwr_fsl.experiment.baselines import unmasked
 from flwr_fsl.experiment.config.data import draw_triples, load_shard
 from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.experiment.faults.lying_nodes import misbehave
+from flwr_fsl.experiment.packing import packs
+from flwr_fsl.experiment.packing.node import answer_pack
 from flwr_fsl.flower import calls, internals
 from flwr_fsl.flower.hooks import NodeHooks
 from flwr_fsl.flower.node.identity import FEDERATION
@@ -184,6 +186,12 @@ def evaluate(message: Message, context: Context) -> Message:
     metrics, scored_users = ranking.metrics()
     reply = MetricRecord({**metrics, "num-examples": scored_users})
     return Message(RecordDict({"metrics": reply}), reply_to=message)
+
+
+@app.query(packs.ACTION)
+def stand_for_many_clients(message: Message, context: Context) -> Message:
+    """With `supernodes`, all messages come in packs, and this passes each to the app."""
+    return answer_pack(message, context, app)
 
 
 @app.query()

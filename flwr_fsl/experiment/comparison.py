@@ -28,7 +28,7 @@ from flwr_fsl.experiment.results.outputs import BY_BYTES, CURVES, STRATEGIES, SU
 from flwr_fsl.experiment.results.prediction import setup_of
 from flwr_fsl.experiment.results.recorder import Recorder
 from flwr_fsl.experiment.results.untrained import untrained_metrics
-from flwr_fsl.experiment.roll_call import Roll, wait_for_nodes
+from flwr_fsl.experiment.roll_call import Roll, grid_of_clients, wait_for_nodes
 from flwr_fsl.federation.sealed_model import read_sealed
 from flwr_fsl.flower.records import to_record, view_record
 from flwr_fsl.flower.server.strategy import FSL
@@ -50,11 +50,12 @@ class _Comparison:
     """One run of the experiment. Its summary is stored after each strategy, for a resume."""
 
     def __init__(self, grid: Grid, settings: Settings, say: Say) -> None:
-        self._grid = grid
+        self._supernodes = grid
+        self._grid = grid_of_clients(grid, settings)
         self._settings = settings
         self._say = say
         self._outputs = Outputs(Path(settings.output_dir))
-        self._roll = Roll(grid, settings)
+        self._roll = Roll(self._grid, settings)
         with Progress("Loading the data"):
             self._dataset = load_dataset(settings)
 
@@ -62,7 +63,7 @@ class _Comparison:
         self._describe_data()
         # Nodes with a federation file are found by the strategy, which lets a database be replaced.
         if not self._settings.deployment.federation:
-            wait_for_nodes(self._grid, self._settings)
+            wait_for_nodes(self._supernodes, self._settings)
 
         with exclusive(self._outputs.path):
             summary = self._open_summary()

@@ -8,6 +8,7 @@ from flwr.serverapp import Grid
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.experiment.config.settings import Settings
+from flwr_fsl.experiment.packing.grid import PackedGrid
 from flwr_fsl.flower.grids import WrappedGrid
 from flwr_fsl.progress import Progress
 
@@ -18,6 +19,13 @@ _POLL_SECONDS = 0.05
 
 _NODES_GREETED_AT_ONCE = 1000
 _SHORTEST_GREETING_TIMEOUT = 300
+
+
+def grid_of_clients(grid: Grid, settings: Settings) -> Grid:
+    """The Grid that the strategies use. It has a node for each client, whatever `supernodes` is."""
+    if settings.supernodes is None:
+        return grid
+    return PackedGrid(grid, settings.partitions, settings.nodes)
 
 
 def wait_for_nodes(grid: Grid, settings: Settings) -> None:
@@ -35,10 +43,11 @@ def wait_for_nodes(grid: Grid, settings: Settings) -> None:
                 found_before = found
                 deadline = time.monotonic() + patience
             elif time.monotonic() > deadline:
+                key = "clients" if settings.supernodes is None else "supernodes"
                 raise InputError(
                     f"Too few nodes: the run needs {settings.nodes}, and has {found}. Add "
                     f"--federation-config 'num-supernodes={settings.nodes} "
-                    "client-resources-num-cpus=1' to flwr run, or lower clients."
+                    f"client-resources-num-cpus=1' to flwr run, or lower {key}."
                 )
             time.sleep(_POLL_SECONDS)
 
@@ -47,13 +56,15 @@ class Roll:
     """The clients' node ids, by partition.
 
     FSL greets every node itself and fills in `nodes`, so a baseline that runs after it sends no
-    message for this.
+    message for this. A `PackedGrid` knows its nodes' partitions without asking.
     """
 
     def __init__(self, grid: Grid, settings: Settings) -> None:
         self._grid = WrappedGrid(grid)
         self._settings = settings
         self.nodes: dict[int | None, int] = {}
+        if isinstance(grid, PackedGrid):
+            self.nodes.update(enumerate(grid.nodes))
 
     def clients(self) -> list[int]:
         """The client nodes in order of partition. Any others stay idle."""
@@ -64,7 +75,7 @@ class Roll:
             cause = f" ({errors[0]})" if errors else ""
             raise InputError(
                 f"No node answered with partition-id {missing[0]}{cause}. Give the "
-                f"nodes partition-id 0 to {self._settings.nodes - 1} in their node config."
+                f"nodes partition-id 0 to {self._settings.partitions - 1} in their node config."
             )
         return [self.nodes[partition] for partition in range(self._settings.clients)]
 

@@ -16,11 +16,11 @@ from flwr_fsl.flower.polling import Inbox
 log = logging.getLogger("flwr.fsl")
 
 Config = Mapping[str, int | float | str | bool]
-_APP_RAISED = 2  # Flower's code for an exception in a ClientApp
+APP_RAISED = 2  # Flower's code for an exception in a ClientApp
 # `LocalGrid` draws ids of these sizes. `polling` knows a Grid in memory by its message ids.
 _RUN_ID_BITS = 63
-_NODE_ID_BITS = 64
-_MESSAGE_ID_BYTES = 16
+NODE_ID_BITS = 64
+MESSAGE_ID_BYTES = 16
 
 
 class PollingGrid(Grid):
@@ -113,7 +113,7 @@ class LocalGrid(PollingGrid):
 
     def connect(self, config: Config) -> int:
         """Add a node with this node config, and return its id."""
-        node = secrets.randbits(_NODE_ID_BITS)
+        node = secrets.randbits(NODE_ID_BITS)
         self.contexts[node] = self._new_context(node, config)
         return node
 
@@ -123,7 +123,7 @@ class LocalGrid(PollingGrid):
     def push_messages(self, messages: Iterable[Message]) -> list[str]:
         message_ids = []
         for message in messages:
-            message_id = secrets.token_hex(_MESSAGE_ID_BYTES)
+            message_id = secrets.token_hex(MESSAGE_ID_BYTES)
             internals.set_message_id(message, message_id)
             # The app gets a copy, as it would over a network, and is free to change it.
             self._replies[message_id] = self.deliver(copy.deepcopy(message))
@@ -144,7 +144,7 @@ class LocalGrid(PollingGrid):
             return self._app(message, context)
         except Exception as error:
             log.debug("The ClientApp raised an error", exc_info=True)
-            return Message(Error(_APP_RAISED, repr(error)), reply_to=message)
+            return Message(Error(APP_RAISED, repr(error)), reply_to=message)
 
     def _new_context(self, node: int, node_config: Config) -> Context:
         return Context(

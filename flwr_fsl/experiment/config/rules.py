@@ -112,6 +112,11 @@ def _deployment_problems(settings: Settings) -> Iterator[str]:
     embedded = settings.databases == "embedded"
     if deployment.superlink and settings.runtime == "local":
         yield "deployment.superlink needs runtime=flower."
+    if settings.supernodes and (deployment.superlink or deployment.federation):
+        yield (
+            "supernodes is for simulations, as the ServerApp then keeps the clients' states; "
+            "with deployment.superlink or deployment.federation, use supernodes=null."
+        )
     if deployment.superlink and not embedded and not deployment.federation:
         yield f"Deployed database {settings.databases} need deployment.federation=<file>."
 

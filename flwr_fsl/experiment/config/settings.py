@@ -132,6 +132,7 @@ class Settings(Group, frozen=True):
     deployment: Deployment
     server_lr: Annotated[float, Meta(gt=0, le=MAX_SERVER_LR)] = 1.0
     privacy: PrivacySettings = PrivacySettings()
+    supernodes: Positive | None = None
 
     @property
     def parameters(self) -> Parameters:
@@ -156,6 +157,13 @@ class Settings(Group, frozen=True):
     @property
     def nodes(self) -> int:
         """How many SuperNodes the run needs."""
+        if self.supernodes is None:
+            return self.partitions
+        return min(self.supernodes, self.partitions)
+
+    @property
+    def partitions(self) -> int:
+        """How many nodes the strategies see: the clients, and then any database nodes."""
         if self.databases == "nodes" and "fsl" in self.strategies:
             return self.clients + self.parameters.N
         return self.clients

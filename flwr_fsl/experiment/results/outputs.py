@@ -37,6 +37,7 @@ SELECTED = "selected_rows.json"  # only for FSL with privacy
 _MAY_CHANGE = {
     "strategies",
     "runtime",
+    "supernodes",
     "rounds",
     "eval_every",
     "output_dir",

@@ -1,0 +1,1 @@
+"""Many simulated clients on each SuperNode: their messages travel together, in packs."""

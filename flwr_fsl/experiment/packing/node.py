@@ -1,0 +1,72 @@
+"""A SuperNode's side: it calls the ClientApp for each client of a pack, and keeps nothing."""
+
+import logging
+
+from flwr.app import Context, Error, Message, Metadata
+
+from flwr_fsl.experiment.packing import packs
+from flwr_fsl.experiment.packing.packs import Frames, Request, Response
+from flwr_fsl.flower.calls import REFUSED
+from flwr_fsl.flower.grids import APP_RAISED
+from flwr_fsl.flower.node.worker import Handler
+from flwr_fsl.protocol import wire
+
+log = logging.getLogger("flwr.fsl")
+
+_SIMULATED_NODE_CONFIG = {"partition-id", "num-partitions"}
+
+
+def answer_pack(pack: Message, context: Context, app: Handler) -> Message:
+    """Answer a pack's requests in order, until the reply is full. The rest will be sent again."""
+    # A response holds the client's whole state, so a node with files or keys of its own gives none.
+    if context.node_config.keys() != _SIMULATED_NODE_CONFIG:
+        reason = "Only a simulated node stands for many clients. Leave supernodes out."
+        return Message(Error(REFUSED, reason), reply_to=pack)
+
+    responses = []
+    total_bytes = 0
+    for item in packs.unpack(pack.content):
+        response = _respond(wire.decode(item, Request), pack.metadata, context, app)
+        responses.append(response)
+        total_bytes += packs.size(response)
+        if total_bytes >= packs.MAX_BYTES:
+            break
+    return Message(packs.pack(responses), reply_to=pack)
+
+
+def _respond(request: Request, pack: Metadata, host: Context, app: Handler) -> Frames:
+    """As in Flower's simulation, an exception is an error reply, and leaves the state as it was."""
+    context = Context(
+        run_id=host.run_id,
+        node_id=request.node,
+        node_config={"partition-id": request.partition, "num-partitions": request.partitions},
+        state=packs.to_flower(request.state),
+        run_config=dict(host.run_config),
+    )
+    try:
+        reply = app(_message_of(request, pack), context)
+        response = Response(packs.from_flower(context.state))
+        if reply.has_error():
+            response.error = (reply.error.code, reply.error.reason)
+        else:
+            response.content = packs.from_flower(reply.content)
+        return wire.encode(response)
+    except Exception as error:
+        log.debug("The ClientApp raised an error", exc_info=True)
+        return wire.encode(Response(request.state, error=(APP_RAISED, repr(error))))
+
+
+def _message_of(request: Request, pack: Metadata) -> Message:
+    metadata = Metadata(
+        run_id=pack.run_id,
+        message_id=request.message_id,
+        src_node_id=pack.src_node_id,
+        dst_node_id=request.node,
+        reply_to_message_id="",
+        group_id=request.group_id,
+        created_at=pack.created_at,
+        ttl=pack.ttl,
+        message_type=request.message_type,
+    )
+    content = packs.to_flower(request.content)
+    return Message(content=content, metadata=metadata)  # type: ignore[call-overload, no-any-return]
