@@ -67,10 +67,16 @@ def find_member(
 
 
 def is_split(path: Path, options: Options) -> bool:
-    """Whether the archive has a train and a test file, and no one table that is read instead."""
+    """Whether the archive has a train and a test file, and no other file that is its one table."""
     with zipfile.ZipFile(path) as archive:
         files = _data_files(archive)
-        return bool(_parts(files)) and len(_tables(archive, files, options)) != 1
+        parts = _parts(files)
+        if not parts:
+            return False
+        # The test file stays closed, since what trains must not depend on its content.
+        files.remove(parts["test"])
+        tables = _tables(archive, files, options)
+    return len(tables) != 1 or tables[0] is parts["train"]
 
 
 def _parts(files: list[zipfile.ZipInfo]) -> dict[Part | None, zipfile.ZipInfo]:

@@ -113,6 +113,11 @@ def _read_file(path: Path, part: Part | None, options: Options, expect_lists: bo
     report = Report()
     source = Source(path, options, report, part)
     table, columns = _open(source, options, report, expect_lists)
+    if expect_lists and table.names is None and len(columns) > len(ID_ROLES):
+        report.notes.append(
+            "Unlike the training file, this was read as a table. If all fields after a line's "
+            "first are items, set data.layout=lists."
+        )
     return _read(table, columns, source.guessed_encoding, options, report)
 
 
