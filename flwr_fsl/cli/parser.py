@@ -33,7 +33,8 @@ _COMMON_OVERRIDES = """common overrides, with their defaults (--show lists all):
   protocol.A=0              databases that may lie
   protocol.transfer=union   or own_rows, with train.max_rows
   privacy.epsilon=null      differential privacy; see experiment=private
-  data=ml100k               or file (data.path), synthetic (data.items, data.rows_per_client)
+  data=ml100k               or gowalla, synthetic (data.items, data.rows_per_client),
+                            file (data.path, data.test_path)
   model=mf                  or neumf
   faults=none               or all; faults.client_dropout, faults.liars and others
 """
