@@ -33,7 +33,8 @@ def recommend(arguments: Namespace) -> None:
     journal = _finished_journal(outputs, folder, summary)
     dataset = load_dataset(settings)
     if dataset.digest() != summary["digest"]:
-        raise InputError(f"{settings.data.path} has changed since the run. Put the old file back.")
+        files = " or ".join(path for path in (settings.data.path, settings.data.test_path) if path)
+        raise InputError(f"{files} has changed since the run. Put the old file back.")
 
     # Users are dealt to the clients in turn, and `position` is this one's place on its client.
     position, client = divmod(_user_index(dataset, arguments.user), settings.clients)
