@@ -1,6 +1,5 @@
 """Counts the bytes of Flower's messages, as its protobuf form would have them."""
 
-import math
 from collections import Counter
 from collections.abc import Collection, Iterable
 
@@ -12,6 +11,7 @@ from flwr_fsl.flower.grids import WrappedGrid
 _TAG_BYTES = 1  # Every protobuf field begins with a tag.
 _FLOAT_BYTES = 8
 _BITS_IN_A_VARINT_BYTE = 7
+_ONE_BYTE_VARINTS = 2**_BITS_IN_A_VARINT_BYTE
 _TASK_BYTES = 2  # the id of the sender's task
 
 
@@ -54,16 +54,16 @@ def _item_bytes(key: str, value_bytes: int) -> int:
 
 def _value_bytes(value: object) -> int:
     """The size of a field that holds this value, with its tag."""
-    if isinstance(value, Array):
-        return _array_bytes(value)
-    if isinstance(value, list):
-        return _list_bytes(value)
     if isinstance(value, str):
         return _field_bytes(len(value.encode()))
     if isinstance(value, bytes):
         return _field_bytes(len(value))
     if isinstance(value, int):
         return _TAG_BYTES + _varint_bytes(abs(value))
+    if isinstance(value, list):
+        return _list_bytes(value)
+    if isinstance(value, Array):
+        return _array_bytes(value)
     return _TAG_BYTES + _FLOAT_BYTES
 
 
@@ -91,8 +91,9 @@ def _field_bytes(content_bytes: int) -> int:
 
 
 def _varint_bytes(number: int) -> int:
-    bits = int(number).bit_length()
-    return max(1, math.ceil(bits / _BITS_IN_A_VARINT_BYTE))
+    if number < _ONE_BYTE_VARINTS:
+        return 1
+    return 1 + (int(number).bit_length() - 1) // _BITS_IN_A_VARINT_BYTE
 
 
 class MeteredGrid(WrappedGrid):

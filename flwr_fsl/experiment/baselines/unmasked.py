@@ -4,7 +4,6 @@ A round has two exchanges. Each client first names its rows and its count of exa
 sent just those rows and the dense arrays, and returns what training has added to them.
 """
 
-import copy
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -23,7 +22,7 @@ from numpy.typing import NDArray
 
 from flwr_fsl.experiment.baselines.fedavg import SeededFedAvg
 from flwr_fsl.flower.node.worker import ROWS_RECORD, ExamplesFunction, Handler, RowsFunction
-from flwr_fsl.flower.records import from_record, to_record
+from flwr_fsl.flower.records import array_record, from_record, to_record, view_record
 from flwr_fsl.protocol.weighting import WEIGHTINGS
 from flwr_fsl.submodels.layout import Arrays
 
@@ -56,12 +55,11 @@ class UnmaskedMod:
         return Message(content, reply_to=message)
 
     def _train(self, message: Message, context: Context, handler: Handler) -> Message:
-        before = from_record(message.content.array_records["arrays"])
-        with_rows = copy.copy(message)
-        with_rows.content = RecordDict({**message.content, ROWS_RECORD: context.state.pop(RECORD)})
-        reply = handler(with_rows, context)
+        before = view_record(array_record(message.content, "arrays"))
+        message.content[ROWS_RECORD] = context.state.pop(RECORD)
+        reply = handler(message, context)
 
-        after = from_record(reply.content.array_records["arrays"])
+        after = view_record(array_record(reply.content, "arrays"))
         increments = {name: after[name] - before[name] for name in before}
         for name, increment in increments.items():
             if not np.isfinite(increment).all():
@@ -159,7 +157,7 @@ class Unmasked(SeededFedAvg):
         replies = self._exchange(round, orders)
         for reply in replies:
             client = with_data[reply.metadata.src_node_id]
-            average.add(client, from_record(reply.content.array_records["arrays"]))
+            average.add(client, view_record(array_record(reply.content, "arrays")))
 
         for name, step in average.sums.items():
             model[name] += self._settings.server_lr * step
@@ -173,8 +171,10 @@ class Unmasked(SeededFedAvg):
     ) -> dict[int, _Declared]:
         declared = {}
         for reply in self._exchange(round, [_message(node, config) for node in nodes]):
-            rows = reply.content.array_records.get(ROWS_RECORD, ArrayRecord())
-            declared[reply.metadata.src_node_id] = _Declared(from_record(rows), _examples(reply))
+            rows = {}
+            if ROWS_RECORD in reply.content:
+                rows = from_record(array_record(reply.content, ROWS_RECORD))
+            declared[reply.metadata.src_node_id] = _Declared(rows, _examples(reply))
         return declared
 
     def _exchange(self, round: int, messages: list[Message]) -> list[Message]:
