@@ -17,6 +17,7 @@ from flwr_fsl.errors import InputError
 from flwr_fsl.experiment.baselines.fedavg import SeededFedAvg
 from flwr_fsl.experiment.baselines.secaggplus import SecAggPlus
 from flwr_fsl.experiment.baselines.unmasked import Unmasked
+from flwr_fsl.experiment.baselines.windowed_fedavg import WindowedFedAvg, needs_windows
 from flwr_fsl.experiment.client_app import instructions
 from flwr_fsl.experiment.config.data import load_dataset, load_shard
 from flwr_fsl.experiment.config.settings import Settings
@@ -190,7 +191,8 @@ class _Comparison:
         clients = self._roll.clients()
         grid = MeteredGrid(self._grid, clients)
         if name == "fedavg":
-            strategy = SeededFedAvg(settings, grid, clients, recorder)
+            kind = WindowedFedAvg if needs_windows(settings, self._dataset.items) else SeededFedAvg
+            strategy = kind(settings, grid, clients, recorder)
         elif name == "unmasked":
             self._say(display.UNMASKED_WARNING)
             strategy = Unmasked(settings, grid, clients, recorder)
