@@ -50,18 +50,39 @@ def test_every_subset_reads_and_repairs(prime, N, D, E):
                 assert np.array_equal(code.repairer(subset).decode(symbols)[0], shares[target])
 
 
+def rank(matrix):
+    """The rank in GF(13), by elimination. That of galois takes many times as long."""
+    rows = matrix.astype(np.int64)
+    pivots = 0
+    for column in range(rows.shape[1]):
+        candidates = np.flatnonzero(rows[:, column])
+        if candidates.size:
+            pivot = rows[candidates[0]]
+            pivot = pivot * pow(int(pivot[column]), -1, 13)
+            # This clears the column in every row, and all of the pivot's own row.
+            rows = (rows - np.outer(rows[:, column], pivot)) % 13
+            pivots += 1
+    return pivots
+
+
+def test_the_rank_agrees_with_galois():
+    scalars = galois.GF(13, compile="python-calculate")
+    rng = np.random.default_rng(0)
+    for rows, inner, columns in itertools.product([1, 4, 7], [0, 1, 3, 9], [2, 6]):
+        matrix = rng.integers(0, 13, (rows, inner)) @ rng.integers(0, 13, (inner, columns)) % 13
+        assert rank(matrix) == np.linalg.matrix_rank(scalars(matrix))
+
+
 @pytest.mark.parametrize(("N", "D", "E"), SHAPES)
 def test_every_subset_of_eavesdropped_databases_learns_exactly_the_leak(N, D, E):
-    scalars = galois.GF(13)
     for delta, width in itertools.product(DELTAS, [4, 11]):
         code = Code(Field(13), D, E, delta, width)
         basis = np.eye(len(code.cells), dtype=np.uint8)
         shares = code.encode(basis[:width], basis[width:], range(N))
 
         def learned(subset, shares=shares, width=width):
-            view = scalars(np.concatenate(shares[list(subset)]))
-            noise = np.linalg.matrix_rank(view[:, width:]) if view.shape[1] > width else 0
-            return np.linalg.matrix_rank(view) - noise
+            view = np.concatenate(shares[list(subset)])
+            return rank(view) - rank(view[:, width:])
 
         assert code.leak <= math.floor(delta * width)
         assert {learned(subset) for subset in itertools.combinations(range(N), E)} == {code.leak}

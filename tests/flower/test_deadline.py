@@ -16,9 +16,12 @@ from flwr.superlink.grid.inmemory_grid import InMemoryGrid
 
 from flwr_fsl.flower import internals
 from flwr_fsl.flower.grids import LocalGrid, PollingGrid
+from flwr_fsl.flower.polling import GRACE
 from flwr_fsl.flower.server import exchange as exchanges
 from flwr_fsl.flower.server.exchange import GridExchange
 from flwr_fsl.flower.traffic import MeteredGrid
+
+pytestmark = pytest.mark.usefixtures("clock")
 
 
 class Link(PollingGrid):
@@ -55,9 +58,11 @@ class Link(PollingGrid):
         self.taken.add(key)
         if message.metadata.dst_node_id in self.unreadable:
             raise ValueError("not an object")
-        if message.metadata.dst_node_id in self.stuck and not self.uploaded.wait(10):
-            self.expired = True
-            self.uploaded.set()
+        if message.metadata.dst_node_id in self.stuck:
+            threading.current_thread().is_stuck = True
+            if not self.uploaded.wait(30):
+                self.expired = True
+                self.uploaded.set()
         return Message(RecordDict(), reply_to=message)
 
 
@@ -76,10 +81,12 @@ def link(**faults):
 
 @pytest.mark.parametrize("wrap", [lambda grid: grid, lambda grid: MeteredGrid(grid)])
 @pytest.mark.parametrize("stuck", [set(), {7}, set(range(20))])
-def test_half_uploaded_replies_hold_up_neither_the_others_nor_the_next_exchange(wrap, stuck):
+def test_half_uploaded_replies_hold_up_neither_the_others_nor_the_next_exchange(wrap, stuck, clock):
     with link(stuck=stuck) as grid:
         sender, nodes = GridExchange(wrap(grid), 1), set(range(40))
+        deadline = clock.now + 1
         assert sender.exchange(to(nodes)).keys() == nodes - stuck
+        assert clock.now <= deadline + GRACE
         assert sender.busy() == stuck
         assert sender.exchange(to(nodes)).keys() == nodes - stuck
         assert not grid.expired and not grid.asked_again
@@ -141,6 +148,7 @@ def test_a_dead_link_or_a_stopped_run_surfaces(outage):
 
 
 def test_the_process_exits_with_a_pull_still_stuck():
+    """The new process keeps its deadline by the real clock."""
     code = (
         "from tests.flower.test_deadline import *\n"
         "grid = Link(stuck={1})\n"

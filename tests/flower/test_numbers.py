@@ -50,14 +50,21 @@ def test_400_clients_that_each_add_3e_5_move_the_weights_by_that():
     assert np.abs(moved / 3e-5 - 1).mean() < 0.01
 
 
-@pytest.mark.parametrize("fraction", [0.001, 0.3, 0.5, -0.3])
-def test_rounding_has_no_bias_over_values_rounds_or_clients(fraction):
-    one, many = np.uint32([7]), np.arange(300, dtype=np.uint32)
-    for thresholds in (
+@pytest.fixture(scope="module")
+def threshold_sets():
+    """Thresholds over many values, over many rounds and over many clients."""
+    one = np.uint32([7])
+    many = np.arange(300, dtype=np.uint32)
+    return [
         dither(1, 0, many, 100),
         np.array([dither(round, 5, one, 1) for round in range(10_000)]),
         np.array([dither(1, client, one, 1) for client in range(3000)]),
-    ):
+    ]
+
+
+@pytest.mark.parametrize("fraction", [0.001, 0.3, 0.5, -0.3])
+def test_rounding_has_no_bias_over_values_rounds_or_clients(fraction, threshold_sets):
+    for thresholds in threshold_sets:
         assert np.floor(fraction + thresholds).mean() == pytest.approx(fraction, abs=0.012)
         assert thresholds.min() > 0 and thresholds.max() < 1
 

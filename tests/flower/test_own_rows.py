@@ -154,7 +154,8 @@ def test_a_long_wait_says_what_it_is_for(monkeypatch, caplog):
     grid = TappedGrid(anyone(), 3)
 
     def until_it_is_reported(message):
-        wanted = "Round 1: waiting for" if len(grid.passed) > 3 else "Greeting nodes: 0 of 3"
+        is_greeting = len(grid.passed) < 3
+        wanted = "Greeting nodes: 0 of 3" if is_greeting else "3 parties at the step answer"
         for _ in range(2000):
             if wanted in caplog.text:
                 break
@@ -163,4 +164,5 @@ def test_a_long_wait_says_what_it_is_for(monkeypatch, caplog):
     grid.on_request = until_it_is_reported
     with caplog.at_level(logging.INFO, progress.log.name):
         run(nodes=grid)
-    assert "Greeting nodes: 0 of 3" in caplog.text and "3 parties at the step answer" in caplog.text
+    assert "Greeting nodes: 0 of 3" in caplog.text
+    assert "Round 1: waiting for 3 parties at the step answer" in caplog.text

@@ -307,6 +307,7 @@ def test_bad_settings_are_refused_before_training(options, cause):
         run(**options)
 
 
+@pytest.mark.usefixtures("clock")
 def test_a_reply_after_the_timeout_is_late_and_its_node_gets_no_second_message_meanwhile():
     grid, held = TappedGrid(client_app(mod=FSLMod(own_rows, examples=lambda *_: 1)), 5), []
 
@@ -426,10 +427,11 @@ def test_a_rounds_messages_are_freed_without_the_cycle_collector(options):
         held.append(sum(type(thing) is Envelope for thing in gc.get_objects()))
 
     held, strategy = [], FSL(tables=["table"], fraction_evaluate=0, callback=count, **options)
-    gc.collect()
+    gc.freeze()  # The count need not go through all the objects that exist already.
     gc.disable()
     try:
         strategy.start(LocalGrid(client_app(), 4), initial(), 6)
     finally:
         gc.enable()
+        gc.unfreeze()
     assert held[-1] <= held[1]
