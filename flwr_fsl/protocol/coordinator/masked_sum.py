@@ -12,6 +12,7 @@ attempt goes on at that step, or a new one begins.
 """
 
 import logging
+import weakref
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -94,7 +95,9 @@ class MaskedSum(Attempt):
         may_ask: Callable[[], bool] = lambda: True,
     ) -> None:
         super().__init__(scheduler, terms, retries)
-        self._answers = answers(self)
+        # With a strong reference back to this attempt, its mail would stay in memory until
+        # Python's cycle collector next ran.
+        self._answers = answers(weakref.proxy(self))
         self._may_ask = may_ask
         self._next = Step.DEAL
         # These three are filled in when the answers have come.
