@@ -1,40 +1,11 @@
-"""Fixtures that spare these tests from waiting for the disk, for other cores and for deadlines."""
+"""A clock that spares these tests from waiting for deadlines."""
 
-import os
-import sys
-import tempfile
 import threading
-from pathlib import Path
 
 import pytest
 
 from flwr_fsl.flower import polling
 from flwr_fsl.flower.server import exchange
-
-IN_MEMORY = "/dev/shm"
-
-
-@pytest.fixture
-def tmp_path(tmp_path):
-    """A folder in memory, where there is one. A run syncs its files hundreds of times."""
-    if not os.access(IN_MEMORY, os.W_OK):
-        yield tmp_path
-        return
-    with tempfile.TemporaryDirectory(prefix="flwr-fsl-", dir=IN_MEMORY) as folder:
-        yield Path(folder)
-
-
-@pytest.fixture(autouse=True)
-def one_torch_thread():
-    """On a busy machine, torch's threads wait for each other far longer than a tiny model takes."""
-    torch = sys.modules.get("torch")
-    if torch is None:
-        yield
-        return
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    yield
-    torch.set_num_threads(threads)
 
 
 class Clock:
