@@ -110,6 +110,7 @@ class Federation(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_d
         except (ValueError, msgspec.ValidationError) as error:
             raise InputError(
                 f"{path} is not a usable federation file: {str(error).rstrip('.')}. "
+                "Restore it from another party's copy. For a new federation, "
                 "`flwr-fsl federation create` makes one."
             ) from None
 
