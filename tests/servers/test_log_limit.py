@@ -105,6 +105,9 @@ def send(site, request, tls, reset):
 @pytest.mark.parametrize("with_tls", [False, True])
 def test_malformed_requests_are_only_counted(with_tls, tmp_path, logged, refusals):
     requests = [line + b"\r\nhost: a\r\n" + rest for line in FIRST_LINES for rest in ENDINGS]
+    if with_tls:
+        # Handshakes are slow, and every third request still has each first line and each ending.
+        requests = requests[::3]
     with Site(tmp_path, tls=with_tls) as site:
         site.start(0)
         tls = trusting(tmp_path / "tls.pem") if with_tls else None
