@@ -137,10 +137,10 @@ PROTECTIONS = [
         SERVING + "no_share_or_mask_passes_the_coordinator_in_the_clear",
     ),
     Protection(
-        "malformed HTTP leaves the routes silent",
+        "malformed HTTP makes no library fail",
         "servers/http_layer.py",
-        "self.cycle.disconnected = True",
-        "pass",
+        "self.transport.write(_BAD_REQUEST)",
+        "super().send_400_response(msg)",
         LOG_LIMIT + "malformed_requests_are_only_counted",
     ),
     Protection(

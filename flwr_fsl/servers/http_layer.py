@@ -32,11 +32,10 @@ class HttpProtocol(H11Protocol):
         """End the connection, wherever in a request the fault is.
 
         A fault in a body is found when the routes already have the request. uvicorn's own method
-        then raises if they have begun to answer, and makes them raise if they have not.
+        then raises if they have begun to answer, and makes them raise if they have not. So the
+        response goes straight to the transport, which drops whatever the routes send after it.
         """
         self._refused("malformed request")
-        if self.cycle is not None:
-            self.cycle.disconnected = True  # What the routes still send is dropped.
         if self.conn.our_state in (h11.IDLE, h11.SEND_RESPONSE):
             self.transport.write(_BAD_REQUEST)
         self.transport.close()
