@@ -58,8 +58,10 @@ class Close(Order, frozen=True):
     """Step 3: the set S of the clients in the sum is `groups`. Give these routers their parts.
 
     A database closes an attempt for one S only, of at least `min_clients`. The order may come again
-    with the same S, for the successor of a lost router. A dealer's masks are known to it alone, so
-    if it is lost before it closes, the answers are useless and a new attempt begins.
+    with the same S, for the successor of a lost router.
+
+    Only a dealer can cancel its masks. If it is lost before it has closed them, the answers are
+    useless, and a new attempt deals new masks for the same increments. A team can spare A members.
 
     To:     Every database of the plan.
     Reads:  The PAD of every client in S. A group's database reads the group's ANSWERs. A dealer
@@ -169,7 +171,7 @@ class Inspect(Order, frozen=True):
     It changes nothing, and comes before `Collect` and `Close`. A dealer closes its masks only once,
     so a faulty client that is found any later would make all the others answer and pay again.
 
-    To:     The databases that will close the sum.
+    To:     Every database of the plan.
     Reads:  All that `Close` would read of these clients.
     Sends:  No envelope. The outcome's `silent` has the names.
     Paper:  Ours.

@@ -23,7 +23,7 @@ _LONGEST_EXPONENT = 4
 
 
 class Parameters(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
-    """A valid system, in the letters of the paper's section 2. Build one with `resolve`."""
+    """A valid system, in the paper's letters. Build one with `resolve`."""
 
     N: int  # how many databases there are
     D: int  # how many shares rebuild a row
