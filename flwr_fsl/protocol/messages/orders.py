@@ -62,6 +62,7 @@ class Close(Order, frozen=True):
 
     Only a dealer can cancel its masks. If it is lost before it has closed them, the answers are
     useless, and a new attempt deals new masks for the same increments. A team can spare A members.
+    With privacy the answers are paid for, so the coordinator first waits for the dealer's return.
 
     To:     Every database of the plan.
     Reads:  The PAD of every client in S. A group's database reads the group's ANSWERs. A dealer
