@@ -29,20 +29,20 @@ TABLES = 2
 
 
 def three_attempts(**options):
-    """Two rounds, of which the first loses a dealer once after the clients have answered."""
+    """Two rounds. A dealer never closes the first attempt, however often it is asked."""
     run = TwoTables(OWN_ROWS, step=len(CLIENTS), **options)
     if run.setup.parameters.privacy:
         run.select()
-    lost = []
+    closings = []
 
     def is_lost(party, task):
-        if lost or task.tag.phase is not Phase.WRITE or not isinstance(task.order, Close):
+        if task.tag.phase is not Phase.WRITE or not isinstance(task.order, Close):
             return False
         plan = task.order.plan
-        if plan.weights.void or database_index(party) not in plan.dealers[0]:
+        if plan.weights.void:
             return False
-        lost.append(party)
-        return True
+        closings.append(task.tag)
+        return task.tag == closings[0] and database_index(party) in plan.dealers[0]
 
     run.is_lost = is_lost
     run.train()
