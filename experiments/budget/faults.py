@@ -14,6 +14,7 @@ from flwr_fsl.protocol.messages import (
     Outcome,
     Problem,
     ProblemKind,
+    Query,
     Reply,
     Request,
     Route,
@@ -88,6 +89,7 @@ HABITS = {
     "silence": (Answer, lambda _: None),
     "says it lacks mail": (Answer, _says(ProblemKind.UNDECIDED)),
     "says it failed": (Answer, _says(ProblemKind.FAILED)),
+    "an empty query": (Query, _emptied(EnvelopeKind.QUERY)),
     "routes rubbish": (Route, _emptied(EnvelopeKind.ROUTED)),
     "never routes": (Route, lambda _: None),
 }
@@ -122,6 +124,19 @@ def unreadable_for(client: str, database: str) -> Fault:
             )
             request = replace(request, tasks=(replace(task, inbox=inbox),))
         return deliver(request)
+
+    return fault
+
+
+def false_complaint(database: str, client: str, order: type) -> Fault:
+    """A lying database says, at each paid step with this order, that a client is unusable."""
+
+    def fault(party: str, request: Request, deliver) -> Reply | None:
+        reply = deliver(request)
+        (task,) = request.tasks
+        if party != database or not isinstance(task.order, order) or not is_paid(task):
+            return reply
+        return replace(reply, outcomes=(replace(reply.outcomes[0], silent=(client,)),))
 
     return fault
 

@@ -20,6 +20,7 @@ from flwr_fsl.protocol.privacy.calibration import (
     selection_noise,
     write_noise,
 )
+from flwr_fsl.protocol.roles.client import ClientState
 from flwr_fsl.sandbox.network import Sandbox
 from flwr_fsl.sandbox.scripted_worker import ScriptedWorker
 
@@ -75,6 +76,8 @@ class PaidRun:
         self.sandbox = Sandbox(self.setup, workers)
         self.sandbox.wrap = self._watch
         self.coordinator: DPCoordinator | None = None
+        self.connected = list(self.names)
+        self.forgetful: set[str] = set()  # clients that restart between any two requests
         self._roles = {}  # each party's last, which has its state
 
         # The ledger. An answer counts when it leaves its client, whether or not it arrives.
@@ -90,9 +93,9 @@ class PaidRun:
             self.sandbox.share(self.coordinator, np.zeros((self.rows, WIDTH)))
         self.coordinator.settle(self.names, scan=True)
         with patch.object(mechanism, "draw", _no_noise_in_writes):
-            self.coordinator.select(lambda: self.names, self._vote_noise)
+            self.coordinator.select(lambda: self.connected, self._vote_noise)
             while len(journal.entries) <= self.rounds:
-                self.coordinator.train(lambda *_: self.names)
+                self.coordinator.train(lambda *_: self.connected)
 
     def exchange(self, requests: Mapping[str, Request]) -> Exchange:
         replies = {}
@@ -158,6 +161,9 @@ class PaidRun:
 
     def _watch(self, party, role):
         self._roles[party] = role
+        if party in self.forgetful:
+            # Only these two are kept on disk.
+            role.state = ClientState(attempts=role.state.attempts, budget=role.state.budget)
         return role
 
 

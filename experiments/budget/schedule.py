@@ -1,4 +1,4 @@
-"""One random run with privacy, with outages, faulty clients, a liar and crashes.
+"""One random run with privacy, with outages, faulty clients, a liar, restarts and crashes.
 
 The manual's promises are checked against a ledger that is kept outside the protocol:
 
@@ -49,6 +49,7 @@ def run_schedule(seed: int) -> tuple[str, dict]:
     _add_liar(rng, run, seed)
     outages = _add_outages(rng, run)
     crashes = _add_crash(rng, run)
+    run.forgetful = {client for client in run.names if rng.random() < 0.1}
 
     stops = 0
     with patch.multiple(answers, PIECE_BYTES=1, _FEWEST_IN_A_PIECE=rng.choice([2, 9, 9])):

@@ -97,15 +97,15 @@ PROTECTIONS = [
     Protection(
         "paid answers are inspected",
         "protocol/coordinator/paid_answers.py",
-        "self._leave_out(offenders)",
-        "pass",
+        "offenders = self._blame(outcomes, clients)",
+        "offenders = set()",
         BUDGET + "a_faulty_client_costs_the_others_nothing",
     ),
     Protection(
         "a liar's inspection leaves no client out",
         "protocol/coordinator/paid_answers.py",
-        "complaints[self._attempt.parameters.A :]",
-        "complaints",
+        "left[liars:]",
+        "left",
         BUDGET + "one_lying_database_gets_no_client_left_out",
     ),
     Protection(
@@ -163,5 +163,19 @@ PROTECTIONS = [
         "if len(rows) == 0 and noise:",
         "if len(self.journal.entries) == 1 and noise:",
         "tests/flower/test_budget.py::test_a_run_that_loses_its_journal_before_it_has_trained_selects_again",
+    ),
+    Protection(
+        "offenders are remembered across rounds",
+        "protocol/coordinator/paid_answers.py",
+        "proven | self._spending.offenders.intersection(counts)",
+        "set(proven)",
+        BUDGET + "an_offender_that_a_liar_helps_past_the_inspection_is_remembered",
+    ),
+    Protection(
+        "an outage skips no round",
+        "protocol/coordinator/dp_round.py",
+        "elif len(self._spending.known_and_able(clients, self._cost)) < fewest:",
+        "elif True:",
+        BUDGET + "rounds_are_kept_for_clients_that_are_away_when_the_others_are_spent",
     ),
 ]

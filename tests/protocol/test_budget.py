@@ -12,11 +12,12 @@ from experiments.budget.paid_run import PRIVACY, PaidRun
 from experiments.budget.schedule import run_schedule
 from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.protocol.batch import pack_rows
+from flwr_fsl.protocol.coordinator import answers
 from flwr_fsl.protocol.coordinator.dp_coordinator import selected_rows
 from flwr_fsl.protocol.coordinator.paid_sum import PaidSum
 from flwr_fsl.protocol.messages import Answer, Close, Deal, Inspect, Open, Route
 from flwr_fsl.protocol.privacy.accounting import epsilon_of
-from flwr_fsl.protocol.store import Selected
+from flwr_fsl.protocol.store import Charge, Selected
 
 SELECTION = 0
 DATABASES = [f"database-{index}" for index in range(4)]
@@ -96,6 +97,34 @@ def test_one_lying_database_gets_no_client_left_out():
     assert run.turns("client-0") == 1
 
 
+def test_a_liar_is_not_believed_beside_a_true_offender():
+    run = PaidRun(rounds=1, clients=4, A=1)
+    run.faults.append(faults.false_complaint("database-3", "client-0", Inspect))
+    run.faults.append(faulty_client("client-3", "an empty pad", paid_only=True))
+    run.go()
+    assert run.turns("client-0") == 1
+
+
+def test_an_offender_that_a_liar_helps_past_the_inspection_is_remembered():
+    run = PaidRun(rounds=3, clients=5, A=1)
+    run.faults.append(faults.false_complaint("database-3", "client-3", Close))
+    run.faults.append(faults.unreadable_for("client-3", "database-1"))
+    run.go()
+    assert run.trained == 3
+    assert extras(run, but=["client-3"]) == {1}
+
+
+@pytest.mark.parametrize("paid_only", [False, True])
+def test_a_piece_of_nothing_but_offenders_is_left_out(paid_only, monkeypatch):
+    monkeypatch.setattr(answers, "PIECE_BYTES", 1)
+    run = PaidRun(rounds=1, clients=10)
+    for client in run.names[8:]:
+        run.faults.append(faulty_client(client, "an empty pad", paid_only))
+    run.go()
+    assert extras(run, but=run.names[8:]) == {0}
+    assert run.model_is_right()
+
+
 OUTAGES = {
     "one client of three": {"parties": ["client-2"]},
     "all clients": {"parties": ["client-0", "client-1", "client-2"]},
@@ -138,6 +167,52 @@ def test_a_short_outage_costs_nothing(party, order, system):
     assert outage.length < 3
     assert extras(run) == {0}
     assert run.model_is_right()
+
+
+@pytest.mark.parametrize("system", SYSTEMS[:2], ids=str)
+def test_a_client_that_restarts_in_an_outage_gets_its_rows_again(system):
+    run = PaidRun(rounds=1, clients=4, **system)
+    run.forgetful.add("client-0")
+    run.faults.append(Outage(DATABASES, in_round(1), length=30, order=Open))
+    run.go()
+    assert run.trained == 1
+    assert extras(run) == {1}
+
+
+def test_rounds_are_kept_for_clients_that_are_away_when_the_others_are_spent():
+    run = PaidRun(rounds=6, clients=6, per_round=3)
+    run.rounds = 2
+    run.go()
+    run.rounds = 6
+    run.connected = run.names[:3]
+    assert "but for clients that are away" in stop(run)
+    run.connected = run.names
+    mend_and_resume(run)
+
+
+def test_a_client_that_never_paid_may_leave_without_costing_a_round():
+    run = PaidRun(rounds=6, clients=4)
+    run.faults.append(Outage(["client-3"], lambda task: True, begun=True))
+    run.rounds = 2
+    run.go()
+    cost = run.coordinator.write_noise.cost
+    assert run.coordinator.spending.rounds_left(run.names[:3], 4, cost, most=4) == 4
+
+
+def test_a_selection_that_cannot_be_repeated_names_the_missing_client():
+    run = PaidRun(rounds=1, clients=5, vote=True)
+    run.faults.append(Outage(DATABASES, in_round(SELECTION), order=Open))
+    stop(run)
+    run.faults = [Outage(["client-4"], in_round(SELECTION), begun=True)]
+    assert "Bring back client-4 and resume" in stop(run)
+    mend_and_resume(run)
+
+
+def test_a_vote_in_a_journal_of_format_2_counts_as_a_vote():
+    run = PaidRun(rounds=1, clients=3, vote=True)
+    run.sandbox.journal.add_privacy(Charge(run.names, cost=0.01))
+    run.go()
+    assert run.coordinator.noise_factor == pytest.approx(math.sqrt(0.9 / 0.8))
 
 
 def test_a_database_that_deals_and_never_closes_costs_one_answer_in_the_whole_run():
@@ -205,8 +280,8 @@ def test_the_loss_of_the_last_spare_turn_is_reported_before_the_next_attempt(war
     run.faults.append(Outage(["client-2"], in_round(2)))
     stop(run)
     assert [line for line in warnings if "spare" in line] == [
-        "The spare turns of privacy.epsilon=8 are gone. The budget still covers 4 rounds of 3 "
-        "clients, and the run has 4 to go"
+        "The spare turns of privacy.epsilon=8 are gone. The budget still covers 4 rounds, "
+        "and the run has 4 to go"
     ]
 
 

@@ -78,18 +78,20 @@ class Answers:
 
     def _prepare(self, clients: Sequence[str]) -> Flow[list[str]]:
         """Get the clients' rows into the mail. Returns those that can now be asked."""
-        reading = [client for client in clients if self._must_read(client)]
-        if not reading:
+        if not self._clients_read:
             return list(clients)
-        outcomes = yield from self._attempt.transfer.prepare(self._attempt, reading)
+        attempt = self._attempt
+        outcomes = yield from attempt.transfer.prepare(attempt, clients, blame=self._blame)
         for client, outcome in outcomes.items():
             if outcome.problem:
                 self._outcomes[client] = outcome
-        unready = set(reading) - succeeded(outcomes).keys()
-        return [client for client in clients if client not in unready]
+        ready = succeeded(outcomes)
+        return [client for client in clients if client in ready]
 
-    def _must_read(self, client: str) -> bool:
-        return self._clients_read and client not in self._attempt.retries.trained
+    def _blame(self, outcomes: Outcomes, clients: Sequence[str]) -> set[str]:
+        """See `Blame`. Here nobody is dropped: an unusable client ends the attempt."""
+        self._attempt.end_without(unheard(outcomes, self._attempt.parameters.A, clients))
+        return set()
 
     @property
     def _clients_read(self) -> bool:
@@ -107,8 +109,6 @@ class Answers:
         answers = succeeded(outcomes)
         self._attempt.mail.collect(answers)
         self._answered += [client for client in clients if client in answers]
-        if self._clients_read:
-            self._attempt.retries.trained.update(answers)
         for client, outcome in outcomes.items():
             self._outcomes[client] = replace(outcome, outbox=())
         # The scheduler still holds this dictionary. Emptying it leaves the envelopes in the mail
@@ -118,7 +118,7 @@ class Answers:
     def _task(self, client: str) -> Task:
         attempt = self._attempt
         kinds = [EnvelopeKind.MASK, EnvelopeKind.MULTIPLIER]
-        if self._must_read(client):
+        if self._clients_read:
             kinds += attempt.transfer.for_reading
         order = Answer(attempt.plan, group=self._group_of[client])
         return Task(attempt.tag, order, attempt.mail.to(client, *kinds))

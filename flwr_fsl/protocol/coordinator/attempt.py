@@ -148,6 +148,7 @@ class Attempt:
         """
         if not unusable:
             return
+        self.retries.unusable.update(unusable)
         self.retries.leave_out(unusable)
         self.scheduler.report_unusable(self.tag.round, unusable)
         raise SpoiltError(f"what {unusable[0]} sent is unusable")

@@ -13,6 +13,7 @@ from flwr_fsl.protocol.coordinator.coordinator import Coordinator
 from flwr_fsl.protocol.coordinator.dp_round import DPRound, SpareWatch
 from flwr_fsl.protocol.coordinator.masked_sum import Sum
 from flwr_fsl.protocol.coordinator.paid_sum import PaidSum
+from flwr_fsl.protocol.coordinator.retries import WithheldError
 from flwr_fsl.protocol.coordinator.retry_state import RetryState
 from flwr_fsl.protocol.coordinator.scheduler import Network
 from flwr_fsl.protocol.coordinator.spending import Spending
@@ -45,7 +46,7 @@ class DPCoordinator(Coordinator):
     ) -> None:
         super().__init__(setup, network, journal, random, training)
         assert setup.parameters.privacy
-        self.spending = Spending(journal, setup.parameters.privacy)
+        self.spending = Spending(journal, setup.parameters.privacy, setup.parameters.min_clients)
         self._spare_watch = SpareWatch(self.spending, training)
         # The databases that did all of their part in this session's last paid sum.
         self._reliable: set[int] = set()
@@ -117,7 +118,14 @@ class DPCoordinator(Coordinator):
             clients = connected()
             if not retries.unfinished:
                 self._check_that_enough_can_vote(clients, noise.cost)
-            return self.scheduler.run(paid_sum.run(clients, choose=lambda able: able[:MAX_CLIENTS]))
+            flow = paid_sum.run(clients, choose=lambda able: able[:MAX_CLIENTS])
+            try:
+                return self.scheduler.run(flow)
+            except WithheldError as error:
+                retries.shortages += 1
+                if retries.out_of_patience:
+                    raise _cannot_vote_again(error, retries) from None
+                raise
 
         votes = self._persist("The selection of rows", try_voting, retries)
         self._reliable = votes.reliable
@@ -133,3 +141,12 @@ class DPCoordinator(Coordinator):
                 f"{len(clients) - len(able)} of the {len(clients)} clients. A budget lasts across "
                 "runs, so go on with other clients."
             )
+
+
+def _cannot_vote_again(error: WithheldError, retries: RetryState) -> RunStoppedError:
+    """Unlike a round, the selection cannot be skipped."""
+    return RunStoppedError(
+        f"The selection of rows was cut off at its last steps, and {error}. Bring back "
+        f"{', '.join(sorted(retries.absences))} and resume. If that cannot be done, start a new "
+        "run in another directory: nothing has been trained yet."
+    )

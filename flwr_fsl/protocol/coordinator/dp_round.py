@@ -39,11 +39,10 @@ class SpareWatch:
             return
         self._last_covered = last_covered
         log.warning(
-            "The spare turns of privacy.epsilon=%g are gone. The budget still covers %d rounds "
-            "of %d clients, and the run has %d to go",
+            "The spare turns of privacy.epsilon=%g are gone. The budget still covers %d rounds, "
+            "and the run has %d to go",
             self._spending.privacy.epsilon,
             covered,
-            per_round,
             planned,
         )
 
@@ -79,11 +78,14 @@ class DPRound(TrainingRound):
         if self._is_void or self.retries.unfinished:
             return
         clients = self._clients()
-        able = self._spending.able(clients, self._cost)
-        if len(able) < self._setup.parameters.min_clients <= len(clients):
-            self._skip(f"the budget of privacy.epsilon={self._spending.privacy.epsilon:g} is spent")
-        else:
+        fewest = self._setup.parameters.min_clients
+        budget = f"the budget of privacy.epsilon={self._spending.privacy.epsilon:g} is spent"
+        if len(self._spending.able(clients, self._cost)) >= fewest or len(clients) < fewest:
             self._spare_watch.check(self.number, clients, self._cost)
+        elif len(self._spending.known_and_able(clients, self._cost)) < fewest:
+            self._skip(budget)
+        else:
+            raise TooFewClientsError(f"{budget}, but for clients that are away", wait=True)
 
     def lacked_clients(self, error: TooFewClientsError) -> None:
         """Choose how to go on after a shortage: rule 10 of `retry_state`."""

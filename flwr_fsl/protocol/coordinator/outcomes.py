@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Generator, Sequence
 from typing import TypeAlias, TypeVar
 
-from flwr_fsl.protocol.messages import Outcome, ProblemKind, Task
+from flwr_fsl.protocol.messages import Outcome, Problem, ProblemKind, Task
 
 T = TypeVar("T")
 
@@ -12,6 +12,9 @@ T = TypeVar("T")
 Outcomes: TypeAlias = dict[str, Outcome]
 # A flow is a generator. It yields the tasks of one step by party, and is sent their outcomes.
 Flow: TypeAlias = Generator[dict[str, Task], Outcomes, T]
+
+# This stands for the outcome of a client whose envelopes cannot be used.
+UNUSABLE = Outcome(problem=Problem(ProblemKind.REJECTED, "what it sent is unusable"))
 
 
 def succeeded(outcomes: Outcomes) -> Outcomes:

@@ -4,14 +4,14 @@ No client's fault may make the others answer again. So the databases inspect eac
 before any is added up, and the attempt goes on without the clients that fail.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 
 from flwr_fsl.protocol.coordinator.answers import Answers
 from flwr_fsl.protocol.coordinator.attempt import Attempt
 from flwr_fsl.protocol.coordinator.complaints import stop_on_mistakes
 from flwr_fsl.protocol.coordinator.exposure import too_close
-from flwr_fsl.protocol.coordinator.outcomes import Flow, Outcomes, having, hears_nobody
-from flwr_fsl.protocol.coordinator.scheduler import UNUSABLE
+from flwr_fsl.protocol.coordinator.outcomes import UNUSABLE, Flow, Outcomes, having, hears_nobody
 from flwr_fsl.protocol.coordinator.spending import Spending
 from flwr_fsl.protocol.messages import Groups, Inspect, ProblemKind, Task, database_address
 
@@ -24,6 +24,7 @@ class InspectedAnswers(Answers):
         super().__init__(attempt)
         self._spending = spending
         self._cost = cost
+        self._doubtful = spending.doubtful.intersection(attempt.clients)
         self._inspected: set[str] = set()
         self._offenders: set[str] = set()  # they answered, and the databases could not use it
 
@@ -60,8 +61,7 @@ class InspectedAnswers(Answers):
             for database in map(database_address, attempt.plan.databases)
             if database not in attempt.behind
         }
-        offenders = self._find_offenders(outcomes, clients)
-        self._leave_out(offenders)
+        offenders = self._blame(outcomes, clients)
         # A database whose only complaints were about those clients can do its part now.
         able = {
             database: outcome
@@ -73,30 +73,42 @@ class InspectedAnswers(Answers):
         attempt.accept(able, {d for d in needed if database_address(d) not in excused})
         self._inspected.update(clients)
 
-    def _find_offenders(self, outcomes: Outcomes, clients: Sequence[str]) -> set[str]:
-        """The clients that must go, so that at most A databases still complain.
+    def _blame(self, outcomes: Outcomes, clients: Sequence[str]) -> set[str]:
+        """Leave out the clients that must go, so that at most A databases still complain."""
+        liars = self._attempt.parameters.A
+        complaints = self._complaints(outcomes, clients)
+        counts = Counter(client for named in complaints for client in named)
+        # More than A databases cannot all lie. Against a known offender, one is believed.
+        proven = {client for client, count in counts.items() if count > liars}
+        offenders = proven | self._spending.offenders.intersection(counts)
+        self._note_offenders(proven)
 
-        The A databases with the most complaints are not believed, since they may lie. If they do
-        not, their teams can still do without them.
-        """
-        # A database that hears nobody is itself at fault, unless all it was shown were doubtful.
-        trust_the_deaf = self._all_are_doubtful(clients)
-        complaints = [
-            set(outcome.silent).intersection(clients)
-            for outcome in outcomes.values()
-            if trust_the_deaf or not hears_nobody(outcome, clients)
-        ]
-        complaints.sort(key=len, reverse=True)
-        believed = complaints[self._attempt.parameters.A :]
-        return set[str]().union(*believed)
+        # Several clients may each have failed another database. Of the complaints that are left,
+        # the A longest are not believed: those databases may lie, and teams can do without them.
+        left = sorted((named - offenders for named in complaints), key=len, reverse=True)
+        offenders.update(*left[liars:])
 
-    def _all_are_doubtful(self, clients: Sequence[str]) -> bool:
-        return False
-
-    def _leave_out(self, offenders: set[str]) -> None:
         self._offenders |= offenders
         self._answered = [client for client in self._answered if client not in offenders]
         self._outcomes.update(dict.fromkeys(offenders, UNUSABLE))
+        return offenders
+
+    def _complaints(self, outcomes: Outcomes, clients: Sequence[str]) -> list[set[str]]:
+        """For each database, the clients whose envelopes it could not use.
+
+        One that can use none is itself at fault, as with a wrong key, and is left to fail. That
+        does not hold if it has used others' in this attempt, or all of these have failed before.
+        """
+        has_used_others = not self._inspected <= self._offenders
+        clients_may_all_fail = has_used_others or self._doubtful.issuperset(clients)
+        return [
+            set(outcome.silent).intersection(clients)
+            for outcome in outcomes.values()
+            if clients_may_all_fail or not hears_nobody(outcome, clients)
+        ]
+
+    def _note_offenders(self, offenders: set[str]) -> None:
+        """What happens in a rehearsal is not remembered."""
 
 
 class PaidAnswers(InspectedAnswers):
@@ -107,7 +119,6 @@ class PaidAnswers(InspectedAnswers):
 
     def __init__(self, attempt: Attempt, spending: Spending, cost: float) -> None:
         super().__init__(attempt, spending, cost)
-        self._doubtful = spending.doubtful.intersection(attempt.clients)
         self._invited: set[str] = set()
         self._may_have_paid: set[str] = set()
 
@@ -167,9 +178,5 @@ class PaidAnswers(InspectedAnswers):
                 self._may_have_paid.add(client)
                 self._attempt.retries.paid_tries[client] += 1
 
-    def _all_are_doubtful(self, clients: Sequence[str]) -> bool:
-        return self._doubtful.issuperset(clients)
-
-    def _leave_out(self, offenders: set[str]) -> None:
-        super()._leave_out(offenders)
+    def _note_offenders(self, offenders: set[str]) -> None:
         self._spending.doubt(sorted(offenders))

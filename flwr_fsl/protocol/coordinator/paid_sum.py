@@ -14,7 +14,7 @@ from flwr_fsl.protocol.coordinator.retries import RetryError
 from flwr_fsl.protocol.coordinator.retry_state import PAID_TRIES, RetryState
 from flwr_fsl.protocol.coordinator.scheduler import Scheduler
 from flwr_fsl.protocol.coordinator.spending import Spending
-from flwr_fsl.protocol.messages import WeightTotals
+from flwr_fsl.protocol.messages import Phase, WeightTotals
 
 # It is given the clients that may be asked, and returns those to invite.
 Choice = Callable[[list[str]], list[str]]
@@ -50,6 +50,7 @@ class PaidSum:
             return (yield from retries.run(self._new_paid_attempt))
         except RetryError as error:
             self._last_failure = str(error)
+            self._spending.doubt(sorted(retries.unusable - self._spending.offenders))
             raise
 
     def _invitations(self, connected: Sequence[str], choose: Choice) -> list[str]:
@@ -59,17 +60,24 @@ class PaidSum:
         waited for, from the loss of a few clients, which may cost the round.
         """
         sums = self._exposure.sums
-        earlier = self._spending.able(sums[-1], self._cost) if sums else []
-        able = self._spending.able(connected, self._cost)
-        askable = [client for client in able if self._retries.may_pay(client)]
+        earlier = self._able(sums[-1]) if sums else []
+        able = self._able(connected)
+        askable = list(filter(self._retries.may_pay, able))
         too_few_are_left = len(askable) < self._min_clients <= len(able)
-        if too_few_are_left or not all(map(self._retries.may_pay, earlier)):
+        # An earlier client that has stopped answering counts as absent, and is no reason to stop.
+        answering = [client for client in earlier if client not in self._spending.doubtful]
+        if too_few_are_left or not all(map(self._retries.may_pay, answering)):
             raise RunStoppedError(
                 "A sum failed after its clients were asked to pay for it, though its rehearsal "
                 f"had worked: {self._last_failure}. The run stops, to save their privacy budget. "
                 "All committed rounds are intact. Mend the cause, then resume."
             )
+        earlier = list(filter(self._retries.may_pay, earlier))
         return list(dict.fromkeys([*earlier, *choose(askable)]))
+
+    def _able(self, clients: Sequence[str]) -> list[str]:
+        usable = [client for client in clients if client not in self._retries.unusable]
+        return self._spending.able(usable, self._cost)
 
     def _rehearse(self) -> Flow[None]:
         """Find out for free whether the sum can succeed, and with which clients."""
@@ -78,8 +86,10 @@ class PaidSum:
         admitted = self._exposure.admit(set(rehearsal.clients), retries.routers)
         if not admitted:
             raise too_close(self._min_clients)
-        absent = set(retries.invited).difference(rehearsal.clients)
-        self._spending.invite(self._terms.round, self._terms.phase, sorted(absent))
+        if self._terms.phase is Phase.WRITE:
+            # The round goes on without the absent, so they have had their turn.
+            absent = set(retries.invited).difference(rehearsal.clients)
+            self._spending.invite(self._terms.round, Phase.WRITE, sorted(absent))
         retries.keep_only(admitted)
         retries.unrehearsed = set(self._scheduler.roster.everyone) - rehearsal.planned
         retries.rehearsed = True

@@ -7,7 +7,8 @@ evaluation, a selection of rows and a read of the model follow the same rules as
    its masks are never used again, and a new attempt begins with the databases that are there.
    After `TRIES` failures the run stops, with every committed round intact.
 2. The round's finished sums stand, so a write that fails does not repeat the union. A client that
-   has trained does not read or train again. It puts new masks on the increment that it has kept.
+   has trained puts new masks on the increment that it has kept, and does not train again. It is
+   sent its rows all the same, in case it has restarted and lost that increment.
 3. An attempt *must be finished* once it is closed, because its routers and any one database can
    then form its sum, and a second sum could give away the difference. A step that fails after
    that is only a *setback*: the same attempt goes on at that step. Its `FINISH_TRIES`-th setback
@@ -63,7 +64,7 @@ class RetryState:
     setbacks: int = 0  # of `attempt` (3)
     shortages: int = 0  # (6, 10)
 
-    trained: set[str] = field(default_factory=set)  # (2)
+    unusable: set[str] = field(default_factory=set)  # (4)
     routers: set[str] = field(default_factory=set)  # all that were asked to route (3)
     unfit_routers: set[str] = field(default_factory=set)  # (4)
     lacked_mail: Counter[str] = field(default_factory=Counter)  # how often, by client (5)
@@ -116,9 +117,8 @@ class RetryState:
         return self.shortages >= _SHORTAGES_BEFORE_SKIPPING
 
     def start_over(self, clients: list[str]) -> None:
-        """Go on with another sample of clients, none of which counts as having trained."""
+        """Go on with another sample of clients."""
         self.invited = clients
-        self.trained = set()
         self.routers = set()
         self.lacked_mail = Counter()
 

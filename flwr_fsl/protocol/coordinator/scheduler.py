@@ -14,14 +14,12 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 import msgspec
 
 from flwr_fsl.protocol.coordinator.complaints import Complaints
-from flwr_fsl.protocol.coordinator.outcomes import Flow, Outcomes, bad_updates
+from flwr_fsl.protocol.coordinator.outcomes import UNUSABLE, Flow, Outcomes, bad_updates
 from flwr_fsl.protocol.coordinator.roster import DatabaseRoster
 from flwr_fsl.protocol.coordinator.well_formed import is_well_formed
 from flwr_fsl.protocol.messages import (
     Outcome,
     Phase,
-    Problem,
-    ProblemKind,
     Reply,
     Request,
     Tag,
@@ -35,7 +33,6 @@ T = TypeVar("T")
 # For each flow, by its number: the tasks of the step that it is at, by party.
 _Steps: TypeAlias = dict[int, dict[str, Task]]
 
-UNUSABLE = Outcome(problem=Problem(ProblemKind.REJECTED, "what it sent is unusable"))
 _ONLY_FLOW = 0
 
 

@@ -18,14 +18,16 @@ from flwr_fsl.protocol.store import Charge, Gap, Invited, Journal, PrivacyRecord
 class Spending:
     """All that it knows is in the journal, but for the clients that say their budget is spent."""
 
-    def __init__(self, journal: Journal, privacy: Privacy) -> None:
+    def __init__(self, journal: Journal, privacy: Privacy, min_clients: int) -> None:
         self.privacy = privacy
+        self._min_clients = min_clients
         self.limit = limit_of(privacy)
         self._journal = journal
         self._spent: dict[str, float] = {}
         self._refused: dict[str, float] = {}  # the least cost that each says it cannot pay
         # The last paid answer that these were asked for did not come, or was unusable.
         self.doubtful: set[str] = set()
+        self.offenders: set[str] = set()  # all that have ever given an unusable answer
         # By client: the rounds of which it was offered a turn, and paid for none.
         self._missed = defaultdict[str, set[int]](set)
         # The sum for which clients were last invited, how often each was, and who paid.
@@ -33,6 +35,7 @@ class Spending:
         self._invitations: Counter[str] = Counter()
         self._payers: set[str] = set()
         self.most_votes = 0  # the most votes that any one client may have paid for
+        self._earlier_charges: Counter[str] = Counter()
         self._count_was_lost = False
         for record in journal.privacy:
             self._count(record)
@@ -80,10 +83,20 @@ class Spending:
         paid = self._spent.get(client, 0) / cost
         return paid + len(self._missed.get(client, ()))
 
-    def rounds_left(self, clients: Iterable[str], count: int, cost: float, most: int) -> int:
-        """How many rounds of `count` clients, up to `most`, the budgets still cover."""
-        known = set(clients).union(self._spent)
-        turns = [self._turns_left(client, cost) for client in known]
+    def known_and_able(self, connected: Iterable[str], cost: float) -> list[str]:
+        """Who can still pay this: of the connected clients, and of all that have ever paid."""
+        return self.able(set(connected).union(self._spent), cost)
+
+    def rounds_left(self, connected: Iterable[str], count: int, cost: float, most: int) -> int:
+        """How many rounds, up to `most`, the budgets still cover.
+
+        A round has `count` clients, or all that can pay if those are fewer.
+        """
+        able = self.known_and_able(connected, cost)
+        if len(able) < self._min_clients:
+            return 0
+        count = min(count, len(able))
+        turns = [int((self.limit - self._spent.get(client, 0)) / cost) for client in able]
         rounds = min(most, sum(turns) // count)
         # No client can take two turns in one round.
         while sum(min(own, rounds) for own in turns) < rounds * count:
@@ -94,11 +107,6 @@ class Spending:
         if cost >= self._refused.get(client, math.inf):
             return False
         return self._spent.get(client, 0) + cost <= self.limit
-
-    def _turns_left(self, client: str, cost: float) -> int:
-        if not self._can_pay(client, cost):
-            return 0
-        return int((self.limit - self._spent.get(client, 0)) / cost)
 
     def _record(self, record: PrivacyRecord) -> None:
         self._journal.add_privacy(record)
@@ -111,6 +119,7 @@ class Spending:
             case Charge():
                 self._count_answers(record)
             case Unusable():
+                self.offenders.update(record.clients)
                 self.doubtful.update(record.clients)
             case Gap():
                 self._count_was_lost = True
@@ -130,8 +139,9 @@ class Spending:
         for client in record.clients:
             self._spent[client] = self._spent.get(client, 0) + record.cost
         self.doubtful.difference_update(record.clients)
-        # A journal of format 2 has charges without invitations.
         if self._current is None:
+            # A journal of format 2 has charges without invitations.
+            self._earlier_charges.update(record.clients)
             return
         round, phase = self._current
         self._payers.update(record.clients)
@@ -143,5 +153,5 @@ class Spending:
 
     def _possible_votes(self, client: str) -> int:
         """A vote may have been paid for and then lost: on its way, or with an earlier journal."""
-        votes = self._invitations[client]
+        votes = self._invitations[client] + self._earlier_charges[client]
         return votes + 1 if self._count_was_lost else votes

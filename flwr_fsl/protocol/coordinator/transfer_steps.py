@@ -4,16 +4,16 @@
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Protocol, TypeAlias
 
 from flwr_fsl.protocol.coordinator.mail import Mail
 from flwr_fsl.protocol.coordinator.outcomes import (
+    UNUSABLE,
     Flow,
     Outcomes,
     first_problem,
     succeeded,
-    unheard,
 )
 from flwr_fsl.protocol.coordinator.retries import RetryError
 from flwr_fsl.protocol.messages import (
@@ -34,6 +34,9 @@ if TYPE_CHECKING:
 Kinds: TypeAlias = tuple[EnvelopeKind, ...]
 # Envelopes that a client must send: the kind of each, and the databases that it goes to.
 Due: TypeAlias = list[tuple[EnvelopeKind, Sequence[int]]]
+# It is given the databases' outcomes of a step, and the clients whose envelopes they were sent.
+# It ends the attempt, or else returns the clients to go on without.
+Blame: TypeAlias = Callable[[Outcomes, Sequence[str]], set[str]]
 
 
 class TransferSteps(Protocol):
@@ -50,7 +53,7 @@ class TransferSteps(Protocol):
     def check_readers(self, attempt: "Attempt", dealt: Outcomes) -> None:
         """After the deal: raise `RetryError` if what the readers sent is not enough."""
 
-    def prepare(self, attempt: "Attempt", clients: Sequence[str]) -> Flow[Outcomes]:
+    def prepare(self, attempt: "Attempt", clients: Sequence[str], blame: Blame) -> Flow[Outcomes]:
         """Get these clients' rows into the mail. Those that succeed can be asked to answer."""
 
     def due_with_a_write(self, plan: Plan) -> Due:
@@ -80,7 +83,7 @@ class UnionSteps:
     def check_readers(self, attempt: "Attempt", dealt: Outcomes) -> None:
         """Every client decodes the whole union, and so finds out for itself."""
 
-    def prepare(self, attempt: "Attempt", clients: Sequence[str]) -> Flow[Outcomes]:
+    def prepare(self, attempt: "Attempt", clients: Sequence[str], blame: Blame) -> Flow[Outcomes]:
         yield from ()
         return dict.fromkeys(clients, Outcome())
 
@@ -148,12 +151,18 @@ class OwnRowsSteps:
                 f"databases {sorted(failed)} did not serve their rows ({first_problem(dealt)})"
             )
 
-    def prepare(self, attempt: "Attempt", clients: Sequence[str]) -> Flow[Outcomes]:
+    def prepare(self, attempt: "Attempt", clients: Sequence[str], blame: Blame) -> Flow[Outcomes]:
         queries = yield dict.fromkeys(clients, Task(attempt.tag, Query(attempt.plan)))
-        asking = succeeded(queries)
-        if asking:
-            attempt.mail.collect(asking)
-            yield from self._fetch(attempt, list(asking))
+        attempt.mail.collect(succeeded(queries))
+        while asking := list(succeeded(queries)):
+            fetched = yield from self._fetch(attempt, asking)
+            # One unusable query makes a dealer refuse them all.
+            unusable = blame(fetched, asking)
+            if not unusable:
+                attempt.accept(fetched, needed=attempt.dealers)
+                break
+            queries.update(dict.fromkeys(unusable, UNUSABLE))
+        attempt.mail.drop(EnvelopeKind.QUERY)
         return queries
 
     def due_with_a_write(self, plan: Plan) -> Due:
@@ -164,7 +173,7 @@ class OwnRowsSteps:
     def tidy_up(self, mail: Mail) -> None:
         mail.drop(EnvelopeKind.FETCHED)
 
-    def _fetch(self, attempt: "Attempt", clients: list[str]) -> Flow[None]:
+    def _fetch(self, attempt: "Attempt", clients: list[str]) -> Flow[Outcomes]:
         """Have the dealers answer these clients' queries from the readers' ciphertexts."""
         assert attempt.plan.reading
         mail = attempt.mail
@@ -175,15 +184,13 @@ class OwnRowsSteps:
             queries = mail.to(dealer, EnvelopeKind.QUERY, of=clients)
             tasks[dealer] = Task(attempt.tag, order, ciphertexts + queries)
         fetched = yield tasks
-        mail.drop(EnvelopeKind.QUERY)
 
         silent = set[str]()
         for outcome in fetched.values():
             silent.update(outcome.silent)
         readers = attempt.plan.reading.readers
         self.accused = {reader for reader in readers if database_address(reader) in silent}
-        attempt.end_without(unheard(fetched, attempt.parameters.A, clients))
-        attempt.accept(fetched, needed=attempt.dealers)
+        return fetched
 
 
 def _audiences(dealt: Outcomes, reader: int, kind: EnvelopeKind) -> list[tuple[str, ...]]:
