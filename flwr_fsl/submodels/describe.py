@@ -1,8 +1,7 @@
 """Works out a model's layout, and reports all of its problems at once."""
 
-import difflib
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -11,9 +10,10 @@ from numpy.typing import NDArray
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.protocol.messages import MAX_ROWS, MAX_WIDTH
-from flwr_fsl.submodels import fraction_bits, statistics
-from flwr_fsl.submodels.fraction_bits import FractionBits, matching
+from flwr_fsl.submodels import fraction_bits, named_settings, statistics
+from flwr_fsl.submodels.fraction_bits import FractionBits
 from flwr_fsl.submodels.layout import Arrays, Layout, Shared
+from flwr_fsl.submodels.names import ArrayNames, Shape
 
 if TYPE_CHECKING:
     import torch
@@ -25,7 +25,7 @@ class Structure:
 
     tables: dict[str, int | None] = field(default_factory=dict)  # with the padding row
     ties: list[list[str]] = field(default_factory=list)
-    names: list[str] = field(default_factory=list)
+    shapes: dict[str, Shape | None] = field(default_factory=dict)
 
 
 def inspect(model: "torch.nn.Module") -> Structure:
@@ -41,8 +41,10 @@ def inspect(model: "torch.nn.Module") -> Structure:
     }
     state = model.state_dict(keep_vars=True)
     groups: dict[object, list[str]] = {}
+    shapes: dict[str, Shape | None] = dict.fromkeys(state)
     for name, tensor in state.items():
         if isinstance(tensor, torch.Tensor) and tensor.numel() and not tensor.is_sparse:
+            shapes[name] = tuple(tensor.shape)
             place = (tensor.data_ptr() or id(tensor), tensor.shape, tensor.stride())
             groups.setdefault(place, []).append(name)
     ties = [names for names in groups.values() if len(names) > 1]
@@ -50,20 +52,7 @@ def inspect(model: "torch.nn.Module") -> Structure:
         # Tied to an output layer, a table has every row read and changed in every step.
         if not all(name in tables for name in names):
             tables = {name: row for name, row in tables.items() if name not in names}
-    return Structure(tables, ties, list(state))
-
-
-def resolve(name: str, names: Iterable[str]) -> str | None:
-    """An array's name, given that or the name of its module."""
-    known = set(names)
-    return next((n for n in (name, f"{name}.weight") if n in known), None)
-
-
-def unknown(name: str, names: Iterable[str]) -> str:
-    close = difflib.get_close_matches(str(name), list(names), n=1, cutoff=0)
-    return f"{name!r} is not in the model" + (
-        f"; the nearest name is {close[0]!r}" if close else ""
-    )
+    return Structure(tables, ties, shapes)
 
 
 def describe(
@@ -74,24 +63,19 @@ def describe(
     precision: FractionBits = fraction_bits.DEFAULT_BITS,
 ) -> Layout:
     problems: list[str] = []
+    shapes = {name: array.shape for name, array in arrays.items()}
+    known = ArrayNames(shapes, structure.shapes, structure.ties)
     padding = dict(structure.tables)
-    for name in tables:
-        if found := resolve(name, arrays):
-            padding.setdefault(found, None)
-        else:
-            problems.append(f"The table {unknown(name, arrays)}.")
-    hidden = _private_names(private, [*arrays, *structure.names], problems)
-    for pattern in precision if isinstance(precision, Mapping) else ():
-        if not matching(pattern, arrays):
-            problems.append(f"In fraction_bits, {unknown(pattern, arrays)}.")
+    for name in named_settings.find_tables(tables, known, problems):
+        padding.setdefault(name, None)
+    hidden = named_settings.find_private(private, known, problems)
+    groups = _groups(arrays, structure.ties)
+    shared_groups = [names for names in groups if not hidden.issuperset(names)]
+    named_settings.check_fraction_bits(precision, known, shared_groups, problems)
 
     shared: dict[bool, list[Shared]] = {True: [], False: []}
-    for names in _groups(arrays, structure.ties):
+    for names in shared_groups:
         array = arrays[names[0]]
-        if hidden.issuperset(names):
-            continue
-        if hidden.intersection(names):
-            problems.append(f"{names} are tied, but only some are private. Mark all or none.")
         if not all(np.array_equal(array, arrays[name]) for name in names[1:]):
             problems.append(f"{names} are tied in the model, but their initial values differ.")
         bits = fraction_bits.of(precision, names, array.dtype.kind == "f")
@@ -123,16 +107,6 @@ def without_excess(layout: Layout) -> Layout:
 def _groups(arrays: Mapping[str, object], ties: list[list[str]]) -> list[list[str]]:
     tied = {name: [n for n in names if n in arrays] for names in ties for name in names}
     return [tied.get(name, [name]) for name in arrays if tied.get(name, [name])[0] == name]
-
-
-def _private_names(patterns: Sequence[str], names: list[str], problems: list[str]) -> set[str]:
-    hidden = set()
-    for pattern in patterns:
-        matches = matching(pattern, names)
-        if not matches:
-            problems.append(f"The private parameter {unknown(pattern, names)}.")
-        hidden |= matches
-    return hidden
 
 
 def _problems(name: str, array: NDArray[Any], limit: float, is_table: bool) -> list[str]:

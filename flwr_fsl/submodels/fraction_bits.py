@@ -1,10 +1,10 @@
 """The precision of each array, from one number or from numbers by name."""
 
-import fnmatch
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from typing import TypeAlias
 
 from flwr_fsl.errors import InputError
+from flwr_fsl.submodels.names import matching
 
 FractionBits: TypeAlias = int | Mapping[str, int]
 
@@ -23,22 +23,28 @@ def check(given: FractionBits) -> None:
             )
 
 
-def matching(pattern: str, names: Iterable[str]) -> set[str]:
-    """The arrays that a name, a module's name or a glob pattern stands for."""
-    return {
-        name
-        for name in names
-        if name == pattern or any(fnmatch.fnmatchcase(name, p) for p in (pattern, f"{pattern}.*"))
-    }
+def by_pattern(given: FractionBits) -> Mapping[str, int]:
+    """The setting as a dict, in which a single number stands under "*"."""
+    return given if isinstance(given, Mapping) else {"*": given}
 
 
-def of(given: FractionBits, names: Iterable[str], floating: bool) -> int:
-    """The bits of an array with these names. The longest pattern that fits it decides.
+def deciding_pattern(given: FractionBits, names: Collection[str], floating: bool) -> str | None:
+    """The longest pattern that fits an array with these names, if any does.
 
     "*" stands for all other arrays of floating-point numbers, as a single number does.
     """
-    patterns = given if isinstance(given, Mapping) else {"*": given}
-    fitting = [p for p in patterns if matching(p, names) and (floating or p != "*")]
+    patterns = by_pattern(given)
+    fitting = [pattern for pattern in patterns if pattern != "*" and matching(pattern, names)]
     if fitting:
-        return int(patterns[max(fitting, key=lambda p: (p != "*", len(p)))])
+        return max(fitting, key=len)
+    if floating and "*" in patterns:
+        return "*"
+    return None
+
+
+def of(given: FractionBits, names: Collection[str], floating: bool) -> int:
+    """The bits of an array with these names."""
+    pattern = deciding_pattern(given, names, floating)
+    if pattern is not None:
+        return int(by_pattern(given)[pattern])
     return DEFAULT_BITS if floating else OF_INTEGERS

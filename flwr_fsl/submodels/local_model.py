@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from flwr_fsl.protocol.batch import Rows
 from flwr_fsl.protocol.messages import ProblemKind
 from flwr_fsl.protocol.task_context import RefusalError
-from flwr_fsl.submodels.describe import resolve, unknown
 from flwr_fsl.submodels.layout import Arrays, Layout
+from flwr_fsl.submodels.names import resolve, unknown, wrapped_differently
 
 # Stands in the rows that a client did not declare. It is not zero, so that weight decay shows.
 _FILLER = 1 / 64
@@ -109,7 +109,7 @@ class LocalModel:
     def _check(self, trained: Arrays) -> None:
         for name, array in trained.items():
             if name not in self._layout.order:
-                raise _rejected(f"its update has an array {name} that the model lacks")
+                raise _rejected(_unknown_array(name, self._layout))
             if array.dtype.kind == "f" and not np.isfinite(array).all():
                 raise _rejected(f"its update of {name} has NaN or infinity")
         for shared in (array for array in self._layout.shared if array.name in self.arrays):
@@ -143,6 +143,14 @@ class LocalModel:
                 )
             self.decayed = True
         return after[self.ids[name]]
+
+
+def _unknown_array(name: str, layout: Layout) -> str:
+    text = f"its update has an array {name} that the model lacks"
+    meant = wrapped_differently(name, layout.order)
+    if meant is None:
+        return text
+    return f"{text}. The model has {meant}, so reply with the names that the handler was given"
 
 
 def _is_decay(fillers: NDArray[Any], mirrored: Callable[[], NDArray[Any]]) -> bool:

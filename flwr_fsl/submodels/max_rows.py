@@ -6,8 +6,8 @@ from typing import TypeAlias
 from flwr_fsl.errors import InputError
 from flwr_fsl.protocol.messages import MAX_BOUND, Bounds
 from flwr_fsl.protocol.parameters import Parameters
-from flwr_fsl.submodels.describe import resolve, unknown
 from flwr_fsl.submodels.layout import Layout
+from flwr_fsl.submodels.names import resolve, unknown, wrapped_differently
 
 MaxRows: TypeAlias = int | Mapping[str, int]
 
@@ -39,16 +39,57 @@ def check(transfer: str, max_rows: MaxRows | None, parameters: Parameters) -> li
     return [text for holds, text in rules if not holds]
 
 
+def check_names(layout: Layout, max_rows: MaxRows | None) -> None:
+    """Refuse a dict that does not fit the tables. This holds for either transfer."""
+    if isinstance(max_rows, Mapping):
+        _by_table(layout, max_rows)
+
+
 def bounds_of(layout: Layout, max_rows: MaxRows) -> Bounds:
-    """For each segment. A table that has no bound, or no more rows than that, travels whole."""
-    by_name = dict.fromkeys(layout.order, max_rows) if not isinstance(max_rows, Mapping) else {}
-    tables = [name for table in layout.tables for name in table.names]
-    for name, number in max_rows.items() if isinstance(max_rows, Mapping) else ():
-        if (found := resolve(name, tables)) is None:
-            raise InputError(f"max_rows names a table, but {unknown(name, tables)}.")
-        by_name[found] = number
-    bounds = [max(int(by_name.get(name, 0)) for name in table.names) for table in layout.tables]
-    bounds += [0] * (len(layout.segments) - len(bounds))
-    return tuple(
-        b if b < segment.rows else 0 for b, segment in zip(bounds, layout.segments, strict=True)
-    )
+    """The bound of each segment, where 0 means that the segment travels whole.
+
+    That is so for the dense rows, and for a table that has no bound or no more rows than that.
+    """
+    if isinstance(max_rows, Mapping):
+        by_table = _by_table(layout, max_rows)
+    else:
+        by_table = {table.name: max_rows for table in layout.tables}
+    bounds = [0] * len(layout.segments)
+    for index, table in enumerate(layout.tables):
+        bound = int(by_table.get(table.name, 0))
+        if bound < table.shape[0]:
+            bounds[index] = bound
+    return tuple(bounds)
+
+
+def _by_table(layout: Layout, max_rows: Mapping[str, int]) -> dict[str, int]:
+    """The user's numbers, each under the first name of its table."""
+    first_names = {name: table.name for table in layout.tables for name in table.names}
+    keys: dict[str, str] = {}
+    for key, number in max_rows.items():
+        found = resolve(key, first_names)
+        if found is None:
+            raise InputError(_no_table(key, layout, list(first_names)))
+        earlier_key = keys.setdefault(first_names[found], key)
+        if max_rows[earlier_key] != number:
+            raise InputError(
+                f"In max_rows, {earlier_key!r} and {key!r} are one table, but their numbers "
+                "differ. Give it one number."
+            )
+    return {table: max_rows[key] for table, key in keys.items()}
+
+
+def _no_table(key: str, layout: Layout, tables: list[str]) -> str:
+    """The message for a key of `max_rows` that names no table."""
+    array = resolve(key, layout.order)
+    if array in layout.private:
+        return f"max_rows names {array!r}, which is private and never travels. Leave it out."
+    if array is not None:
+        return f"max_rows names {array!r}, which is dense. Leave it out, or add it to tables."
+    meant = wrapped_differently(key, layout.order)
+    if meant is not None and meant not in (*tables, *layout.private):
+        return (
+            f"max_rows names {key!r}, but the arrays have {meant!r}. Use that name, and add it "
+            "to tables."
+        )
+    return f"max_rows names a table, but {unknown(key, tables)}."

@@ -1,0 +1,165 @@
+"""A name in a setting applies to the arrays that it means, or the run is refused."""
+
+import numpy as np
+import pytest
+import torch
+from flwr.app import ArrayRecord
+from torch import nn
+
+from flwr_fsl import FSL, FSLMod, InputError, LocalGrid, RunStoppedError
+from flwr_fsl.submodels.describe import Structure, describe, inspect
+from tests.apps import TappedGrid, arrays_of, client_app, partition, record, reply
+
+pytestmark = pytest.mark.usefixtures("no_pauses")
+
+
+def make_model(items=9):
+    torch.manual_seed(0)
+    return nn.ModuleDict({"user": nn.Embedding(4, 2), "item": nn.Embedding(items, 2)})
+
+
+def arrays_in(model):
+    return arrays_of(ArrayRecord(model.state_dict()))
+
+
+def wrapped(part, model):
+    """The model below a wrapper's attribute, which is all that a wrapper does to the names."""
+    return nn.ModuleDict({part: model})
+
+
+def refusal(arrays, **options):
+    grid = TappedGrid(client_app(), 3)
+    with pytest.raises(InputError) as caught:
+        FSL(fraction_evaluate=0, **options).start(grid, record(**arrays), 1)
+    assert not grid.passed
+    return str(caught.value)
+
+
+def largest_shared_step(arrays, name, **options):
+    """How far the result's `name` moves when each client changes its own row of it."""
+
+    def train(message, context):
+        given = arrays_of(message)
+        given[name][partition(context)] += 1
+        return reply(message, given)
+
+    grid = LocalGrid(client_app(train, FSLMod()), 4)
+    result = FSL(fraction_evaluate=0, **options).start(grid, record(**arrays), 1)
+    return np.abs(arrays_of(result.arrays)[name] - arrays[name]).max()
+
+
+RENAMINGS = {
+    "DataParallel": lambda model: arrays_in(nn.DataParallel(model)),
+    "compile": lambda model: arrays_in(wrapped("_orig_mod", model)),
+    "both": lambda model: arrays_in(wrapped("_orig_mod", nn.DataParallel(model))),
+    "a submodule": lambda model: arrays_in(
+        nn.ModuleDict({"user": nn.DataParallel(model["user"]), "item": model["item"]})
+    ),
+    "an unknown wrapper": lambda model: arrays_in(wrapped("net", model)),
+    "numbers": lambda model: dict(zip("01", arrays_in(model).values(), strict=True)),
+}
+
+
+@pytest.mark.parametrize("renaming", RENAMINGS)
+def test_a_private_array_under_another_name_is_refused_and_the_remedy_works(renaming):
+    model = make_model()
+    arrays = RENAMINGS[renaming](model)
+    name = next(iter(arrays))
+    text = refusal(arrays, model=model, private=["user.weight"])
+    assert "['user.weight']" in text and f"Add {[name]} to private" in text
+    assert largest_shared_step(arrays, name, model=model, private=["user.weight", name]) == 0
+    # The control: an array that is not private shows each client's step.
+    assert largest_shared_step(arrays, name, model=model) > 0.2
+
+
+def test_a_wrapper_on_the_model_alone_is_refused_too():
+    model = make_model()
+    text = refusal(arrays_in(model), model=nn.DataParallel(model), private=["module.user"])
+    assert "['module.user.weight']" in text and "Add ['user.weight']" in text
+
+
+def towers(wrap):
+    second = nn.Sequential(nn.Linear(2, 2, bias=False))
+    first = nn.Sequential(nn.Linear(2, 2, bias=False))
+    return nn.ModuleDict({"a": first, "b": wrap(second), "out": nn.Linear(2, 1)})
+
+
+@pytest.mark.parametrize("model", [None, towers(lambda tower: tower)], ids=["no model", "model"])
+def test_a_pattern_that_fits_only_some_of_its_arrays_is_refused(model):
+    arrays = arrays_in(towers(nn.DataParallel))
+    assert "Add ['b.module.0.weight']" in refusal(arrays, model=model, private=["?.0"])
+    text = refusal(arrays, model=model, fraction_bits={"?.0": 18})
+    assert "['b.0.weight']" in text and "Add {'b.module.0.weight': 18}" in text
+    structure = inspect(model) if model else Structure()
+    layout = describe(arrays, structure, precision={"?.0": 18, "b.module.0.weight": 18})
+    assert [array.fraction_bits for array in layout.dense] == [18, 18, 22, 22]
+
+
+def test_a_private_array_is_not_shared_under_a_name_that_is_tied_to_it():
+    model = make_model()
+    model["again"] = model["user"]
+    once = {name: value.detach().numpy() for name, value in model.named_parameters()}
+    assert "Add ['user.weight']" in refusal(once, model=model, private=["again"])
+    both = arrays_in(nn.DataParallel(model))
+    assert "only some are private" in refusal(both, model=model, private=["module.user"])
+    layout = describe(both, inspect(model), private=["module.user", "module.again"])
+    assert [array.name for array in layout.shared] == ["module.item.weight"]
+
+
+@pytest.mark.parametrize("prefix", ["", "module.", "net."])
+def test_a_private_array_may_be_left_out_of_the_initial_arrays(prefix):
+    model = make_model(items=4)  # The shapes alone do not tell the two arrays apart.
+    arrays = {f"{prefix}item.weight": arrays_in(model)["item.weight"], "more": np.zeros(3)}
+    layout = describe(arrays, inspect(model), private=["user"])
+    assert [array.name for array in layout.shared] == list(arrays) and not layout.private
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"tables": ["item"]},
+        {"fraction_bits": {"item": 20}},
+        {"max_rows": {"item": 2}, "transfer": "own_rows"},
+        {"max_rows": {"item": 2}, "transfer": "own_rows", "tables": ["module.item"]},
+        {"max_rows": {"item": 2}, "tables": ["module.item"]},
+    ],
+    ids=str,
+)
+def test_the_other_settings_give_both_names(options):
+    model = make_model()
+    text = refusal(arrays_in(nn.DataParallel(model)), model=model, **options)
+    assert "'item'" in text and "'module.item.weight'" in text
+
+
+@pytest.mark.parametrize(
+    "max_rows, cause",
+    [
+        ({"user": 2}, "is private"),
+        ({"out.weight": 2}, "is dense"),
+        ({"item": 2, "again": 3}, "are one table"),
+    ],
+)
+def test_max_rows_names_each_table_once_and_nothing_else(max_rows, cause):
+    model = make_model()
+    model.update({"again": model["item"], "out": nn.Linear(2, 1)})
+    assert cause in refusal(arrays_in(model), model=model, private=["user"], max_rows=max_rows)
+
+
+def test_a_pattern_of_fraction_bits_that_decides_nothing_is_reported(warnings):
+    model = make_model()
+    describe(arrays_in(model), inspect(model), precision={"item.weight": 20, "*.weight": 24})
+    assert not warnings
+    describe(arrays_in(model), inspect(model), precision={"item": 20, "*.weight": 24})
+    assert ["'item' has no effect" in line for line in warnings] == [True]
+
+
+def test_a_reply_under_other_names_is_refused_with_both():
+    def train(message, context):
+        arrays = arrays_of(message)
+        arrays["user._orig_mod.weight"] = arrays.pop("user.weight")
+        return reply(message, arrays)
+
+    model = make_model()
+    strategy = FSL(model=model, private=["user"], fraction_evaluate=0)
+    with pytest.raises(RunStoppedError, match=r"user._orig_mod.weight .* has user.weight"):
+        strategy.start(LocalGrid(client_app(train, FSLMod()), 3), record(**arrays_in(model)), 1)
