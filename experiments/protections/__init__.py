@@ -11,6 +11,7 @@ from experiments.protections import (
     servers,
     several_tables,
     storage,
+    submodels,
     transfers,
 )
 from experiments.protections.protection import Protection
@@ -28,5 +29,6 @@ PROTECTIONS = [
     *servers.PROTECTIONS,
     *several_tables.PROTECTIONS,
     *storage.PROTECTIONS,
+    *submodels.PROTECTIONS,
     *transfers.PROTECTIONS,
 ]

@@ -8,8 +8,8 @@ from msgspec.structs import replace
 from flwr_fsl.errors import InputError
 from flwr_fsl.experiment.config.settings import Data, Settings
 from flwr_fsl.protocol.parameters import MAX_CLIENTS, Parameters
-from flwr_fsl.submodels import fraction_bits, max_rows
-from flwr_fsl.submodels.describe import unknown
+from flwr_fsl.submodels import max_rows
+from flwr_fsl.submodels.names import matching, unknown
 
 _FEWEST_SECAGG_CLIENTS = 3
 _FEWEST_SYNTHETIC_ROWS = 2  # an item to train on, and its negative
@@ -54,7 +54,7 @@ def _fraction_bits_problems(settings: Settings) -> Iterator[str]:
     # Only the arrays' names matter here, so any number of items will do.
     arrays = settings.architecture.shapes(items=1)
     for name in bits:
-        if not fraction_bits.matching(name, arrays):
+        if not matching(name, arrays):
             yield f"In fraction_bits, {unknown(name, arrays)}."
 
 

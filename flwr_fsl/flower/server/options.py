@@ -93,6 +93,7 @@ class Options:
 
     def bounds(self, layout: Layout) -> Bounds:
         """The limits that `max_rows` sets on this model's tables. The union transfer has none."""
+        max_rows.check_names(layout, self.max_rows)
         if self.transfer != "own_rows" or self.max_rows is None:
             return ()
         return max_rows.bounds_of(layout, self.max_rows)
