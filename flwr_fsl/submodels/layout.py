@@ -16,12 +16,21 @@ from flwr_fsl.coding.field import MERSENNE_31, Field, Symbols
 from flwr_fsl.coding.fixed_point import FixedPoint
 from flwr_fsl.protocol.batch import Batch, Rows
 from flwr_fsl.protocol.messages import Segment
-from flwr_fsl.submodels import statistics
+from flwr_fsl.submodels import fraction_bits, statistics
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
 
 # Divisible by the usual counts of cells in a block, so that few are wasted. Part of the format.
 _DENSE_WIDTH = 240
+_HEADROOM = 2  # A suggested range is at least so many times the largest initial weight.
+_TINY = 2**-30  # This stands for the largest weight of an array of zeros.
+
+
+def largest_magnitude(array: NDArray[Any]) -> float:
+    """The largest absolute value, found without a copy of the array. It is 0 for an empty one."""
+    if not array.size:
+        return 0.0
+    return max(abs(float(array.min())), abs(float(array.max())))
 
 
 class Shared(msgspec.Struct, frozen=True):
@@ -44,6 +53,11 @@ class Shared(msgspec.Struct, frozen=True):
     @property
     def range(self) -> float:
         return FixedPoint(Field(MERSENNE_31)).limit * 2.0**-self.fraction_bits
+
+    def most_bits(self, largest_weight: float) -> int:
+        """The most `fraction_bits` that can be suggested for this array, given its weights."""
+        room = self.range / (_HEADROOM * max(largest_weight, _TINY))
+        return min(fraction_bits.MOST, self.fraction_bits + math.floor(math.log2(room)))
 
     def scale(self, values: NDArray[Any]) -> NDArray[np.float64]:
         """In units of the last fixed-point place."""

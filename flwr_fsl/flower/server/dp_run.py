@@ -8,6 +8,7 @@ import numpy as np
 
 from flwr_fsl.coding.randomness import SystemSource
 from flwr_fsl.errors import InputError
+from flwr_fsl.flower.records import view_record
 from flwr_fsl.flower.server.options import Options
 from flwr_fsl.flower.server.run import Run
 from flwr_fsl.protocol.batch import Rows, pack_rows, starts
@@ -18,6 +19,7 @@ from flwr_fsl.protocol.messages import Noise
 from flwr_fsl.protocol.privacy.calibration import BY_CHANCE, calibrate, selection_noise
 from flwr_fsl.protocol.store import Calibration
 from flwr_fsl.submodels import noise_scales
+from flwr_fsl.submodels.coarse_steps import CoarseSteps
 from flwr_fsl.submodels.layout import Layout
 
 log = logging.getLogger("flwr.fsl")
@@ -59,6 +61,8 @@ class DPRun(Run):
         resumed = self._stored_calibration() is not None
         if resumed:
             self._check_budget()
+        coarse_steps = self._coarse_steps()
+        coarse_steps.before_selection()
         super().begin()
         if self._rounds == 0:
             return
@@ -71,6 +75,13 @@ class DPRun(Run):
         )
         self._network.instructions.selected = pack_rows(rows)
         self._report_selection(rows)
+        coarse_steps.after_selection([len(ids) for ids in self.layout.ids(rows)])
+
+    def _coarse_steps(self) -> CoarseSteps:
+        server_lr = self._options.server_lr
+        limits = noise_scales.StepLimits.of(self._setup.parameters, self._calibration, server_lr)
+        bounds = self._options.bounds(self.layout)
+        return CoarseSteps(self.layout, limits, bounds, view_record(self._initial))
 
     def privacy(self) -> dict[str, Any]:
         rows = selected_rows(self._journal, self._setup)
