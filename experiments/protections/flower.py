@@ -3,7 +3,9 @@
 from experiments.protections.protection import Protection
 
 SEALING = "tests/flower/test_nodes.py::test_"
-PRIVATE_RUN = "tests/flower/test_privacy.py::test_"
+WITH_PRIVACY = "tests/flower/test_privacy.py::test_"
+MOVES = "tests/flower/test_moved_records.py::test_"
+EARLIER = "tests/flower/test_earlier_private_arrays.py::test_"
 
 PROTECTIONS = [
     Protection(
@@ -18,20 +20,69 @@ PROTECTIONS = [
         "flower/node/worker.py",
         "layout.segments != call.request.setup.segments",
         "layout is None",
-        PRIVATE_RUN + "a_client_refuses_a_twisted_request_before_it_calls_the_app",
+        WITH_PRIVACY + "a_client_refuses_a_twisted_request_before_it_calls_the_app",
     ),
     Protection(
         "an evaluation calls no train handler",
         "flower/node/worker.py",
         "if evaluates and not",
         "if False and not",
-        PRIVATE_RUN + "a_client_refuses_a_twisted_request_before_it_calls_the_app",
+        WITH_PRIVACY + "a_client_refuses_a_twisted_request_before_it_calls_the_app",
     ),
     Protection(
         "a budget outlasts the run",
         "flower/node/identity.py",
         "if not self.channel:",
         "if True:",
-        PRIVATE_RUN + "the_federation_file_pins_privacy_and_a_new_run_gets_no_new_budget",
+        WITH_PRIVACY + "the_federation_file_pins_privacy_and_a_new_run_gets_no_new_budget",
+    ),
+    Protection(
+        "a budget follows its client to another state folder",
+        "flower/node/identity.py",
+        "spare=budget_at_home",
+        "spare=None",
+        MOVES + "a_spent_budget_stays_spent_in_a_new_state_folder",
+    ),
+    Protection(
+        "the attempts follow their client to another state folder",
+        "flower/node/identity.py",
+        "spare=attempts_at_home",
+        "spare=None",
+        MOVES + "a_client_with_a_new_state_folder_does_not_answer_twice",
+    ),
+    Protection(
+        "a payment that is not on disk is not remembered",
+        "flower/node/role_state.py",
+        "state.budget = earlier_budget",
+        "pass",
+        MOVES + "a_client_that_cannot_write_its_count_neither_answers_nor_pays",
+    ),
+    Protection(
+        "a client says that it leaves saved private arrays unused",
+        "flower/node/app_state.py",
+        "elif unused:",
+        "elif False:",
+        EARLIER + "a_new_run_says_that_it_starts_afresh_and_keeps_the_files",
+    ),
+    Protection(
+        "with privacy, a notice does not depend on what the app saved",
+        "flower/node/app_state.py",
+        "if self._request.setup.parameters.privacy:",
+        "if False:",
+        EARLIER + "with_privacy_the_notice_does_not_show_what_the_app_saved",
+    ),
+    Protection(
+        "an earlier private array does not enter a shared one",
+        "flower/node/app_state.py",
+        "return set(record) == set(self._settings.layout.private)",
+        "return True",
+        EARLIER + "an_array_that_was_private_is_not_shared_with_its_trained_values",
+    ),
+    Protection(
+        "a run from an older copy deletes no private arrays",
+        "flower/node/private_state.py",
+        "self._path(round).rename(aside / self._path(round).name)",
+        "self._path(round).unlink()",
+        EARLIER + "a_run_restored_from_an_older_copy_keeps_the_later_states",
     ),
 ]

@@ -20,6 +20,7 @@ APP_RECORDS = "flwr-fsl-app/"  # the prefix of each further record for the handl
 AFRESH_RECORD = "flwr-fsl-afresh"  # It has lost them.
 KEPT_RECORD = "flwr-fsl-kept"  # It goes on from those of an earlier start().
 RESET_RECORD = "flwr-fsl-reset"  # It has dropped those of an earlier start().
+UNUSED_RECORD = "flwr-fsl-unused"  # It starts without an earlier run's state in its folder.
 
 # The mod's error replies have these codes, which Flower itself does not use.
 REFUSED = 1000  # The node will not take the call, and the error's reason says why.

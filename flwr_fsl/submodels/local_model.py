@@ -1,9 +1,7 @@
 """A client's view of the model: the arrays that its handler gets, and what it changed in them."""
 
 import copy
-import logging
-from collections.abc import Callable, Mapping
-from functools import cache
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,51 +11,10 @@ from flwr_fsl.protocol.batch import Rows
 from flwr_fsl.protocol.messages import ProblemKind
 from flwr_fsl.protocol.task_context import RefusalError
 from flwr_fsl.submodels.layout import Arrays, Layout
-from flwr_fsl.submodels.names import resolve, unknown, wrapped_differently
+from flwr_fsl.submodels.names import wrapped_differently
 
 # Stands in the rows that a client did not declare. It is not zero, so that weight decay shows.
 _FILLER = 1 / 64
-
-
-def declared_rows(layout: Layout, wanted: Mapping[str, Any], compact: bool) -> Rows:
-    """Check what the user's function returned. A table that it leaves out is needed whole."""
-    if not isinstance(wanted, Mapping):
-        raise _mistake("its rows function must return a dict from table names to row ids")
-    by_name = {}
-    for name, ids in wanted.items():
-        if (found := resolve(name, layout.order)) is None:
-            raise _mistake(f"its rows function names a table, but {unknown(name, layout.order)}")
-        by_name[found] = ids
-        if layout.tables and not any(found in table.names for table in layout.tables):
-            _warn_of_no_table(found)
-    chosen = []
-    for table in layout.tables:
-        parts = [_ids(n, by_name[n], table.shape[0]) for n in table.names if n in by_name]
-        parts = parts or [np.arange(table.shape[0])]
-        if table.padding is not None and not compact:
-            parts.append(np.array([table.padding]))
-        chosen.append(np.unique(np.concatenate(parts)))
-    return layout.rows(chosen)
-
-
-@cache
-def _warn_of_no_table(name: str) -> None:
-    logging.getLogger("flwr.fsl").warning(
-        "The rows function names %s, which is dense or private, so its ids have no effect. If it "
-        "is a table, add it to FSL's tables",
-        name,
-    )
-
-
-def _ids(name: str, given: Any, count: int) -> NDArray[Any]:
-    if isinstance(given, set | frozenset):
-        given = list(given)
-    ids = np.asarray(given.cpu() if hasattr(given, "cpu") else given).ravel()
-    if ids.size and (ids.dtype.kind not in "iu" or ids.min() < 0 or ids.max() >= count):
-        raise _mistake(
-            f"its rows function must give whole numbers from 0 to {count - 1} for {name}"
-        )
-    return ids.astype(np.int64)
 
 
 class LocalModel:

@@ -2,7 +2,7 @@
 
 import os
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
@@ -11,85 +11,87 @@ from flwr.app import ConfigRecord, Context
 from flwr_fsl.errors import InputError
 from flwr_fsl.federation import keys
 from flwr_fsl.federation.federation_file import Federation
-from flwr_fsl.federation.node_records import attempts_beside
+from flwr_fsl.federation.node_records import BUDGET_NAME, attempts_beside
 from flwr_fsl.federation.run_folder import RunFolder
 from flwr_fsl.federation.sealing import CLIENT, Channel, address_of
 from flwr_fsl.flower.calls import RECORD, RunSettings
 from flwr_fsl.flower.node.private_state import PrivateState
 from flwr_fsl.protocol.messages import Setup, database_address
 
-FEDERATION, KEY, STORE, STATE = "fsl-federation", "fsl-key", "fsl-store", "fsl-state"
+# These are the keys of a node config. Each one's value is a path.
+FEDERATION = "fsl-federation"
+KEY = "fsl-key"
+STORE = "fsl-store"
+STATE = "fsl-state"
+_PATH_KEYS = (FEDERATION, KEY, STORE, STATE)
+
+
+@dataclass(frozen=True)
+class Places:
+    """Where a node keeps one record. With no first place, the record is only in its context."""
+
+    first: Path | None = None  # No reply leaves until the record is written here.
+    spare: Path | None = None  # A copy goes here, if it can be written.
 
 
 @dataclass(repr=False)
 class Node:
+    """The party that a SuperNode acts as, for the length of one message."""
+
     address: str
     partition: int | None
-    database: int | None = None
-    files: Path | None = None  # a database's store, or where a client keeps its private state
-    key: str | None = None  # public
-    channel: Channel | None = None
+    database: int | None = None  # its index, or None for a client
+    files: Path | None = None  # a database's store, or a client's state folder
+    key: str | None = None  # its public key
+    channel: Channel | None = None  # None without a federation file
     other_partitions: int = 0  # how many of a simulation's partitions are databases
-    attempts: Path | None = None  # where it notes what it has joined, if its key outlasts it
+    attempts: Places = field(default_factory=Places)  # for the attempts that it has joined
+    federation_budget: Places = field(default_factory=Places)
 
-    def budget(self, setup: Setup) -> Path | None:
+    def budget(self, setup: Setup) -> Places:
         """Where a client counts its privacy budget.
 
-        Under a federation file that is one for all runs, or a coordinator could start afresh.
+        Under a federation file, one count serves all runs. Otherwise a coordinator could get a
+        new budget by starting a new run.
         """
-        if not setup.parameters.privacy:
-            return None
         if not self.channel:
-            return self.files and PrivateState(self.files, setup.model).folder / "budget"
-        if self.files:
-            return self.files / "budget"
-        if self.attempts:
-            return self.attempts.with_suffix(".budget")
-        raise InputError(f"With privacy, this node needs {STATE}: a folder to count its budget in.")
+            if self.files is None:
+                return Places()
+            return Places(PrivateState(self.files, setup.model).folder / BUDGET_NAME)
+        if self.federation_budget.first is None:
+            raise InputError(
+                f"With privacy, this node needs {STATE}: a folder to count its budget in."
+            )
+        return self.federation_budget
 
     @property
     def number(self) -> int:
-        return zlib.crc32(self.address.encode()) if self.partition is None else self.partition
+        """What sets this client's rounding apart from the others'. It is the same in every run."""
+        if self.partition is None:
+            return zlib.crc32(self.address.encode())
+        return self.partition
 
 
 def memory(context: Context) -> ConfigRecord:
     """The part of a node's state that is the mod's own."""
-    if not isinstance(kept := context.state.get(RECORD), ConfigRecord):
-        kept = context.state[RECORD] = ConfigRecord()
-    return kept
+    record = context.state.get(RECORD)
+    if not isinstance(record, ConfigRecord):
+        record = ConfigRecord()
+        context.state[RECORD] = record
+    return record
 
 
 def identify(context: Context, run_settings: RunSettings | None) -> Node:
-    config = context.node_config
-    if strange := [
-        name
-        for name in config
-        if name.startswith("fsl-") and name not in (FEDERATION, KEY, STORE, STATE)
-    ]:
-        raise InputError(
-            f"The node configuration has {strange}. Use {FEDERATION}, {KEY}, {STORE} or {STATE}."
-        )
-    paths = {
-        name: Path(str(config[name])) for name in (FEDERATION, KEY, STORE, STATE) if name in config
-    }
-    if relative := [name for name, path in paths.items() if not path.is_absolute()]:
-        raise InputError(f"The node configuration's {relative} must be absolute paths.")
-    partition = config.get("partition-id")
-    partition = partition if isinstance(partition, int) else None
-    databases = 0
-    if FEDERATION not in paths:
-        if KEY in paths or STORE in paths:
-            raise InputError(f"This node has a key or a store. Give it {FEDERATION} too.")
-        if run_settings and run_settings.directory and partition is not None:
-            paths = (
-                _simulated(
-                    RunFolder(Path(run_settings.directory)), run_settings, context, partition
-                )
-                | paths
-            )
-            databases = run_settings.parameters.N * (
-                FEDERATION in paths and run_settings.database_nodes
-            )
+    """Find this node's party, and refuse a run that does not fit the node's federation file."""
+    configured = _configured_paths(context)
+    partition = context.node_config.get("partition-id")
+    if not isinstance(partition, int):
+        partition = None
+
+    simulated: dict[str, Path] = {}
+    if FEDERATION not in configured and run_settings and partition is not None:
+        simulated = _simulated_paths(run_settings, context, partition)
+    paths = simulated | configured
 
     if FEDERATION not in paths:
         if run_settings and run_settings.sealed:
@@ -100,78 +102,159 @@ def identify(context: Context, run_settings: RunSettings | None) -> Node:
         return Node(f"{CLIENT}-{name}", partition, files=paths.get(STATE))
 
     federation = Federation.load(paths[FEDERATION])
-    if run_settings and not run_settings.sealed:
+    if run_settings:
+        _check_run(federation, run_settings)
+    if KEY not in paths and STATE in paths and federation.clients is None:
+        paths[KEY] = paths[STATE] / "client.key"
+        _make_key_if_missing(paths[KEY])
+    key = keys.load_private(paths[KEY]) if KEY in paths else _passing_key(context)
+
+    is_simulated = FEDERATION in simulated
+    if STORE in paths:
+        node = _database_node(federation, key, partition, paths[STORE])
+    else:
+        node = _client_node(federation, key, partition, paths, is_simulated)
+    node.channel = Channel(node.address, key, federation, context.run_id)
+    if is_simulated and run_settings and run_settings.database_nodes:
+        node.other_partitions = run_settings.parameters.N
+    return node
+
+
+def _configured_paths(context: Context) -> dict[str, Path]:
+    """The paths in the node config, checked."""
+    config = context.node_config
+    strange = [name for name in config if name.startswith("fsl-") and name not in _PATH_KEYS]
+    if strange:
+        raise InputError(
+            f"The node configuration has {strange}. Use {FEDERATION}, {KEY}, {STORE} or {STATE}."
+        )
+    paths = {name: Path(str(config[name])) for name in _PATH_KEYS if name in config}
+    relative = [name for name, path in paths.items() if not path.is_absolute()]
+    if relative:
+        raise InputError(f"The node configuration's {relative} must be absolute paths.")
+    if FEDERATION not in paths and (KEY in paths or STORE in paths):
+        raise InputError(f"This node has a key or a store. Give it {FEDERATION} too.")
+    return paths
+
+
+def _simulated_paths(
+    run_settings: RunSettings, context: Context, partition: int
+) -> dict[str, Path]:
+    """The paths of a simulated node, which keeps its files in the run's folder.
+
+    A node counts as simulated if it can see the run's journal. Any other node gets no paths.
+    """
+    if not run_settings.directory:
+        return {}
+    folder = RunFolder(Path(run_settings.directory))
+    if not folder.journal.exists():
+        return {}
+    paths = {STATE: folder.client(partition)}
+    if not (run_settings.sealed and folder.federation.exists()):
+        return paths
+
+    paths[FEDERATION] = folder.federation
+    # Database nodes are the last N partitions.
+    partitions = int(context.node_config.get("num-partitions", 0))
+    first_database = partitions - run_settings.parameters.N
+    if run_settings.database_nodes and partition >= first_database:
+        index = partition - first_database
+        paths[STORE] = folder.store(index)
+        paths[KEY] = folder.key(f"database-{index}")
+    else:
+        paths[KEY] = folder.key(f"{CLIENT}-{partition}")
+        _make_key_if_missing(paths[KEY])
+    return paths
+
+
+def _check_run(federation: Federation, run_settings: RunSettings) -> None:
+    if not run_settings.sealed:
         raise InputError(
             "This node's federation file keeps the databases out of the ServerApp. Give the "
             "strategy that file, and use databases=servers or databases=nodes."
         )
-    if run_settings:
-        federation.check(run_settings.parameters)
-    if KEY not in paths and STATE in paths and federation.clients is None:
-        paths[KEY] = _own_key(paths[STATE] / "client.key")
-    key = keys.load_private(paths[KEY]) if KEY in paths else _passing_key(context)
+    federation.check(run_settings.parameters)
+
+
+def _database_node(
+    federation: Federation, key: X25519PrivateKey, partition: int | None, store: Path
+) -> Node:
     public = keys.public_text(key)
-    if STORE in paths:
-        if public not in federation.databases:
-            raise InputError(
-                f"This node's {KEY} is not a database's key in its federation file. Give it the "
-                "right key, or pin this one with `flwr-fsl federation replace`."
-            )
-        index = federation.databases.index(public)
-        node = Node(database_address(index), partition, index, paths[STORE], public)
-        node.attempts = attempts_beside(paths[STORE])
-    elif federation.admits(public):
-        node = Node(address_of(CLIENT, key), partition, None, paths.get(STATE), public)
-        if KEY in paths:
-            node.attempts = (paths.get(STATE) or _state_home()) / f"{public}.attempts"
-    else:
+    if public not in federation.databases:
+        raise InputError(
+            f"This node's {KEY} is not a database's key in its federation file. Give it the "
+            "right key, or pin this one with `flwr-fsl federation replace`."
+        )
+    index = federation.databases.index(public)
+    attempts = Places(attempts_beside(store))
+    return Node(
+        database_address(index), partition, index, files=store, key=public, attempts=attempts
+    )
+
+
+def _client_node(
+    federation: Federation,
+    key: X25519PrivateKey,
+    partition: int | None,
+    paths: dict[str, Path],
+    is_simulated: bool,
+) -> Node:
+    """A client with a key file keeps its records in its state folder, and a spare in its home.
+
+    Without a state folder, the home is the only place. There each file is named by the client's
+    key, which is how the records follow the client to another state folder.
+    """
+    public = keys.public_text(key)
+    if not federation.admits(public):
         raise InputError(
             f"This node's {KEY} is not a listed client's key in its federation file. Add it to "
             f"`clients` on every node, or set {STORE} if this is a database."
         )
-    node.channel = Channel(node.address, key, federation, context.run_id)
-    node.other_partitions = databases
+    folder = paths.get(STATE)
+    node = Node(address_of(CLIENT, key), partition, files=folder, key=public)
+    if KEY not in paths:
+        return node
+
+    # A simulation's keys belong to its folder, so it leaves nothing in the home.
+    home = None if is_simulated else _state_home()
+    attempts_name = f"{public}.attempts"
+    attempts_at_home = home / attempts_name if home else None
+    budget_at_home = home / f"{public}.budget" if home else None
+    if folder:
+        node.attempts = Places(folder / attempts_name, spare=attempts_at_home)
+        node.federation_budget = Places(folder / BUDGET_NAME, spare=budget_at_home)
+    elif home:
+        node.attempts = Places(attempts_at_home)
+        node.federation_budget = Places(budget_at_home)
+    else:
+        raise InputError(f"This node's user has no home folder. Set {STATE} in its node config.")
     return node
 
 
-def _simulated(
-    folder: RunFolder, run_settings: RunSettings, context: Context, partition: int
-) -> dict[str, Path]:
-    """A node that can see the run's journal shares the coordinator's machine, and its folder."""
-    if not folder.journal.exists():
-        return {}
-    paths = {STATE: folder.client(partition)}
-    if run_settings.sealed and folder.federation.exists():
-        # Database nodes are the last N partitions.
-        first = int(context.node_config.get("num-partitions", 0)) - run_settings.parameters.N
-        index = partition - first if run_settings.database_nodes else -1
-        name = f"database-{index}" if index >= 0 else f"{CLIENT}-{partition}"
-        if index >= 0:
-            paths[STORE] = folder.store(index)
-        else:
-            _own_key(folder.key(name))
-        paths |= {FEDERATION: folder.federation, KEY: folder.key(name)}
-    return paths
-
-
-def _own_key(path: Path) -> Path:
+def _make_key_if_missing(path: Path) -> None:
     try:
         if not path.exists():
             keys.generate(path)
     except OSError as error:
         raise InputError(f"This node cannot write {path} ({error.strerror}).") from None
-    return path
 
 
-def _state_home() -> Path:
-    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "flwr-fsl"
+def _state_home() -> Path | None:
+    """Where this user's clients keep their records. A container's user may have no home."""
+    configured = os.environ.get("XDG_STATE_HOME")
+    if configured:
+        return Path(configured) / "flwr-fsl"
+    try:
+        return Path.home() / ".local/state/flwr-fsl"
+    except RuntimeError:
+        return None
 
 
 def _passing_key(context: Context) -> X25519PrivateKey:
     """Where anyone may join, a client with nowhere to keep a key makes one that a restart ends."""
-    kept = memory(context)
-    if "key" not in kept:
-        kept["key"] = X25519PrivateKey.generate().private_bytes_raw()
-    raw = kept["key"]
+    remembered = memory(context)
+    if "key" not in remembered:
+        remembered["key"] = X25519PrivateKey.generate().private_bytes_raw()
+    raw = remembered["key"]
     assert isinstance(raw, bytes)
     return X25519PrivateKey.from_private_bytes(raw)

@@ -1,20 +1,16 @@
 """The client mod, which makes a SuperNode a client or a database."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import TypeVar
-
 from flwr.app import ConfigRecord, Context, Error, Message, MessageType, RecordDict
 from msgspec.structs import replace
 
 from flwr_fsl.coding.randomness import SystemSource
 from flwr_fsl.errors import FSLError, InputError
-from flwr_fsl.federation.node_records import ATTEMPTS, BUDGET
 from flwr_fsl.federation.sealing import Sealed
 from flwr_fsl.flower import calls
 from flwr_fsl.flower.calls import REFUSED, RESTARTED, Call, Greeting
 from flwr_fsl.flower.hooks import NodeHooks
-from flwr_fsl.flower.node.identity import FEDERATION, Node, identify, memory
+from flwr_fsl.flower.node.identity import FEDERATION, Node, identify
+from flwr_fsl.flower.node.role_state import client_state, database_state
 from flwr_fsl.flower.node.worker import (
     ExamplesFunction,
     Handler,
@@ -22,14 +18,10 @@ from flwr_fsl.flower.node.worker import (
     ModOptions,
     RowsFunction,
 )
-from flwr_fsl.protocol import wire
-from flwr_fsl.protocol.messages import Party
-from flwr_fsl.protocol.roles.client import ClientState
-from flwr_fsl.protocol.roles.database import Database, DatabaseState
+from flwr_fsl.protocol.messages import Party, Request
+from flwr_fsl.protocol.roles.database import Database
 from flwr_fsl.protocol.roles.dp_client import client_class
 from flwr_fsl.storage.shares import ShareStore
-
-State = TypeVar("State", ClientState, DatabaseState)
 
 
 class FSLMod:
@@ -66,8 +58,9 @@ class FSLMod:
         check_reads: bool = False,
         _hooks: NodeHooks | None = None,
     ) -> None:
-        if not all(function is None or callable(function) for function in (rows, examples)):
-            raise InputError("rows and examples must be functions of (message, context).")
+        for function in (rows, examples):
+            if function is not None and not callable(function):
+                raise InputError("rows and examples must be functions of (message, context).")
         self._options = ModOptions(rows, examples, compact, check_reads)
         self._hooks = _hooks or NodeHooks()
 
@@ -75,78 +68,83 @@ class FSLMod:
         category, _, action = message.metadata.message_type.partition(".")
         if category not in (MessageType.TRAIN, MessageType.EVALUATE):
             return call_next(message, context)
-        apps_own = calls.RECORD not in message.content and action not in ("", "default")
-        if apps_own and FEDERATION not in context.node_config:
+        is_apps_own_type = calls.RECORD not in message.content and action not in ("", "default")
+        if is_apps_own_type and FEDERATION not in context.node_config:
             return call_next(message, context)
         try:
-            if apps_own:
+            if is_apps_own_type:
                 raise InputError(
                     f"With a federation file, FSLMod lets no {category} handler reply in the "
                     f"clear. Use the type query.{action}, or give FSLMod only to FSL's handlers, "
                     "as in @app.train(mods=[...])."
                 )
-            if calls.RECORD not in message.content:
-                raise InputError(
-                    "This node answers only the FSL strategy. Use that, or remove FSLMod."
-                )
-            call = calls.unpack(message.content, Call)
-            if call.request and not (
-                call.run_settings and call.run_settings.parameters == call.request.setup.parameters
-            ):
-                raise InputError("The request's parameters are not those of its run.")
-            node = identify(context, call.run_settings)
-            if not call.request:
-                content = calls.pack(
-                    replace(_greet(node, call, context), declares_rows=bool(self._options.rows))
-                )
-            elif call.address not in (None, node.address):
-                return Message(Error(RESTARTED, "it has restarted"), reply_to=message)
-            else:
-                content = self._reply(node, call, message, context, call_next)
+            return self._answer(message, context, call_next)
         except FSLError as error:
             return Message(Error(REFUSED, str(error)), reply_to=message)
+
+    def _answer(self, message: Message, context: Context, handler: Handler) -> Message:
+        """Greet the coordinator, or do its request as a database or as a client."""
+        call = _call_in(message)
+        node = identify(context, call.run_settings)
+        if not call.request:
+            has_rows_function = self._options.rows is not None
+            greeting = replace(_greet(node, call, context), declares_rows=has_rows_function)
+            return Message(calls.pack(greeting), reply_to=message)
+        if call.address is not None and call.address != node.address:
+            return Message(Error(RESTARTED, "it has restarted"), reply_to=message)
+        if node.database is None:
+            content = self._act_as_client(node, call, message, context, handler)
+        else:
+            content = self._act_as_database(node, call.request, message, context)
         return Message(content, reply_to=message)
 
-    def _reply(
+    def _act_as_database(
+        self, node: Node, request: Request, message: Message, context: Context
+    ) -> RecordDict:
+        assert node.database is not None
+        with database_state(node, context) as state:
+            database = Database(node.database, ShareStore(node.files), state, SystemSource())
+            return _serve(self._hooks.database(database, message), node, request)
+
+    def _act_as_client(
         self, node: Node, call: Call, message: Message, context: Context, handler: Handler
     ) -> RecordDict:
         request = call.request
         assert request
-
-        def serve(party: Party) -> RecordDict:
-            return calls.pack(
-                (Sealed(party, node.channel) if node.channel else party).handle(request)
-            )
-
-        if (index := node.database) is not None:
-            with _remembered(DatabaseState, node, context) as kept:
-                database = Database(index, ShareStore(node.files), kept, SystemSource())
-                return serve(self._hooks.database(database, message))
         worker = HandlerWorker(self._options, node, call, message, context, handler)
-        with (
-            _remembered(ClientState, node, context) as state,
-            BUDGET.kept_in(node.budget(request.setup), state.budget) as state.budget,
-        ):
+        with client_state(node, request.setup, context) as state:
             kind = client_class(request.setup.parameters)
-            content = serve(kind(node.address, node.number, worker, state, SystemSource()))
-        content.update({notice: ConfigRecord() for notice in worker.state.notices})
+            client = kind(node.address, node.number, worker, state, SystemSource())
+            content = _serve(client, node, request)
+        for notice in worker.state.notices():
+            content[notice] = ConfigRecord()
         return content
 
 
-@contextmanager
-def _remembered(kind: type[State], node: Node, context: Context) -> Iterator[State]:
-    kept = memory(context).get(kind.__name__)
-    state = wire.decode(kept, kind) if isinstance(kept, list) else kind()  # type: ignore[arg-type]
-    with ATTEMPTS.kept_in(node.attempts, state.attempts) as state.attempts:
-        yield state
-    memory(context)[kind.__name__] = wire.encode(state)
+def _call_in(message: Message) -> Call:
+    """The coordinator's call. A request must have the parameters that the node checks."""
+    if calls.RECORD not in message.content:
+        raise InputError("This node answers only the FSL strategy. Use that, or remove FSLMod.")
+    call = calls.unpack(message.content, Call)
+    if call.request:
+        parameters = call.run_settings.parameters if call.run_settings else None
+        if parameters != call.request.setup.parameters:
+            raise InputError("The request's parameters are not those of its run.")
+    return call
+
+
+def _serve(party: Party, node: Node, request: Request) -> RecordDict:
+    """The party's reply. With a federation file, its envelopes are opened and sealed for it."""
+    if node.channel:
+        party = Sealed(party, node.channel)
+    return calls.pack(party.handle(request))
 
 
 def _greet(node: Node, call: Call, context: Context) -> Greeting:
-    status = None if node.database is None else ShareStore(node.files).status()
-    proof = (
-        node.channel.prove(call.challenger, context.node_id)
-        if node.channel and call.challenger
-        else b""
-    )
+    status = None
+    if node.database is not None:
+        status = ShareStore(node.files).status()
+    proof = b""
+    if node.channel and call.challenger:
+        proof = node.channel.prove(call.challenger, context.node_id)
     return Greeting(node.address, node.partition, node.database, node.key, status, proof)

@@ -4,8 +4,10 @@ Format 1. The state before the newest round is kept too, since that round may ne
 """
 
 import hashlib
+import logging
+import time
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import msgspec
 from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord, RecordDict
@@ -14,31 +16,38 @@ from flwr_fsl.errors import InputError
 from flwr_fsl.storage import checked
 from flwr_fsl.storage.files import write_whole
 
+log = logging.getLogger("flwr.fsl")
+
 _HEADING = b"FSLc\x01"
+_OWNER_ONLY = 0o600
+_FOLDER_NAME_LENGTH = 16
+
+# An `Array` is stored as its dtype, shape, stype and data.
+_StoredArray: TypeAlias = tuple[str, tuple[int, ...], str, bytes]
 
 
 class _Saved(msgspec.Struct):
-    arrays: dict[str, dict[str, tuple[str, tuple[int, ...], str, bytes]]]
+    """The records of a state, by their kinds and names."""
+
+    arrays: dict[str, dict[str, _StoredArray]]
     configs: dict[str, dict[str, Any]]
     metrics: dict[str, dict[str, Any]]
 
 
 def dump_state(state: RecordDict) -> bytes:
-    saved = _Saved(
-        {
-            name: {key: (a.dtype, a.shape, a.stype, a.data) for key, a in record.items()}
-            for name, record in state.array_records.items()
-        },
-        {name: dict(record) for name, record in state.config_records.items()},
-        {name: dict(record) for name, record in state.metric_records.items()},
-    )
-    return _HEADING + checked.dump(saved)
+    arrays = {}
+    for name, record in state.array_records.items():
+        arrays[name] = {key: (a.dtype, a.shape, a.stype, a.data) for key, a in record.items()}
+    configs = {name: dict(record) for name, record in state.config_records.items()}
+    metrics = {name: dict(record) for name, record in state.metric_records.items()}
+    return _HEADING + checked.dump(_Saved(arrays, configs, metrics))
 
 
 def load_state(data: bytes) -> RecordDict:
     if not data.startswith(_HEADING):
         raise checked.ChecksumError("it is not of format 1")
-    saved, state = checked.load(data[len(_HEADING) :], _Saved), RecordDict()
+    saved = checked.load(data[len(_HEADING) :], _Saved)
+    state = RecordDict()
     for name, arrays in saved.arrays.items():
         state[name] = ArrayRecord({key: Array(*fields) for key, fields in arrays.items()})
     for name, values in saved.configs.items():
@@ -49,20 +58,30 @@ def load_state(data: bytes) -> RecordDict:
 
 
 class PrivateState:
+    """One run's saved states. Each run has its own folder within the client's state folder."""
+
     def __init__(self, directory: Path, model: str) -> None:
-        self.folder = directory / hashlib.sha256(model.encode()).hexdigest()[:16]
+        digest = hashlib.sha256(model.encode()).hexdigest()
+        self.folder = directory / digest[:_FOLDER_NAME_LENGTH]
 
     def save(self, round: int, state: RecordDict) -> None:
-        write_whole(self._path(round), dump_state(state), 0o600)
-        for old in [earlier for earlier in self._rounds() if earlier < round][:-1]:
-            self._path(old).unlink()
+        """Save the state after a round, and delete all earlier ones but the last."""
+        write_whole(self._path(round), dump_state(state), _OWNER_ONLY)
+        earlier = [saved for saved in _rounds_in(self.folder) if saved < round]
+        for outdated in earlier[:-1]:
+            self._path(outdated).unlink()
 
     def resume(self, session: str, committed: int, trained: int) -> RecordDict | None:
-        """The state to go on from, if any. `trained` is its last round that was committed."""
+        """The state to go on from, if there is one.
+
+        `committed` is the run's last committed round, and `trained` is the last committed round
+        that this client trained in.
+        """
         marker = self.folder / "session"
         restarted = marker.exists() and marker.read_bytes() == session.encode()
-        # Within its session, the round that is under way may yet be committed.
-        newest = self.newest(committed + restarted)
+        # If the node has restarted within a session, the round under way may yet be committed.
+        last_that_counts = committed + 1 if restarted else committed
+        newest = self.newest(last_that_counts)
         if newest < trained:
             raise InputError(
                 f"its private state of round {trained} is missing. Restore that node's state "
@@ -70,25 +89,71 @@ class PrivateState:
             )
         state = self.load(newest) if newest else None
         if not restarted:
-            for later in (round for round in self._rounds() if round > committed):
-                self._path(later).unlink()
-            write_whole(marker, session.encode(), 0o600)
+            self._clear_after(committed)
+            write_whole(marker, session.encode(), _OWNER_ONLY)
         return state
 
     def newest(self, through: int) -> int:
         """The last saved round up to `through`, or 0."""
-        return max((round for round in self._rounds() if round <= through), default=0)
+        return max((round for round in _rounds_in(self.folder) if round <= through), default=0)
 
     def load(self, round: int) -> RecordDict:
-        path = self._path(round)
-        try:
-            return load_state(path.read_bytes())
-        except checked.ChecksumError as error:
-            raise InputError(f"{path} is unreadable ({error}). Restore it from a backup") from None
+        return read_state(self._path(round))
+
+    def last_file(self) -> Path | None:
+        """The file of the last saved round, if any is saved."""
+        return _last_file_in(self.folder)
+
+    def last_files_of_other_runs(self) -> list[Path]:
+        """For each other run that has saved a state in the same state folder, its last file."""
+        files = []
+        for folder in sorted(self.folder.parent.glob("[0-9a-f]" * _FOLDER_NAME_LENGTH)):
+            file = _last_file_in(folder)
+            if file and folder != self.folder:
+                files.append(file)
+        return files
+
+    def _clear_after(self, committed: int) -> None:
+        """Remove the states of rounds that the run does not have."""
+        later = [round for round in _rounds_in(self.folder) if round > committed]
+        if later in ([], [committed + 1]):
+            # The last session ended before it could commit that round.
+            self._path(committed + 1).unlink(missing_ok=True)
+            return
+        # Those rounds were committed once, so the run has been restored from an older copy.
+        aside = self.folder / f"set-aside-{time.time_ns()}"
+        aside.mkdir()
+        for round in later:
+            self._path(round).rename(aside / self._path(round).name)
+        log.warning(
+            "The run goes on after round %d, but this client has trained up to round %d. It goes "
+            "on without those private arrays, which are kept in %s",
+            committed,
+            later[-1],
+            aside,
+        )
 
     def _path(self, round: int) -> Path:
-        return self.folder / f"round-{round}.state"
+        return _file_of(self.folder, round)
 
-    def _rounds(self) -> list[int]:
-        stems = (path.stem.removeprefix("round-") for path in self.folder.glob("round-*.state"))
-        return sorted(int(stem) for stem in stems if stem.isdecimal())
+
+def read_state(path: Path) -> RecordDict:
+    try:
+        return load_state(path.read_bytes())
+    except checked.ChecksumError as error:
+        raise InputError(f"{path} is unreadable ({error}). Restore it from a backup") from None
+
+
+def _file_of(folder: Path, round: int) -> Path:
+    return folder / f"round-{round}.state"
+
+
+def _last_file_in(folder: Path) -> Path | None:
+    rounds = _rounds_in(folder)
+    return _file_of(folder, rounds[-1]) if rounds else None
+
+
+def _rounds_in(folder: Path) -> list[int]:
+    """The rounds that a run's folder has a state of, in rising order."""
+    stems = (path.stem.removeprefix("round-") for path in folder.glob("round-*.state"))
+    return sorted(int(stem) for stem in stems if stem.isdecimal())

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.flower import internals
-from flwr_fsl.flower.calls import AFRESH_RECORD, APP_RECORDS, CONFIG_RECORD, PRIVATE_RECORD, Call
+from flwr_fsl.flower.calls import APP_RECORDS, CONFIG_RECORD, PRIVATE_RECORD, Call
 from flwr_fsl.flower.node import other_mods
 from flwr_fsl.flower.node.app_state import AppState
 from flwr_fsl.flower.node.identity import Node, memory
@@ -23,9 +23,14 @@ from flwr_fsl.protocol.batch import Rows, unpack_rows
 from flwr_fsl.protocol.messages import Answer, Blob, Phase, ProblemKind, Read, Sizes
 from flwr_fsl.protocol.roles.client import Update
 from flwr_fsl.protocol.task_context import RefusalError
-from flwr_fsl.submodels.local_model import LocalModel, declared_rows
+from flwr_fsl.submodels.declared_rows import checked_ids, declared_rows, voted_rows
+from flwr_fsl.submodels.local_model import LocalModel
 
-ROWS_RECORD, SELECTED_RECORD = "rows", "selected"
+# A handler's message may have these records, which hold row ids by table.
+ROWS_RECORD = "rows"
+SELECTED_RECORD = "selected"
+
+_SELECTION_ROUND = 0  # the `server-round` with which the app is asked for its vote
 
 Handler: TypeAlias = Callable[[Message, Context], Message]
 RowsFunction: TypeAlias = Callable[[Message, Context], Mapping[str, Any]]
@@ -83,10 +88,7 @@ class HandlerWorker:
 
     def declare(self, round: int) -> tuple[Rows, float | None]:
         self.state.restore()
-        if self._saved and self._saved.newest(round) == round:
-            # It trained this round before a restart, and must not take that step twice.
-            earlier = self._saved.newest(round - 1)
-            self.state.adopt(self._saved.load(earlier) if earlier else RecordDict())
+        self.state.undo_if_trained(round)
         before = self.state.records()
         with self.state.lent() as context:
             rows, examples = self._ask_rows(round, context)
@@ -96,17 +98,30 @@ class HandlerWorker:
         return rows, examples
 
     def own_rows(self) -> Rows:
+        """The rows that this client votes for in privacy's selection."""
         with self.state.lent(keep=False) as context:
-            return self._ask_rows(0, context)[0]
+            message = self._inner(_SELECTION_ROUND, {})
+            if self._ask_examples(message, context) == 0:
+                return _no_rows()
+            if self._options.rows is None:
+                return voted_rows(self._layout, wanted=None)
+            wanted = self._options.rows(message, context)
+            return voted_rows(self._layout, checked_ids(self._layout, wanted))
 
     def _ask_rows(self, round: int, context: Context) -> tuple[Rows, float | None]:
-        message, options, examples = self._inner(round, {}), self._options, None
-        if options.examples:
-            examples = _count(options.examples(message, context), "its examples function")
+        """What the app's functions say: the round's rows, and perhaps its example count."""
+        message = self._inner(round, {})
+        examples = self._ask_examples(message, context)
         if examples == 0:
-            return np.zeros(0, np.uint32), 0
-        wanted = options.rows(message, context) if options.rows else {}
-        return declared_rows(self._layout, wanted, options.compact), examples
+            return _no_rows(), 0
+        wanted = self._options.rows(message, context) if self._options.rows else {}
+        ids = checked_ids(self._layout, wanted)
+        return declared_rows(self._layout, ids, self._options.compact), examples
+
+    def _ask_examples(self, message: Message, context: Context) -> float | None:
+        if self._options.examples is None:
+            return None
+        return _count(self._options.examples(message, context), "its examples function")
 
     def train(
         self, round: int, rows: Rows, values: list[NDArray[np.int32]], examples: float | None
@@ -219,7 +234,7 @@ class HandlerWorker:
         records = context.state.array_records
         if self._layout.private and PRIVATE_RECORD not in records:
             if PRIVATE_RECORD not in self._message.content:
-                self.state.notices.add(AFRESH_RECORD)
+                self.state.has_lost_private_arrays = True
                 raise RefusalError(ProblemKind.FAILED, "its private parameters are gone")
             records[PRIVATE_RECORD] = copy.deepcopy(
                 self._message.content.array_records[PRIVATE_RECORD]
@@ -230,6 +245,10 @@ class HandlerWorker:
         for name in self._layout.private:
             if name in trained:
                 context.state.array_records[PRIVATE_RECORD][name] = trained[name]
+
+
+def _no_rows() -> Rows:
+    return np.zeros(0, np.uint32)
 
 
 def _count(value: Any, source: str) -> float:

@@ -30,6 +30,12 @@ _NOTICES = {
         "from those in initial_arrays. To keep them, start from the last Result.arrays, "
         "unchanged, or resume that run",
     ),
+    calls.UNUSED_RECORD: (
+        logging.WARNING,
+        "Clients have an earlier run's state in their state folders, but this is another run, so "
+        "any private arrays start afresh. The earlier files stay. To go on from them, resume "
+        "that run",
+    ),
 }
 
 
