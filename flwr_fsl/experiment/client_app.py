@@ -16,9 +16,10 @@ from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.experiment.faults.lying_nodes import misbehave
 from flwr_fsl.flower import calls, internals
 from flwr_fsl.flower.hooks import NodeHooks
+from flwr_fsl.flower.node.handler_messages import ROWS_RECORD, SELECTED_RECORD
 from flwr_fsl.flower.node.identity import FEDERATION
 from flwr_fsl.flower.node.mod import FSLMod
-from flwr_fsl.flower.node.worker import ROWS_RECORD, SELECTED_RECORD, Handler
+from flwr_fsl.flower.node.worker import Handler
 from flwr_fsl.flower.records import from_record, to_record
 from flwr_fsl.protocol.messages import Party
 from flwr_fsl.protocol.roles.database import Database

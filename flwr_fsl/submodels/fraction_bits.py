@@ -8,15 +8,16 @@ from flwr_fsl.submodels.names import matching
 
 FractionBits: TypeAlias = int | Mapping[str, int]
 
-DEFAULT_BITS, MOST = 22, 28
+DEFAULT_BITS = 22
+MOST = 28
 # Counters such as BatchNorm's need range, and only enough precision to be averaged.
-OF_INTEGERS = 8
+_INTEGER_BITS = 8
 
 
 def check(given: FractionBits) -> None:
-    pairs = given.items() if isinstance(given, Mapping) else [("*", given)]
-    for name, bits in pairs:
-        if not (isinstance(name, str) and bits in range(MOST + 1)):
+    """Refuse a setting of the wrong form. Its names are checked when the arrays are known."""
+    for pattern, bits in by_pattern(given).items():
+        if not isinstance(pattern, str) or bits not in range(MOST + 1):
             raise InputError(
                 f"fraction_bits must be a whole number from 0 to {MOST}, or a dict of such numbers "
                 f"by array name, but it is {given!r}."
@@ -47,4 +48,4 @@ def of(given: FractionBits, names: Collection[str], floating: bool) -> int:
     pattern = deciding_pattern(given, names, floating)
     if pattern is not None:
         return int(by_pattern(given)[pattern])
-    return DEFAULT_BITS if floating else OF_INTEGERS
+    return DEFAULT_BITS if floating else _INTEGER_BITS

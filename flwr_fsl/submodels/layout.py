@@ -20,7 +20,8 @@ from flwr_fsl.submodels import fraction_bits, statistics
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
 
-# Divisible by the usual counts of cells in a block, so that few are wasted. Part of the format.
+# This width is part of the stored format. The usual counts of cells in a block divide it, so few
+# cells are wasted.
 _DENSE_WIDTH = 240
 _HEADROOM = 2  # A suggested range is at least so many times the largest initial weight.
 _TINY = 2**-30  # This stands for the largest weight of an array of zeros.
@@ -40,7 +41,7 @@ class Shared(msgspec.Struct, frozen=True):
     shape: tuple[int, ...]
     dtype: str
     fraction_bits: int
-    padding: int | None = None
+    padding: int | None = None  # a table's padding row
 
     @property
     def name(self) -> str:
@@ -52,6 +53,7 @@ class Shared(msgspec.Struct, frozen=True):
 
     @property
     def range(self) -> float:
+        """The largest magnitude that a value may have."""
         return FixedPoint(Field(MERSENNE_31)).limit * 2.0**-self.fraction_bits
 
     def most_bits(self, largest_weight: float) -> int:
@@ -60,16 +62,24 @@ class Shared(msgspec.Struct, frozen=True):
         return min(fraction_bits.MOST, self.fraction_bits + math.floor(math.log2(room)))
 
     def scale(self, values: NDArray[Any]) -> NDArray[np.float64]:
-        """In units of the last fixed-point place."""
+        """Real values in this array's fixed-point units, not yet rounded."""
         return np.asarray(np.multiply(values, 2.0**self.fraction_bits, dtype=np.float64))
 
     def restore(self, values: NDArray[np.int32]) -> NDArray[Any]:
+        """Fixed-point values as real ones, in this array's own type."""
         real = values * 2.0**-self.fraction_bits
-        whole = np.dtype(self.dtype).kind != "f"
-        return np.asarray(np.rint(real) if whole else real, self.dtype, order="C")
+        if np.dtype(self.dtype).kind != "f":
+            real = np.rint(real)
+        return np.asarray(real, self.dtype, order="C")
+
+    def restore_rows(self, values: NDArray[np.int32]) -> NDArray[Any]:
+        """Like `restore`, for (rows, width) of a table. Each row gets its own shape back."""
+        return self.restore(values).reshape(len(values), *self.shape[1:])
 
 
 class Layout(msgspec.Struct, frozen=True):
+    """A model's arrays by kind. A run's id has a digest of this, so its fields must not change."""
+
     tables: tuple[Shared, ...]
     dense: tuple[Shared, ...]
     private: tuple[str, ...]
@@ -77,7 +87,7 @@ class Layout(msgspec.Struct, frozen=True):
 
     @property
     def shared(self) -> tuple[Shared, ...]:
-        """In the order in which their values lie."""
+        """The tables and dense arrays, in the order in which their values lie among the rows."""
         return self.tables + self.dense
 
     @property
@@ -86,59 +96,69 @@ class Layout(msgspec.Struct, frozen=True):
 
     @property
     def segments(self) -> tuple[Segment, ...]:
-        rows, rest = divmod(sum(array.size for array in self.dense), _DENSE_WIDTH)
+        """One segment for each table, and then up to two for the dense values."""
         shapes = [(table.shape[0], math.prod(table.shape[1:])) for table in self.tables]
-        # The remainder gets a row of its own width: known padding would count as hidden symbols.
-        shapes += [(rows, _DENSE_WIDTH), (1, rest)]
-        return tuple(Segment(count, width) for count, width in shapes if count and width)
+        dense_values = sum(array.size for array in self.dense)
+        full_rows, remainder = divmod(dense_values, _DENSE_WIDTH)
+        shapes.append((full_rows, _DENSE_WIDTH))
+        # The remainder gets a row of its own width. If it were padded to a full row, the known
+        # padding would count among the symbols that an eavesdropper does not learn.
+        shapes.append((1, remainder))
+        return tuple(Segment(rows, width) for rows, width in shapes if rows and width)
 
     def rows(self, ids: Iterable[NDArray[Any]]) -> Rows:
-        """The sorted `ids` of each table, and all dense rows, as row numbers."""
-        parts, start = [], 0
+        """The row numbers of each table's sorted `ids`, followed by those of all dense rows."""
+        parts = []
+        first_row = 0
         for table, own in zip(self.tables, ids, strict=True):
-            parts.append(own.astype(np.int64) + start)
-            start += table.shape[0]
+            parts.append(own.astype(np.int64) + first_row)
+            first_row += table.shape[0]
         end = sum(segment.rows for segment in self.segments)
-        return np.concatenate([*parts, np.arange(start, end)]).astype(np.uint32)
+        parts.append(np.arange(first_row, end))
+        return np.concatenate(parts).astype(np.uint32)
 
     def ids(self, rows: Rows) -> list[NDArray[np.int64]]:
-        """The inverse of `rows`."""
-        starts = np.cumsum([0, *(table.shape[0] for table in self.tables)])
-        parts = np.split(rows.astype(np.int64), np.searchsorted(rows, starts[1:]))
-        return [part - start for part, start in zip(parts[:-1], starts, strict=False)]
+        """The ids of each table among these sorted row numbers. This is the inverse of `rows`."""
+        first_rows = np.cumsum([0, *(table.shape[0] for table in self.tables)])
+        parts = np.split(rows.astype(np.int64), np.searchsorted(rows, first_rows[1:]))
+        table_parts = parts[:-1]  # The last part has the dense rows.
+        return [part - first for part, first in zip(table_parts, first_rows, strict=False)]
 
     def slices(self, length: int | None) -> list[Rows]:
-        """Pieces of `length` rows of every table, each with the dense rows."""
+        """Pieces of `length` rows of every table, each with the dense rows. None gives one."""
         longest = max((table.shape[0] for table in self.tables), default=1)
-        length = length or longest
-        return [
-            self.rows(np.arange(start, min(start + length, t.shape[0])) for t in self.tables)
-            for start in range(0, longest, length)
-        ]
+        step = length or longest
+        pieces = []
+        for start in range(0, longest, step):
+            ids = [np.arange(start, min(start + step, table.shape[0])) for table in self.tables]
+            pieces.append(self.rows(ids))
+        return pieces
 
     def to_arrays(self, values: list[NDArray[np.int32]]) -> Arrays:
         """Turn (rows, width) per segment into arrays, where a table has only those rows."""
-        arrays = {
-            table.name: table.restore(part).reshape(len(part), *table.shape[1:])
-            for table, part in zip(self.tables, values, strict=False)
-        }
-        parts = [part.ravel() for part in values[len(self.tables) :]]
-        flat, start = np.concatenate([np.zeros(0, np.int32), *parts]), 0
+        arrays = {}
+        for table, part in zip(self.tables, values, strict=False):
+            arrays[table.name] = table.restore_rows(part)
+
+        dense_parts = [part.ravel() for part in values[len(self.tables) :]]
+        # The empty array stands in for the dense values of a model that has none.
+        flat = np.concatenate([np.zeros(0, np.int32), *dense_parts])
+        start = 0
         for array in self.dense:
-            arrays[array.name] = array.restore(flat[start : start + array.size]).reshape(
-                array.shape
-            )
+            own_values = flat[start : start + array.size]
+            arrays[array.name] = array.restore(own_values).reshape(array.shape)
             start += array.size
         return arrays
 
     def to_values(self, arrays: Mapping[str, NDArray[Any]]) -> list[NDArray[np.float64]]:
         """The inverse of `to_arrays`, before rounding."""
         segments = self.segments
-        values = [
-            table.scale(arrays[table.name]).reshape(-1, segment.width)
-            for table, segment in zip(self.tables, segments, strict=False)
-        ]
-        flat = np.concatenate([np.zeros(0), *(a.scale(arrays[a.name]).ravel() for a in self.dense)])
+        values = []
+        for table, segment in zip(self.tables, segments, strict=False):
+            values.append(table.scale(arrays[table.name]).reshape(-1, segment.width))
+
+        dense_parts = [array.scale(arrays[array.name]).ravel() for array in self.dense]
+        flat = np.concatenate([np.zeros(0), *dense_parts])
         for segment in segments[len(self.tables) :]:
             size = segment.rows * segment.width
             values.append(flat[:size].reshape(segment.rows, segment.width))
@@ -148,73 +168,86 @@ class Layout(msgspec.Struct, frozen=True):
     def split(self, arrays: Mapping[str, NDArray[Any]]) -> Arrays:
         """The model's arrays as they are stored, where a statistic has two parts."""
         stored = dict(arrays)
-        for array, excess in self._statistics():
-            parts = statistics.split(arrays[array.name], math.ceil(array.range / 2))
-            stored[array.name], stored[excess] = parts
+        for array in self._statistics():
+            fine, excess = statistics.split(arrays[array.name], bound=math.ceil(array.range / 2))
+            stored[array.name] = fine
+            stored[array.name + statistics.EXCESS] = excess
         return stored
 
     def merge(self, stored: Mapping[str, NDArray[Any]]) -> Arrays:
         """The inverse of `split`."""
         arrays = dict(stored)
-        for array, excess in self._statistics():
-            arrays[array.name] = statistics.merge(
-                array.name, stored[array.name], arrays.pop(excess)
-            )
+        for array in self._statistics():
+            excess = arrays.pop(array.name + statistics.EXCESS)
+            arrays[array.name] = statistics.merge(array.name, stored[array.name], excess)
         return arrays
-
-    def _statistics(self) -> list[tuple[Shared, str]]:
-        names = {array.name for array in self.dense}
-        return [(a, name) for a in self.dense if (name := a.name + statistics.EXCESS) in names]
 
     def named(self, arrays: Mapping[str, NDArray[Any]]) -> Arrays:
         """Give tied arrays all their names, and put all in the model's order."""
-        tied = {
-            name: arrays[array.name]
-            for array in self.shared
-            if array.name in arrays
-            for name in array.names
-        }
-        merged = {**arrays, **tied}
-        return {name: merged[name] for name in self.order if name in merged}
+        by_name = dict(arrays)
+        for array in self.shared:
+            if array.name in arrays:
+                for name in array.names:
+                    by_name[name] = arrays[array.name]
+        return {name: by_name[name] for name in self.order if name in by_name}
+
+    def _statistics(self) -> list[Shared]:
+        """The dense arrays that have an excess."""
+        names = {array.name for array in self.dense}
+        return [array for array in self.dense if array.name + statistics.EXCESS in names]
 
 
 class InitialModel:
     """Gives a model's symbols batch by batch, with no second copy of a table."""
 
     def __init__(self, layout: Layout, arrays: Arrays) -> None:
-        self._layout, self._arrays = layout, arrays
-        no_rows = {table.name: arrays[table.name][:0] for table in layout.tables}
-        self._dense = layout.to_values(layout.split(arrays) | no_rows)[len(layout.tables) :]
+        self._tables = layout.tables
+        self._arrays = arrays
+        # Only the dense segments are converted at once, so the tables go in with no rows.
+        empty_tables = {table.name: arrays[table.name][:0] for table in layout.tables}
+        values = layout.to_values(layout.split(arrays) | empty_tables)
+        self._dense_segments = values[len(layout.tables) :]
 
     def __call__(self, batch: Batch) -> Symbols:
-        tables, parts, start = self._layout.tables, [], 0
-        for index, (segment, part) in enumerate(
-            zip(batch.setup.segments, batch.parts, strict=True)
-        ):
-            own = part.rows - start
-            if index < len(tables):
-                values = tables[index].scale(self._arrays[tables[index].name][own])
-            else:
-                values = self._dense[index - len(tables)][own]
-            parts.append(np.rint(values).astype(np.int32).reshape(-1, segment.width).T.ravel())
-            start += segment.rows
+        """The batch's vector: segment by segment, each flattened from (width, rows)."""
+        parts = []
+        first_row = 0
+        for index, segment in enumerate(batch.setup.segments):
+            ids = batch.parts[index].rows - first_row
+            rounded = np.rint(self._values(index, ids)).astype(np.int32)
+            parts.append(rounded.reshape(-1, segment.width).T.ravel())
+            first_row += segment.rows
         return FixedPoint(batch.field).to_symbols(np.concatenate(parts))
+
+    def _values(self, segment: int, ids: Rows) -> NDArray[np.float64]:
+        """Some rows of the segment with this index, in fixed-point units."""
+        if segment < len(self._tables):
+            table = self._tables[segment]
+            return table.scale(self._arrays[table.name][ids])
+        return self._dense_segments[segment - len(self._tables)][ids]
 
 
 def assemble(layout: Layout, pieces: Iterable[tuple[Batch, list[NDArray[np.int32]]]]) -> Arrays:
-    """Put decoded pieces, which must cover every row once and in order, together as a model."""
+    """Put decoded pieces together as a model. They must cover every row once, and in order.
+
+    A piece is a batch with its values, as one (rows, width) array for each segment.
+    """
     tables = {table.name: np.empty(table.shape, table.dtype) for table in layout.tables}
-    values: list[list[NDArray[np.int32]]] = [[] for _ in layout.segments]
-    done = 0
+    parts_by_segment: list[list[NDArray[np.int32]]] = [[] for _ in layout.segments]
+    rows_done = 0
     for batch, parts in pieces:
-        if not np.array_equal(batch.rows, np.arange(done, done + len(batch.rows))):
+        if not np.array_equal(batch.rows, np.arange(rows_done, rows_done + len(batch.rows))):
             raise ValueError("its pieces are out of order")
-        done += len(batch.rows)
+        rows_done += len(batch.rows)
         for table, ids, part in zip(layout.tables, layout.ids(batch.rows), parts, strict=False):
-            tables[table.name][ids] = table.restore(part).reshape(len(ids), *table.shape[1:])
+            tables[table.name][ids] = table.restore_rows(part)
         for index, part in enumerate(parts):
-            values[index].append(part if index >= len(tables) else part[:0].copy())
-    if done != sum(segment.rows for segment in layout.segments):
+            # A table's rows are in place by now. Keeping none of them here saves a second copy.
+            is_table = index < len(tables)
+            parts_by_segment[index].append(part[:0].copy() if is_table else part)
+    if rows_done != sum(segment.rows for segment in layout.segments):
         raise ValueError("it ends early")
-    stored = layout.to_arrays([np.concatenate(parts) for parts in values]) | tables
+
+    values = [np.concatenate(parts) for parts in parts_by_segment]
+    stored = layout.to_arrays(values) | tables
     return layout.named(layout.merge(stored))

@@ -10,96 +10,128 @@ from numpy.typing import NDArray
 from flwr_fsl.protocol.batch import Rows
 from flwr_fsl.protocol.messages import ProblemKind
 from flwr_fsl.protocol.task_context import RefusalError
-from flwr_fsl.submodels.layout import Arrays, Layout
+from flwr_fsl.submodels.layout import Arrays, Layout, Shared
 from flwr_fsl.submodels.names import wrapped_differently
 
-# Stands in the rows that a client did not declare. It is not zero, so that weight decay shows.
+# The rows that a client did not declare hold this value. It is not zero, so weight decay shows.
 _FILLER = 1 / 64
+# Increments are cut to this, which is far beyond the later clip, and safe in single precision.
+_LARGEST_INCREMENT = 2.0**60
+# Vectorised and scalar code may round differently, step after step. So decayed fillers may differ
+# by this many of their type's rounding errors, but by no more than this part of their size.
+_ROUNDING_ERRORS = 16
+_MOST_RELATIVE_SLACK = 1e-3
 
 
 class LocalModel:
-    """With `compact`, a table has only the given rows. Otherwise it keeps its full shape."""
+    """The shared arrays as a handler gets them.
+
+    With `compact`, a table has only the given rows. Otherwise it keeps its full shape, and the
+    other rows hold a filler. `values` has one (rows, width) array for each segment.
+    """
 
     def __init__(
         self, layout: Layout, rows: Rows, values: list[NDArray[np.int32]], compact: bool
     ) -> None:
         self._layout = layout
-        self.ids = {t.name: ids for t, ids in zip(layout.tables, layout.ids(rows), strict=True)}
-        self._own = layout.to_arrays(values)
-        self.arrays = layout.merge(self._own)
+        names = [table.name for table in layout.tables]
+        self.ids = dict(zip(names, layout.ids(rows), strict=True))
+        # These are the arrays as they are stored, in which a table has only the given rows.
+        self._given = layout.to_arrays(values)
+        self.arrays = layout.merge(self._given)
         self.filled: list[str] = []  # the tables that have undeclared rows
-        self.decayed = False
+        self.decayed = False  # whether `increments` has found weight decay on such rows
         for table in layout.tables:
-            if not compact and len(self.ids[table.name]) < table.shape[0]:
+            ids = self.ids[table.name]
+            if not compact and len(ids) < table.shape[0]:
+                whole = np.full(table.shape, _FILLER, table.dtype)
+                whole[ids] = self._given[table.name]
+                self.arrays[table.name] = whole
                 self.filled.append(table.name)
-                self.arrays[table.name] = np.full(table.shape, _FILLER, table.dtype)
-                self.arrays[table.name][self.ids[table.name]] = self._own[table.name]
 
     def refilled(self, table: str, factor: float) -> "LocalModel":
-        """The same, with this table's filler multiplied."""
-        other, real = copy.copy(self), self.arrays[table]
-        refilled = np.full_like(real, _FILLER * factor if real.dtype.kind == "f" else 1)
-        refilled[self.ids[table]] = real[self.ids[table]]
+        """A copy in which this table's filler is multiplied by `factor`."""
+        real = self.arrays[table]
+        ids = self.ids[table]
+        # In a table of integers the filler has become 0, which no factor would change.
+        filler = _FILLER * factor if real.dtype.kind == "f" else 1
+        refilled = np.full_like(real, filler)
+        refilled[ids] = real[ids]
+        other = copy.copy(self)
         other.arrays = self.arrays | {table: refilled}
         return other
 
     def declared_part(self, trained: Arrays) -> list[NDArray[Any]]:
+        """A handler's arrays, without the rows that were not declared."""
         ids = self._layout.named({name: self.ids[name] for name in self.filled})
         return [array[ids[name]] if name in ids else array for name, array in trained.items()]
 
     def increments(
         self, trained: Arrays, again: Callable[["LocalModel"], Arrays]
     ) -> list[NDArray[np.float32]]:
-        """What training added to the given rows, in fixed-point units. `again` trains another."""
+        """What training added to the given rows: (rows, width) per segment, in fixed-point units.
+
+        `again` runs the handler on another model. It is needed only to recognise weight decay.
+        """
         self._check(trained)
-        changes, trained = {}, self._layout.split(trained)
-        for name, before in self._own.items():
-            after = trained[name]
+        stored = self._layout.split(trained)
+        changes = {}
+        for name, before in self._given.items():
+            after = stored[name]
             if after.shape != before.shape:
-                after = self._own_rows(name, after, again)
+                self._check_undeclared_rows(name, after, again)
+                after = after[self.ids[name]]
             changes[name] = np.subtract(after, before, dtype=np.float64)
-        # Far beyond what is clipped later, and safe in single precision.
-        limit = 2.0**60
-        values = self._layout.to_values(changes)
-        return [np.clip(part, -limit, limit).astype(np.float32) for part in values]
+        return [
+            np.clip(part, -_LARGEST_INCREMENT, _LARGEST_INCREMENT).astype(np.float32)
+            for part in self._layout.to_values(changes)
+        ]
 
     def _check(self, trained: Arrays) -> None:
+        """Refuse a reply that is not a trained copy of the model."""
         for name, array in trained.items():
             if name not in self._layout.order:
                 raise _rejected(_unknown_array(name, self._layout))
             if array.dtype.kind == "f" and not np.isfinite(array).all():
                 raise _rejected(f"its update of {name} has NaN or infinity")
-        for shared in (array for array in self._layout.shared if array.name in self.arrays):
-            name = shared.name
-            if name not in trained or trained[name].dtype.kind not in "fiub":
-                raise _rejected(f"its update lacks real numbers for {name}")
-            # The shapes stay unsaid: a compact table's length is private.
-            if trained[name].shape != self.arrays[name].shape:
-                raise _rejected(f"its update of {name} has the wrong shape")
-            if not all(
-                np.array_equal(trained[name], trained.get(n, trained[name]))
-                for n in shared.names[1:]
-            ):
+        for shared in self._layout.shared:
+            # A statistic's excess is shared too, but the handler never sees it.
+            if shared.name in self.arrays:
+                self._check_shared(shared, trained)
+
+    def _check_shared(self, shared: Shared, trained: Arrays) -> None:
+        name = shared.name
+        if name not in trained or trained[name].dtype.kind not in "fiub":
+            raise _rejected(f"its update lacks real numbers for {name}")
+        # The refusal gives no shapes, since a compact table's length tells of the client's data.
+        if trained[name].shape != self.arrays[name].shape:
+            raise _rejected(f"its update of {name} has the wrong shape")
+        for tied_name in shared.names[1:]:
+            if tied_name in trained and not np.array_equal(trained[name], trained[tied_name]):
                 raise _mistake(f"its handler untied {shared.names}; build the model with them tied")
 
-    def _own_rows(
-        self, name: str, after: NDArray[Any], again: Callable[["LocalModel"], Arrays]
-    ) -> NDArray[Any]:
-        changed = (after != self.arrays[name]).reshape(len(after), -1).any(axis=1)
-        changed[self.ids[name]] = False
-        if changed.any():
+    def _check_undeclared_rows(
+        self, table: str, after: NDArray[Any], again: Callable[["LocalModel"], Arrays]
+    ) -> None:
+        """Refuse any change to a table's undeclared rows, except for weight decay."""
+        ids = self.ids[table]
+        differs = after != self.arrays[table]
+        changed_rows = differs.reshape(len(after), -1).any(axis=1)
+        changed_rows[ids] = False
+        if not changed_rows.any():
+            return
 
-            def mirrored() -> NDArray[Any]:
-                return np.delete(again(self.refilled(name, -1))[name], self.ids[name], axis=0)
+        def mirrored() -> NDArray[Any]:
+            trained = again(self.refilled(table, factor=-1))
+            return np.delete(trained[table], ids, axis=0)
 
-            if not _is_decay(np.delete(after, self.ids[name], axis=0), mirrored):
-                raise _mistake(
-                    f"its handler changed rows of {name} that its rows function did not declare. "
-                    "Declare every row that training touches, negatives included, and keep "
-                    "momentum from earlier rounds off the table"
-                )
-            self.decayed = True
-        return after[self.ids[name]]
+        if not _is_decay(np.delete(after, ids, axis=0), mirrored):
+            raise _mistake(
+                f"its handler changed rows of {table} that its rows function did not declare. "
+                "Declare every row that training touches, negatives included, and keep "
+                "momentum from earlier rounds off the table"
+            )
+        self.decayed = True
 
 
 def _unknown_array(name: str, layout: Layout) -> str:
@@ -111,16 +143,25 @@ def _unknown_array(name: str, layout: Layout) -> str:
 
 
 def _is_decay(fillers: NDArray[Any], mirrored: Callable[[], NDArray[Any]]) -> bool:
-    """Weight decay shrinks every filler alike. A gradient tells rows or columns apart."""
+    """Whether weight decay alone can have made these undeclared rows.
+
+    Decay shrinks every filler alike, while a gradient tells rows or columns apart. `mirrored`
+    gives the same rows after training from the negative of the filler.
+    """
     if fillers.dtype.kind != "f":
         return False
-    least, most = float(fillers.min()), float(fillers.max())
-    # Vectorised and scalar code may round differently, step after step.
-    slack = min(16 * float(np.finfo(fillers.dtype).eps), 1e-3) * max(_FILLER, abs(least))
+    least = float(fillers.min())
+    most = float(fillers.max())
+    rounding_error = float(np.finfo(fillers.dtype).eps)
+    relative_slack = min(_ROUNDING_ERRORS * rounding_error, _MOST_RELATIVE_SLACK)
+    slack = relative_slack * max(_FILLER, abs(least))
     if most - least > slack:
         return False
-    # Adam at a high rate overshoots zero. Unlike a shift, it does the opposite to the opposite.
-    return abs(most) < _FILLER or bool(np.abs(fillers + mirrored()).max() <= 2 * slack)
+    if abs(most) < _FILLER:
+        return True
+    # Adam at a high rate can take the filler past zero, so that it grows. Decay then does the
+    # opposite to the opposite filler, which a real step on every row would not.
+    return bool(np.abs(fillers + mirrored()).max() <= 2 * slack)
 
 
 def _mistake(text: str) -> RefusalError:

@@ -18,25 +18,24 @@ def check(transfer: str, max_rows: MaxRows | None, parameters: Parameters) -> li
         return [f"transfer={transfer} is unknown; use union or own_rows"]
     if transfer == "union":
         return []
-    numbers = max_rows.values() if isinstance(max_rows, Mapping) else [max_rows]
-    rules = [
-        (
-            parameters.J == 1,
+    problems = []
+    if parameters.J != 1:
+        problems.append(
             "transfer=own_rows hides a client's rows between two dealers, so it needs J=1 and "
-            f"E=1, but J={parameters.J}; use transfer=union",
-        ),
-        (
-            parameters.seeded,
+            f"E=1, but J={parameters.J}; use transfer=union"
+        )
+    if not parameters.seeded:
+        problems.append(
             "transfer=own_rows expands seeds, so it needs randomness=seeded; use that, or "
-            "transfer=union",
-        ),
-        (
-            all(number in range(1, MAX_BOUND + 1) for number in numbers),
-            f"transfer=own_rows needs max_rows, the most rows of a table that a client trains in a "
-            f"round, from 1 to {MAX_BOUND}",
-        ),
-    ]
-    return [text for holds, text in rules if not holds]
+            "transfer=union"
+        )
+    numbers = max_rows.values() if isinstance(max_rows, Mapping) else [max_rows]
+    if not all(number in range(1, MAX_BOUND + 1) for number in numbers):
+        problems.append(
+            "transfer=own_rows needs max_rows, the most rows of a table that a client trains in a "
+            f"round, from 1 to {MAX_BOUND}"
+        )
+    return problems
 
 
 def check_names(layout: Layout, max_rows: MaxRows | None) -> None:

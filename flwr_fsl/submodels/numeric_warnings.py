@@ -9,83 +9,113 @@ import numpy as np
 from flwr_fsl.protocol.precision import TOLERATED
 from flwr_fsl.protocol.roles.client import DECAY_NOTE
 from flwr_fsl.protocol.roles.owner import Owner
-from flwr_fsl.protocol.store import Entry
-from flwr_fsl.submodels import fraction_bits, statistics
-from flwr_fsl.submodels.layout import Arrays, Layout, Shared
+from flwr_fsl.protocol.store import Entry, Rounding
+from flwr_fsl.submodels import statistics
+from flwr_fsl.submodels.layout import Arrays, Layout, Shared, largest_magnitude
 
 log = logging.getLogger("flwr.fsl")
 
-_HEADROOM = 2  # a suggested range is at least so many times the largest initial weight
-_WIDER_BITS = 4
+_WIDER_BITS = 4  # An array that has left its range is advised to use so many bits fewer.
 
 
 class NumericWarnings:
-    """Every clamp is reported. Coarse rounding is reported once for each array."""
+    """One run's warnings. Every clamp is reported, and coarse rounding once for each array.
+
+    The journal's entries name an array by its index in `layout.shared`.
+    """
 
     def __init__(self, layout: Layout, initial: Arrays) -> None:
-        self._layout, self._warned = layout, set[int]()
+        self._layout = layout
+        self._reported_as_coarse: set[int] = set()
         self._told_of_decay = False
-        self._largest = {
-            name: max(abs(float(array.min())), abs(float(array.max())))
-            for name in (shared.name for shared in layout.shared)
-            if (array := initial.get(name, np.zeros(0))).size
-        }
+        self._largest_weights = {}
+        for array in layout.shared:
+            if array.name in initial:
+                self._largest_weights[array.name] = largest_magnitude(initial[array.name])
 
     def after_round(self, entry: Entry) -> None:
         round = entry.commit.round
         if entry.decayed and not self._told_of_decay:
             self._told_of_decay = True
             log.warning(DECAY_NOTE)
-        _out_of_range(self._layout, entry.clipped, f"Round {round} clipped", "increments")
-        _out_of_range(self._layout, entry.clamped, f"Round {round} clamped", "weights")
-        coarse = {
-            array: rounding
-            for index, rounding in entry.coarse.items()
-            if index not in self._warned and _needs_precision(array := self._layout.shared[index])
-        }
-        self._warned |= entry.coarse.keys()
-        if not coarse:
-            return
-        errors = [f"{a.name} ({r.error / r.step:.0%})" for a, r in coarse.items()]
-        wanted = {array: self._enough_bits(array, r.step) for array, r in coarse.items()}
-        better = {a.name: bits for a, (bits, _) in wanted.items() if bits > a.fraction_bits}
-        remedy = f"Start again with fraction_bits={better}. " if better else ""
-        if not all(enough for _, enough in wanted.values()):
-            remedy += "The range leaves too few bits, so raise the learning rate, or use fewer "
-            remedy += "clients a round."
+        _report_out_of_range(self._layout, entry.clipped, f"Round {round} clipped", "increments")
+        _report_out_of_range(self._layout, entry.clamped, f"Round {round} clamped", "weights")
+
+        newly_coarse = {}
+        for index, rounding in entry.coarse.items():
+            array = self._layout.shared[index]
+            if index not in self._reported_as_coarse and _needs_precision(array):
+                newly_coarse[array] = rounding
+        self._reported_as_coarse.update(entry.coarse)
+        if newly_coarse:
+            self._report_coarse(round, newly_coarse)
+
+    def _report_coarse(self, round: int, coarse: Mapping[Shared, Rounding]) -> None:
+        errors = []
+        better_bits = {}
+        all_suffice = True
+        for array, rounding in coarse.items():
+            errors.append(f"{array.name} ({rounding.error / rounding.step:.0%})")
+            bits, suffices = self._advised_bits(array, rounding.step)
+            if bits > array.fraction_bits:
+                better_bits[array.name] = bits
+            if not suffices:
+                all_suffice = False
+
+        remedies = []
+        if better_bits:
+            remedies.append(f"Start again with fraction_bits={better_bits}.")
+        if not all_suffice:
+            remedies.append(
+                "The range leaves too few bits, so raise the learning rate, or use fewer clients "
+                "a round."
+            )
         log.warning(
             "Round %d: the rounding error is more than a tenth of the clients' weighted steps in "
             "%s. It has no bias, but it adds noise. %s",
-            *(round, ", ".join(errors), remedy.strip()),
+            round,
+            ", ".join(errors),
+            " ".join(remedies),
         )
 
-    def _enough_bits(self, array: Shared, step: float) -> tuple[int, bool]:
-        """The bits to use, and whether they suffice. The error is at most half a unit."""
-        wanted = array.fraction_bits + max(1, math.ceil(-math.log2(step * TOLERATED)))
-        room = array.range / (_HEADROOM * max(self._largest.get(array.name, 0), 2**-30))
-        most = min(fraction_bits.MOST, array.fraction_bits + math.floor(math.log2(room)))
-        return min(wanted, most), most >= wanted - 1
+    def _advised_bits(self, array: Shared, step: float) -> tuple[int, bool]:
+        """The bits to use for steps of `step` units, and whether they suffice."""
+        # With the wanted bits, even an error of a whole unit would be tolerated. The error is at
+        # most half a unit, so one bit fewer still suffices.
+        more_bits = max(1, math.ceil(-math.log2(step * TOLERATED)))
+        wanted = array.fraction_bits + more_bits
+        most = array.most_bits(self._largest_weights.get(array.name, 0))
+        suffices = most >= wanted - 1
+        return min(wanted, most), suffices
 
 
 def after_export(layout: Layout, owner: Owner) -> None:
-    _out_of_range(layout, owner.clamped, "The final model has clamped", "weights")
+    """Report the weights that the last round took out of range, and that the owner has cut."""
+    _report_out_of_range(layout, owner.clamped, "The final model has clamped", "weights")
 
 
 def _needs_precision(array: Shared) -> bool:
+    """Integers and a statistic's excess are coarse on purpose."""
     return np.dtype(array.dtype).kind == "f" and not array.name.endswith(statistics.EXCESS)
 
 
-def _out_of_range(layout: Layout, counts: Mapping[int, int], event: str, what: str) -> None:
-    places, wider = [], {}
+def _report_out_of_range(layout: Layout, counts: Mapping[int, int], event: str, what: str) -> None:
+    """`counts` has the number of values that were cut, by their array's index."""
+    if not counts:
+        return
+    bits_by_name = {array.name: array.fraction_bits for array in layout.shared}
+    places = []
+    wider_bits = {}
     for index, count in sorted(counts.items()):
         array = layout.shared[index]
+        # The user knows a statistic's excess only by the name of the statistic.
         name = array.name.removesuffix(statistics.EXCESS)
         places.append(f"{count} {what} of {name} to ±{array.range:g}")
-        bits = next(shared.fraction_bits for shared in layout.shared if shared.name == name)
-        wider[name] = max(0, bits - _WIDER_BITS)
-    if places:
-        log.warning(
-            "%s %s. If such values are meant, start again with fraction_bits=%s for more range. "
-            "Otherwise lower the learning rate",
-            *(event, ", ".join(places), wider),
-        )
+        wider_bits[name] = max(0, bits_by_name[name] - _WIDER_BITS)
+    log.warning(
+        "%s %s. If such values are meant, start again with fraction_bits=%s for more range. "
+        "Otherwise lower the learning rate",
+        event,
+        ", ".join(places),
+        wider_bits,
+    )

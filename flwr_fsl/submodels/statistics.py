@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-EXCESS = "#excess"  # ends the second array's name
-EXCESS_BITS = 14  # how much coarser it is
+EXCESS = "#excess"  # The excess has the statistic's name, with this at the end.
+EXCESS_BITS = 14  # The excess has so many fraction bits fewer than the first part.
 
 _VARIANCES = ("running_var", "moving_variance")
 _MEANS = ("running_mean", "moving_mean")
@@ -23,12 +23,14 @@ def is_statistic(name: str) -> bool:
 
 
 def split(values: NDArray[Any], bound: float) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The part of each value that is within ±`bound`, and the excess."""
     exact = values.astype(np.float64)
     fine = exact.clip(-bound, bound)
     return fine, exact - fine
 
 
 def merge(name: str, fine: NDArray[Any], excess: NDArray[Any]) -> NDArray[Any]:
+    """The inverse of `split`, for the statistic of this name."""
     # Rounding may take a variance just below zero, where its square root would be NaN.
     floor = 0 if name.endswith(_VARIANCES) else -np.inf
     return np.asarray(np.maximum(fine + excess, floor), fine.dtype)

@@ -1,4 +1,4 @@
-"""The private choice of the rows that a run may change.
+"""The choice of the rows that a run with privacy may change.
 
 Each client spreads a vote of norm at most 1 evenly over the rows of its own data. The dealers add
 noise to the sum, and the rows that pass a threshold are the union of every round.
@@ -17,30 +17,46 @@ from flwr_fsl.protocol.vectors import VectorFormat
 
 
 class Selection:
+    """The vote's vector, which has one symbol for each row of the model.
+
+    A segment whose threshold is None gets no votes, and is selected whole.
+    """
+
     def __init__(self, setup: Setup, plan: Plan) -> None:
         noise = plan.noise
-        if not noise or (len(noise.norms), len(noise.thresholds)) != (1, len(setup.segments)):
+        if not noise or len(noise.norms) != 1 or len(noise.thresholds) != len(setup.segments):
             raise ValueError("a selection needs its noise, and a threshold for each segment")
         if setup.rows > MAX_SYMBOLS:
             raise ValueError(f"a selection takes at most {MAX_SYMBOLS} rows")
-        self._norm, self._thresholds, self._starts = noise.norms[0], noise.thresholds, starts(setup)
+        self._norm = noise.norms[0]
+        self._thresholds = noise.thresholds
+        # These are the first rows of all segments but the first.
+        self._boundaries = starts(setup)[1:-1]
         self.vectors = VectorFormat(
             Field(setup.prime), setup.rows, tally.SHORT, setup.parameters.seeded
         )
 
     def fill(self, main: Symbols, rows: Rows) -> None:
-        """Each table gets an equal part of the vote, however many of its rows are needed."""
-        parts = np.split(rows, rows.searchsorted(self._starts[1:-1]))
-        voted = [own for own, t in zip(parts, self._thresholds, strict=True) if t is not None]
-        for own in filter(len, voted):
-            main[own] = math.isqrt(self._norm**2 // (len(voted) * len(own)))
+        """Write a client's vote for these sorted rows into `main`.
+
+        Each table gets an equal part of the squared norm, however many of its rows are voted for.
+        The part of a table with no such row stays unused.
+        """
+        by_segment = np.split(rows, rows.searchsorted(self._boundaries))
+        pairs = zip(by_segment, self._thresholds, strict=True)
+        voted = [own for own, threshold in pairs if threshold is not None]
+        for own in voted:
+            if len(own):
+                main[own] = math.isqrt(self._norm**2 // (len(voted) * len(own)))
 
     def open(self, total: Symbols) -> Rows:
+        """The selected rows, given the sum of all votes and noise."""
         votes = FixedPoint(self.vectors.field).to_values(total)
-        passed = [
-            np.ones(len(part), bool) if threshold is None else part > threshold
-            for part, threshold in zip(
-                np.split(votes, self._starts[1:-1]), self._thresholds, strict=True
-            )
-        ]
+        by_segment = np.split(votes, self._boundaries)
+        passed = []
+        for own_votes, threshold in zip(by_segment, self._thresholds, strict=True):
+            if threshold is None:
+                passed.append(np.ones(len(own_votes), dtype=bool))
+            else:
+                passed.append(own_votes > threshold)
         return np.flatnonzero(np.concatenate(passed)).astype(np.uint32)
