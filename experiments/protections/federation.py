@@ -33,8 +33,8 @@ PROTECTIONS = [
     Protection(
         "the guards outlast a restart",
         "federation/node_records.py",
-        "if record != before:",
-        "if False:",
+        "has_changed = record != before",
+        "has_changed = False",
         RESTARTS + "a_restarted_dealer_does_not_close_for_other_clients",
     ),
     Protection(

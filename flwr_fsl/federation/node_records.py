@@ -84,7 +84,8 @@ class RecordFile(Generic[T]):
                 if spare and _is_visible(spare):
                     self._merge(record, self._load(spare))
                 yield record
-                if record != before:
+                has_changed = record != before
+                if has_changed:
                     self._write(path, record)
         except OSError as error:
             raise InputError(
@@ -96,7 +97,7 @@ class RecordFile(Generic[T]):
         try:
             self._update_spare(spare, record)
         except OSError as error:
-            if record != before:
+            if has_changed:
                 self._report_no_spare(path, spare, error)
 
     def _merge(self, record: T, other: T) -> None:
