@@ -27,8 +27,8 @@ PROTECTIONS = [
     Protection(
         "a routed attempt is finished",
         "protocol/coordinator/retry_state.py",
-        "FINISH_TRIES = 6",
-        "FINISH_TRIES = 1",
+        "MOST_SETBACKS = 6",
+        "MOST_SETBACKS = 1",
         REPEATS + "a_routed_write_is_finished_and_not_started_again",
     ),
     Protection(
@@ -118,7 +118,7 @@ PROTECTIONS = [
     Protection(
         "a session asks a client twice at most",
         "protocol/coordinator/retry_state.py",
-        "return self.paid_tries[client] < PAID_TRIES",
+        "return self.payments[client] < MOST_PAYMENTS",
         "return True",
         BUDGET + "a_fault_that_spares_rehearsals_stops_the_run_after_two_answers",
     ),

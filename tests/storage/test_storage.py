@@ -235,7 +235,7 @@ def test_a_directory_in_use_is_refused(tmp_path, monkeypatch):
 @pytest.mark.parametrize("full", [[0], [0, 1, 2, 3]])
 def test_a_full_disk_loses_nothing_that_was_committed(full, tmp_path, monkeypatch):
     monkeypatch.setattr("tests.rig.WIDTH", 600)
-    monkeypatch.setattr(retry_state, "TRIES", 3)
+    monkeypatch.setattr(retry_state, "MOST_FAILURES", 3)
     paths = [tmp_path / f"{database}.sqlite" for database in range(4)]
     rig, connect = Rig(stores=[ShareStore(path) for path in paths]), sqlite3.connect
     rig.train()

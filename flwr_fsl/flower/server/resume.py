@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from flwr_fsl.errors import InputError, RunStoppedError
 from flwr_fsl.federation.run_folder import RunFolder
-from flwr_fsl.protocol.coordinator.recovery import recall
+from flwr_fsl.protocol.coordinator.lost_journal import recall
 from flwr_fsl.protocol.coordinator.scheduler import Network
 from flwr_fsl.protocol.messages import Recalled, Setup
 from flwr_fsl.protocol.parameters import Parameters, differences

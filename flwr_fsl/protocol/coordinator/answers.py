@@ -111,8 +111,8 @@ class Answers:
         self._answered += [client for client in clients if client in answers]
         for client, outcome in outcomes.items():
             self._outcomes[client] = replace(outcome, outbox=())
-        # The scheduler still holds this dictionary. Emptying it leaves the envelopes in the mail
-        # alone, where `_collect` can free them.
+        # The scheduler still holds this dictionary. Once it is empty, only the mail refers to the
+        # answers, so their memory is freed when `_collect` drops them from there.
         outcomes.clear()
 
     def _task(self, client: str) -> Task:

@@ -60,7 +60,7 @@ class Attempt:
         self.tag = scheduler.tag(terms.round, terms.phase)
         self.transfer = steps_of(terms.bounds)
         self.plan = self._make_plan(terms)
-        self.dealers = set(all_dealers(self.plan))
+        self.dealing_databases = set(all_dealers(self.plan))  # the members of all dealers' teams
         self.exposure = self._make_exposure()
         self.mail = Mail()
         # These databases failed to add up answers that the mail no longer has, so they can take
@@ -122,8 +122,9 @@ class Attempt:
     def accept(self, outcomes: Outcomes, needed: set[int]) -> None:
         """Take in the databases' mail, and go on if at most A of the needed ones have failed.
 
-        A team has 2A + 1 members, so the rest of it can still outvote those. With A = 0, one
-        needed database that fails or does not reply is enough to raise `RetryError`.
+        They are counted over all teams together. Even if all A are in one team, its other A + 1
+        members are a majority. With A = 0, one needed database that fails or does not reply is
+        enough to raise `RetryError`.
         """
         done = succeeded(outcomes)
         refusals = outcomes.keys() - done.keys()

@@ -222,7 +222,7 @@ class Coordinator:
                 wait = error.wait
             except RetryError as error:
                 retries.count_failure()
-                if retries.out_of_tries:
+                if retries.has_failed_too_often:
                     raise RunStoppedError(
                         f"{name} failed {retries.failures} times and wrote nothing: {error}. All "
                         "committed rounds are intact. Bring the missing parties back, then resume."
@@ -233,7 +233,10 @@ class Coordinator:
             self._recover(retries, wait=wait)
 
     def _recover(self, retries: RetryState, wait: bool) -> None:
-        """Between two tries: wait for absent parties, see who is back, and repair them."""
+        """Between two tries: repair stale databases. With `wait`, first pause and see who is back.
+
+        Without `wait`, the next attempt begins at once, among the databases that are still live.
+        """
         if wait:
             count = retries.setbacks if retries.setbacks else retries.failures
             self.scheduler.network.pause(min(_PAUSE_UNIT * 2**count, _LONGEST_PAUSE))
@@ -244,10 +247,14 @@ class Coordinator:
 
 
 def _look_ahead(round: TrainingRound, following: TrainingRound | None) -> Flow[None]:
-    """Find the next round's union in the exchanges of this round's write."""
+    """Find the next round's union in the exchanges of this round's write.
+
+    When the write fails, this flow is dropped wherever it is. It begins again with the write's
+    next try, by the same rules as after a failure of its own.
+    """
     if following is None:
         return
-    # If that fails, the next round goes on with its union when its own turn comes.
+    # If the union fails, the next round goes on with its union when its own turn comes.
     with suppress(RetryError):
         yield from following.find_union(before=round)
 

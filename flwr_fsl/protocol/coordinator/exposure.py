@@ -37,6 +37,10 @@ class Exposure:
     def admit(self, answered: Collection[str], routers: Collection[str] = ()) -> set[str]:
         """The most of these clients that another sum may cover.
 
+        Say that min_clients is 3, and an earlier sum had 8 clients. If all 8 are back, all are
+        admitted. If 7 are, only 5 are admitted, so that the sums differ by 3. Had the earlier sum
+        had 5 clients, of which 4 are back, none would be admitted.
+
         Earlier `routers` are the last to be left out: a difference hides nobody among them.
         """
         sums = [set(clients) for clients in self.sums]

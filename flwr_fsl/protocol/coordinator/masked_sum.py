@@ -74,7 +74,11 @@ class Sum:
 
 
 class Step(Enum):
-    """Where an attempt goes on. A failed opening goes back to routing, for a router's sake."""
+    """The step at which an attempt goes on.
+
+    There is none for the opening. It may fail because a router sent rubbish, so an attempt then
+    goes back to routing, which has nothing to do if all routers have done well.
+    """
 
     DEAL = auto()
     ANSWER = auto()
@@ -118,7 +122,7 @@ class MaskedSum(Attempt):
 
     @property
     def must_finish(self) -> bool:
-        """Whether a new attempt would do harm: once this one is closed, or has been paid for."""
+        """Whether a new attempt would do harm: once step 3 has succeeded, or a client has paid."""
         return self._next is Step.ROUTE or self._answers.are_paid_for
 
     # Step 1
@@ -140,7 +144,7 @@ class MaskedSum(Attempt):
 
         if seeder:
             self.end_without(unheard(outcomes, self.parameters.A, [seeder]))
-        needed = self.dealers | self.group_databases()
+        needed = self.dealing_databases | self.group_databases()
         if self.plan.reading:
             needed.update(self.plan.reading.asked)
         self.accept(outcomes, needed)
@@ -177,17 +181,22 @@ class MaskedSum(Attempt):
     # Step 3
 
     def _close(self) -> Flow[None]:
-        """Fix S. Only the dealers know the masks, so nobody can stand in for one that is lost."""
+        """Fix S, and have the routers' mail made.
+
+        Only a dealer knows its masks. If it is lost now (with A > 0: if more than A databases
+        are), the answers can never be unmasked, and a new attempt must ask the clients again.
+        """
         # Every database takes part, to check the clients' pads before the sum depends on them.
         yield from self._close_for(self._routers.pending, also=self.plan.databases)
         if self.exposure:
+            # The journal must know before any router is asked, so the sum counts as routed now.
             self.exposure.record(self._members)
         self._next = Step.ROUTE
 
     def _close_for(self, routers: dict[int, str], also: Iterable[int] = ()) -> Flow[None]:
         """Have the dealers and the groups' databases send these routers, by group, their parts."""
         order = Close(self.plan, self._groups, dict(routers))
-        needed = self.dealers | self.group_databases(routers)
+        needed = self.dealing_databases | self.group_databases(routers)
         tasks = {}
         for database in map(database_address, sorted(needed.union(also))):
             if database not in self.behind:
@@ -201,7 +210,11 @@ class MaskedSum(Attempt):
     # Step 4
 
     def _route(self) -> Flow[None]:
-        """Have each group routed. A router that fails is replaced, and the same S closed again."""
+        """Have each group routed. This needs no database, unless a router fails.
+
+        A closing is addressed to one router. So for a successor, all dealers must close the same
+        S again. If one cannot, the group stays with its old router, which the next try asks again.
+        """
         routers = self._routers
         cohort = Cohort.of(self._groups)
         for _ in range(_ROUTER_TRIES):

@@ -69,7 +69,7 @@ class InspectedAnswers(Answers):
             if not outcome.silent or not offenders.issuperset(outcome.silent)
         }
         excused = outcomes.keys() - able.keys()
-        needed = attempt.dealers | attempt.group_databases()
+        needed = attempt.dealing_databases | attempt.group_databases()
         attempt.accept(able, {d for d in needed if database_address(d) not in excused})
         self._inspected.update(clients)
 
@@ -176,7 +176,7 @@ class PaidAnswers(InspectedAnswers):
         for client in asked:
             if client not in paid_nothing and client not in self._may_have_paid:
                 self._may_have_paid.add(client)
-                self._attempt.retries.paid_tries[client] += 1
+                self._attempt.retries.payments[client] += 1
 
     def _note_offenders(self, offenders: set[str]) -> None:
         self._spending.doubt(sorted(offenders))

@@ -11,7 +11,7 @@ from flwr_fsl.protocol.coordinator.masked_sum import MaskedSum, Sum
 from flwr_fsl.protocol.coordinator.outcomes import Flow
 from flwr_fsl.protocol.coordinator.paid_answers import InspectedAnswers, PaidAnswers
 from flwr_fsl.protocol.coordinator.retries import RetryError
-from flwr_fsl.protocol.coordinator.retry_state import PAID_TRIES, RetryState
+from flwr_fsl.protocol.coordinator.retry_state import MOST_PAYMENTS, RetryState
 from flwr_fsl.protocol.coordinator.scheduler import Scheduler
 from flwr_fsl.protocol.coordinator.spending import Spending
 from flwr_fsl.protocol.messages import Phase, WeightTotals
@@ -38,7 +38,7 @@ class PaidSum:
         self._last_failure = ""
         # A resumed run asks only once more of those whom an earlier session has asked.
         for client in spending.invited_to(terms.round, terms.phase):
-            retries.paid_tries[client] = PAID_TRIES - 1
+            retries.payments[client] = MOST_PAYMENTS - 1
 
     def run(self, connected: Sequence[str], choose: Choice) -> Flow[Sum]:
         retries = self._retries
@@ -60,22 +60,29 @@ class PaidSum:
         waited for, from the loss of a few clients, which may cost the round.
         """
         sums = self._exposure.sums
-        earlier = self._able(sums[-1]) if sums else []
-        able = self._able(connected)
-        askable = list(filter(self._retries.may_pay, able))
-        too_few_are_left = len(askable) < self._min_clients <= len(able)
-        # An earlier client that has stopped answering counts as absent, and is no reason to stop.
-        answering = [client for client in earlier if client not in self._spending.doubtful]
-        if too_few_are_left or not all(map(self._retries.may_pay, answering)):
+        routed = self._able(sums[-1]) if sums else []
+        candidates = self._able(connected)
+        self._stop_if_paid_too_often(routed, candidates)
+        may_pay = self._retries.may_pay
+        chosen = choose(list(filter(may_pay, candidates)))
+        return list(dict.fromkeys([*filter(may_pay, routed), *chosen]))
+
+    def _stop_if_paid_too_often(self, routed: list[str], candidates: list[str]) -> None:
+        """Rule 9: stop if the sum needs a client that may not be asked to pay for it again."""
+        may_pay = self._retries.may_pay
+        left = list(filter(may_pay, candidates))
+        too_few_are_left = len(left) < self._min_clients <= len(candidates)
+        # A client of the routed attempt that has stopped answering counts as absent instead.
+        needed = [client for client in routed if client not in self._spending.doubtful]
+        if too_few_are_left or not all(map(may_pay, needed)):
             raise RunStoppedError(
                 "A sum failed after its clients were asked to pay for it, though its rehearsal "
                 f"had worked: {self._last_failure}. The run stops, to save their privacy budget. "
                 "All committed rounds are intact. Mend the cause, then resume."
             )
-        earlier = list(filter(self._retries.may_pay, earlier))
-        return list(dict.fromkeys([*earlier, *choose(askable)]))
 
     def _able(self, clients: Sequence[str]) -> list[str]:
+        """Those that have budget left, and have not spoilt an attempt at this sum."""
         usable = [client for client in clients if client not in self._retries.unusable]
         return self._spending.able(usable, self._cost)
 

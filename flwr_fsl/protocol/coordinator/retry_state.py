@@ -5,31 +5,33 @@ evaluation, a selection of rows and a read of the model follow the same rules as
 
 1. A step that fails raises `RetryError`. As a rule, that is a *failure*: the attempt is given up,
    its masks are never used again, and a new attempt begins with the databases that are there.
-   After `TRIES` failures the run stops, with every committed round intact.
+   After `MOST_FAILURES` failures the run stops, with every committed round intact.
 2. The round's finished sums stand, so a write that fails does not repeat the union. A client that
    has trained puts new masks on the increment that it has kept, and does not train again. It is
    sent its rows all the same, in case it has restarted and lost that increment.
-3. An attempt *must be finished* once it is closed, because its routers and any one database can
-   then form its sum, and a second sum could give away the difference. A step that fails after
-   that is only a *setback*: the same attempt goes on at that step. Its `FINISH_TRIES`-th setback
-   is a failure after all, and so is a `SpoiltError`. `Exposure` then limits the next attempt.
+3. An attempt counts as *routed* once its closing has succeeded as a whole. It then *must be
+   finished*, because its routers and any one database can form its sum, and a second sum could
+   give away the difference. A step that fails after that is only a *setback*: the same attempt
+   goes on at that step. Its `MOST_SETBACKS`-th setback is a failure after all, and so is a
+   `SpoiltError`. `Exposure` then limits which clients the next attempt may cover.
 4. A client whose envelopes the databases cannot use is not invited again in this round. A router
    whose envelopes they cannot use does not route again in this round.
 5. A client that lacks mail from the databases gets a new attempt: once, or four times while a
    database is at fault. After that it is left out.
 6. A failure for lack of clients is a *shortage*. The round then starts over, with a new sample and
-   a new union. But a write that has been closed can take no other clients, so it waits for its
+   a new union. But a write that has been routed can take no other clients, so it waits for its
    own. If `Exposure` stands in a round's way, the round is skipped at its fifth shortage.
 
 With differential privacy, each answer is paid for from the client's budget, and no new attempt
 is free. So these rules take the place of 5 and 6:
 
-7. An attempt must be finished as soon as one client has paid. Clients that have not answered
-   are asked again at each setback. Faulty ones are found before the closing, and left out.
+7. An attempt must be finished as soon as one client has paid. If too few have answered, that is
+   a setback, after which only the missing ones are asked again. Faulty ones are found before the
+   closing, and left out. After a failure, the round's clients are chosen anew.
 8. A *rehearsal* is the same sum with zeros for answers, and is free. One comes after every failure,
    and whenever a database is there that has not done all of its part in the session's last sum.
    Only when it has worked is anyone asked to pay, with the same clients and the same databases.
-9. A session asks a client for at most `PAID_TRIES` answers to one sum. If the sum cannot do
+9. A session asks a client for at most `MOST_PAYMENTS` answers to one sum. If the sum cannot do
    without that client, the run stops.
 10. Only a shortage that `Exposure` has caused counts towards skipping. An outage skips no round.
 """
@@ -45,9 +47,9 @@ from flwr_fsl.protocol.coordinator.retries import RetryError, SpoiltError, Unfin
 if TYPE_CHECKING:
     from flwr_fsl.protocol.coordinator.masked_sum import MaskedSum, Sum
 
-TRIES = 12
-FINISH_TRIES = 6
-PAID_TRIES = 2
+MOST_FAILURES = 12
+MOST_SETBACKS = 6
+MOST_PAYMENTS = 2
 _SHORTAGES_BEFORE_SKIPPING = 5
 _CHANCES = 1
 _CHANCES_IF_A_DATABASE_FAILED = 4
@@ -72,7 +74,7 @@ class RetryState:
 
     rehearsed: bool = False  # whether the next attempt may be a paid one (8)
     unrehearsed: set[int] = field(default_factory=set)  # databases that it does without (8)
-    paid_tries: Counter[str] = field(default_factory=Counter)  # by client (9)
+    payments: Counter[str] = field(default_factory=Counter)  # that each may have made (9)
     absences: Counter[str] = field(default_factory=Counter)  # these are the last to be invited
 
     @property
@@ -108,8 +110,8 @@ class RetryState:
         self.unrehearsed = set()
 
     @property
-    def out_of_tries(self) -> bool:
-        return self.failures >= TRIES
+    def has_failed_too_often(self) -> bool:
+        return self.failures >= MOST_FAILURES
 
     @property
     def out_of_patience(self) -> bool:
@@ -140,9 +142,9 @@ class RetryState:
         return owed
 
     def may_pay(self, client: str) -> bool:
-        return self.paid_tries[client] < PAID_TRIES
+        return self.payments[client] < MOST_PAYMENTS
 
     def _is_setback(self, error: RetryError) -> bool:
         if isinstance(error, SpoiltError):
             return False
-        return self.unfinished and self.setbacks + 1 < FINISH_TRIES
+        return self.unfinished and self.setbacks + 1 < MOST_SETBACKS

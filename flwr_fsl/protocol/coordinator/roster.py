@@ -254,17 +254,18 @@ class DatabaseRoster:
         raise RetryError(text, wait=True)
 
     def _working_databases(self, turn: int, without: Collection[int]) -> list[int]:
-        """The live databases, and up to A that have long been silent if the quorum needs them.
+        """The live databases, and up to A that have long been down if the quorum needs them.
 
-        Without the second kind, liars could stall a run by saying nothing. The rest of a team
-        outvotes a silent member, or else the attempt fails.
+        Without the second kind, liars could stall a run by not replying. So a run that is up to A
+        short of its quorum fails until those have missed `_LONG_SILENCE` exchanges, and then goes
+        on. The rest of a team does the work of such a member.
         """
         databases = _rotate([d for d in self.live if d not in without], turn)
-        silent = [d for d in sorted(self.down) if self._silences[d] >= _LONG_SILENCE]
+        long_gone = [d for d in sorted(self.down) if self._silences[d] >= _LONG_SILENCE]
         missing = self.parameters.quorum - len(databases)
-        if 0 < missing <= min(self.parameters.A, len(silent)):
+        if 0 < missing <= min(self.parameters.A, len(long_gone)):
             self.require(databases, needed=self.parameters.readers, state="live")
-            databases += silent[:missing]
+            databases += long_gone[:missing]
         self.require(databases, needed=self.parameters.quorum, state="live")
         return databases
 

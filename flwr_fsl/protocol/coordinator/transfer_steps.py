@@ -64,10 +64,10 @@ class TransferSteps(Protocol):
 
 
 def steps_of(bounds: Bounds) -> TransferSteps:
-    return OwnRowsSteps() if bounds else UnionSteps()
+    return OwnRowsSteps() if bounds else WholeUnionSteps()
 
 
-class UnionSteps:
+class WholeUnionSteps:
     """The paper's transfer adds no step: readers send the whole union along with the deal."""
 
     one_group = False
@@ -159,7 +159,7 @@ class OwnRowsSteps:
             # One unusable query makes a dealer refuse them all.
             unusable = blame(fetched, asking)
             if not unusable:
-                attempt.accept(fetched, needed=attempt.dealers)
+                attempt.accept(fetched, needed=attempt.dealing_databases)
                 break
             queries.update(dict.fromkeys(unusable, UNUSABLE))
         attempt.mail.drop(EnvelopeKind.QUERY)
@@ -179,7 +179,7 @@ class OwnRowsSteps:
         mail = attempt.mail
         order = Fetch(attempt.plan, tuple(clients), liars=tuple(self._two_faced))
         tasks = {}
-        for dealer in map(database_address, sorted(attempt.dealers)):
+        for dealer in map(database_address, sorted(attempt.dealing_databases)):
             ciphertexts = mail.to(dealer, EnvelopeKind.CIPHER)
             queries = mail.to(dealer, EnvelopeKind.QUERY, of=clients)
             tasks[dealer] = Task(attempt.tag, order, ciphertexts + queries)
