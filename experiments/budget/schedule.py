@@ -45,8 +45,8 @@ def run_schedule(seed: int) -> tuple[str, dict]:
     """Returns "right" or what is wrong, and counts of what happened."""
     rng = random.Random(seed)
     run = _draw_run(rng)
-    faulty = _add_faulty_clients(rng, run)
-    _add_liar(rng, run, seed)
+    has_liar = _add_liar(rng, run, seed)
+    faulty = _add_faulty_clients(rng, run, has_liar)
     outages = _add_outages(rng, run)
     crashes = _add_crash(rng, run)
     run.forgetful = {client for client in run.names if rng.random() < 0.1}
@@ -120,12 +120,16 @@ def _draw_run(rng: random.Random) -> PaidRun:
     )
 
 
-def _add_faulty_clients(rng: random.Random, run: PaidRun) -> list[str]:
-    """As many as every round can do without."""
+def _add_faulty_clients(rng: random.Random, run: PaidRun, has_liar: bool) -> list[str]:
+    """As many as every round can do without.
+
+    A database that cannot open one client's envelopes counts among the A, so it is no company
+    for a liar.
+    """
     room = run.per_round - run.setup.parameters.min_clients
     faulty = rng.sample(run.names, rng.randint(0, min(2, room)))
     for client in faulty:
-        if rng.random() < 0.15:
+        if not has_liar and rng.random() < 0.15:
             database = database_address(rng.randrange(run.setup.parameters.N))
             fault = faults.unreadable_for(client, database)
         else:
@@ -135,10 +139,11 @@ def _add_faulty_clients(rng: random.Random, run: PaidRun) -> list[str]:
     return faulty
 
 
-def _add_liar(rng: random.Random, run: PaidRun, seed: int) -> None:
+def _add_liar(rng: random.Random, run: PaidRun, seed: int) -> bool:
+    """Perhaps one database lies. Returns whether it does."""
     parameters = run.setup.parameters
     if parameters.A == 0 or rng.random() < 0.5:
-        return
+        return False
     liar = rng.randrange(parameters.N)
     watch = run.sandbox.wrap
     memory = {}
@@ -149,6 +154,7 @@ def _add_liar(rng: random.Random, run: PaidRun, seed: int) -> None:
         return watch(party, role)
 
     run.sandbox.wrap = wrap
+    return True
 
 
 def _add_outages(rng: random.Random, run: PaidRun) -> list[faults.Outage]:
