@@ -21,7 +21,8 @@ from flwr.serverapp import Grid
 from numpy.typing import NDArray
 
 from flwr_fsl.experiment.baselines.fedavg import SeededFedAvg
-from flwr_fsl.flower.node.worker import ROWS_RECORD, ExamplesFunction, Handler, RowsFunction
+from flwr_fsl.flower.node.handler_messages import ROWS_RECORD
+from flwr_fsl.flower.node.worker import ExamplesFunction, Handler, RowsFunction
 from flwr_fsl.flower.records import array_record, from_record, to_record, view_record
 from flwr_fsl.protocol.weighting import WEIGHTINGS
 from flwr_fsl.submodels.layout import Arrays
