@@ -20,10 +20,19 @@ clients: 20
 clients_per_round: null # all
 seed: 0
 eval_every: 5 # and in the last round; 0 for never
+eval_users: 2000 # whom model=history scores before the last round; null for all
 output_dir: null # outputs/<date>_<time>
 resume: false
 timeout: 600 # seconds for one exchange
 server_lr: 1 # scales the averaged step
+
+fedavg: # FedAvg's and SecAgg+'s own values of these keys of train and model; null for the same
+  item_lr: null
+  bias_lr_factor: null
+  l2: null
+  lr_decay: null
+  temperature: null
+  rank_temperature: null
 
 privacy: # differential privacy for each client's data, with FSL
   epsilon: null # the budget for the whole run; null for none

@@ -17,7 +17,7 @@ LAYERS = [
     ["experiment/baselines", "experiment/faults", "experiment/packing"],
     ["experiment/results"],
     ["experiment/config"],
-    ["audit", "recsys/reader", "flower/server", "flower/node"],
+    ["audit", "recsys/history", "recsys/reader", "flower/server", "flower/node"],
     ["recsys", "flower", "servers", "sandbox"],
     ["federation"],
     ["submodels", "storage"],
@@ -68,6 +68,7 @@ def test_imports_run_one_way(folder):
 
 def test_the_recommender_knows_nothing_of_the_protocol():
     assert used_by("recsys") | used_by("recsys/reader") == {"recsys"}
+    assert used_by("recsys/history") == {"recsys"}
 
 
 def test_the_protocol_has_no_flower_torch_or_io_and_nothing_has_pickle():

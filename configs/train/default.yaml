@@ -6,3 +6,6 @@ batch_size: 64 # gradients are summed over a batch
 epochs: 1
 negative_pool: 0 # draw negatives from this many public items a round; 0 for all
 max_rows: null # the most item rows that a client trains in a round, negatives included
+bias_lr_factor: 1 # with model=history, the biases' rate is this times item_lr
+lr_decay: 0 # the part by which all rates fall, in a straight line; 0.9 ends at a tenth
+lr_decay_rounds: null # the round in which they stop falling; null for the last

@@ -4,6 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from flwr_fsl.errors import InputError
+from flwr_fsl.experiment.results.history_file import HistoryFile
 from flwr_fsl.experiment.results.outputs import ITEM_IDS, MODEL, Outputs, fsl_folder, refuse_sweep
 from flwr_fsl.federation.run_folder import RunFolder
 from flwr_fsl.federation.sealed_model import open_sealed
@@ -31,6 +32,9 @@ def export(arguments: Namespace) -> None:
         arrays = Outputs(folder.path.parent).model(strategy=folder.path.name)
     else:
         raise InputError(f"{source} holds no finished model. Finish the run with resume=true.")
+    history = HistoryFile.read(folder.path)
+    if history is not None:
+        arrays = history.exported(arrays)
     _save_for_torch(arrays, output)
     print(f"Wrote {output}.")
 

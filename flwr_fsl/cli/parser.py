@@ -35,7 +35,7 @@ _COMMON_OVERRIDES = """common overrides, with their defaults (--show lists all):
   privacy.epsilon=null      differential privacy; see experiment=private
   data=ml100k               or gowalla, synthetic (data.items, data.rows_per_client),
                             file (data.path, data.test_path)
-  model=mf                  or neumf
+  model=mf                  or neumf, history
   faults=none               or all; faults.client_dropout, faults.liars and others
 """
 

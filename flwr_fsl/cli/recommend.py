@@ -9,14 +9,15 @@ from numpy.typing import NDArray
 from flwr_fsl.errors import InputError
 from flwr_fsl.experiment.client_app import private_record
 from flwr_fsl.experiment.config import configuration
-from flwr_fsl.experiment.config.data import load_dataset, load_shard
+from flwr_fsl.experiment.config.data import load_dataset
 from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.experiment.results import display
+from flwr_fsl.experiment.results.history_file import HISTORY, HistoryFile
 from flwr_fsl.experiment.results.outputs import Outputs, refuse_sweep
 from flwr_fsl.federation.run_folder import RunFolder
 from flwr_fsl.flower.node.private_state import PrivateState
 from flwr_fsl.flower.records import from_record
-from flwr_fsl.recsys.dataset import Dataset
+from flwr_fsl.recsys.dataset import Dataset, Shard
 from flwr_fsl.recsys.ranking import in_all_tables
 from flwr_fsl.storage.journal import RoundJournal
 from flwr_fsl.submodels.layout import Arrays
@@ -36,10 +37,15 @@ def recommend(arguments: Namespace) -> None:
         files = " or ".join(path for path in (settings.data.path, settings.data.test_path) if path)
         raise InputError(f"{files} has changed since the run. Put the old file back.")
 
-    # Users are dealt to the clients in turn, and `position` is this one's place on its client.
-    position, client = divmod(_user_index(dataset, arguments.user), settings.clients)
-    user_vectors = _private_arrays(folder, journal, client)
-    scores = _scores(settings, outputs.model("fsl") | user_vectors, position)
+    user = _user_index(dataset, arguments.user)
+    shard = dataset.of_users(np.array([user]))
+    if settings.model.name == "history":
+        scores = _scores_from_history(outputs, folder, shard)
+    else:
+        # Users are dealt to the clients in turn, and `position` is this one's place on its client.
+        position, client = divmod(user, settings.clients)
+        user_vectors = _private_arrays(folder, journal, client)
+        scores = _scores(settings, outputs.model("fsl") | user_vectors, position)
     ranked = np.argsort(-scores, kind="stable")
     if settings.parameters.privacy:
         # With privacy only the selected rows were trained, so all other items come last.
@@ -47,7 +53,8 @@ def recommend(arguments: Namespace) -> None:
         scores[ranked[unselected]] = -np.inf
         ranked = ranked[np.argsort(unselected, kind="stable")]
 
-    unseen = ranked[~np.isin(ranked, _seen_items(settings, client, position))]
+    seen = np.append(shard.history, shard.held_out)
+    unseen = ranked[~np.isin(ranked, seen)]
     best = unseen[: arguments.top].tolist()
     if not best:
         print("This user has seen every item.")
@@ -101,11 +108,17 @@ def _scores(settings: Settings, arrays: Arrays, position: int) -> NDArray[Any]:
     return scores
 
 
-def _seen_items(settings: Settings, client: int, position: int) -> NDArray[Any]:
-    """The items that a user was trained on, and the one that was held out."""
-    shard = load_shard(settings, client)
-    history = shard.history[shard.owners == position]
-    return np.append(history, shard.held_out[position])
+def _scores_from_history(outputs: Outputs, folder: RunFolder, shard: Shard) -> NDArray[Any]:
+    """The history model's score of every item for a shard's one user, of shape (items,)."""
+    history = HistoryFile.read(folder.path)
+    if history is None:
+        raise InputError(f"{folder.path / HISTORY} is missing. Write it again with resume=true.")
+    table = history.ranking_table(outputs.model("fsl"))
+
+    from flwr_fsl.recsys.history.scoring import Scorer  # It loads torch, which is slow.
+
+    scores: NDArray[Any] = Scorer(table, history.temperature, shard).scores(0, shard.items)[0]
+    return scores
 
 
 def _printable(text: str) -> str:

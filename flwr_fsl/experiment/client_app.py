@@ -7,12 +7,12 @@ from functools import lru_cache
 
 import msgspec
 import numpy as np
-from flwr.app import ConfigRecord, Context, Message, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 from numpy.typing import NDArray
 
 from flwr_fsl.experiment.baselines import unmasked
-from flwr_fsl.experiment.config.data import draw_triples, load_shard
+from flwr_fsl.experiment.config.data import Examples, draw_examples, load_shard
 from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.experiment.faults.lying_nodes import misbehave
 from flwr_fsl.experiment.packing import packs
@@ -26,9 +26,9 @@ from flwr_fsl.flower.node.worker import Handler
 from flwr_fsl.flower.records import from_record, to_record
 from flwr_fsl.protocol.messages import Party
 from flwr_fsl.protocol.roles.database import Database
-from flwr_fsl.recsys.architecture import Weights
+from flwr_fsl.recsys.architecture import ITEM_TABLE, Weights
 from flwr_fsl.recsys.dataset import Ints
-from flwr_fsl.recsys.negatives import Triples
+from flwr_fsl.recsys.history.biases import Selection
 from flwr_fsl.recsys.ranking import in_all_tables, ranking_for
 
 # A run with privacy selects its rows in this round, before it trains.
@@ -39,7 +39,7 @@ _NOT_CONFIGURED = -1
 
 
 def instructions(settings: Settings, strategy: str) -> ConfigRecord:
-    """What the server sends with every call of a handler."""
+    """What the server sends to every handler. A client has user vectors for each `strategy`."""
     settings_json = msgspec.json.encode(settings).decode()
     return ConfigRecord({"settings": settings_json, "strategy": strategy})
 
@@ -72,9 +72,17 @@ class _Job:
         selected_by_table = message.content.array_records.get(SELECTED_RECORD)
         if selected_by_table is not None:
             self.selected = in_all_tables(from_record(selected_by_table))
+        self._votes_by_table = message.content.array_records.get("votes", ArrayRecord())
 
-    def triples(self) -> Triples:
-        return draw_triples(self.settings, self.client, self.round, self.selected)
+    def examples(self) -> Examples:
+        return draw_examples(self.settings, self.client, self.round, self.selected)
+
+    def selection(self) -> Selection | None:
+        """With privacy, the selected items and their noisy votes, for a model of one table."""
+        if self.selected is None:
+            return None
+        votes = self._votes_by_table.get(ITEM_TABLE)
+        return Selection(self.selected, None if votes is None else votes.numpy())
 
     def users(self) -> Weights:
         """This client's private arrays, as it last saved them or else at their initial values."""
@@ -83,7 +91,8 @@ class _Job:
         return self.model.initial_private(len(self.shard.users), self.settings.seed, self.client)
 
     def save_users(self, users: Weights) -> None:
-        self._state[self._users_record] = to_record(users)
+        if users:
+            self._state[self._users_record] = to_record(users)
 
 
 def _declare_rows(message: Message, context: Context) -> dict[str, object]:
@@ -91,7 +100,7 @@ def _declare_rows(message: Message, context: Context) -> dict[str, object]:
     if job.round == _SELECTION_ROUND:
         # The client votes only for its own items, since negatives would dilute its vote.
         return dict.fromkeys(job.model.tables, job.shard.history)
-    return dict.fromkeys(job.model.tables, job.triples().rows)
+    return dict.fromkeys(job.model.tables, job.examples().rows)
 
 
 def _count_examples(message: Message, context: Context) -> int:
@@ -129,23 +138,24 @@ app = ClientApp(mods=[_by_strategy])
 
 @app.train()
 def train(message: Message, context: Context) -> Message:
-    from flwr_fsl.recsys import models
+    from flwr_fsl.experiment import local_training
 
     job = _Job(message, context)
     shared = from_record(message.content.array_records["arrays"])
-    triples = job.triples()
+    examples = job.examples()
     users = job.users()
 
     # FSL hands over only the declared rows. A baseline sends whole tables, so the same rows are
     # cut out of those, trained, and put back.
     whole_tables = [] if ROWS_RECORD in message.content else list(job.model.tables)
-    own_rows = {name: shared[name][triples.rows] for name in whole_tables}
+    own_rows = {name: shared[name][examples.rows] for name in whole_tables}
     # Training changes these arrays in place.
-    loss = models.train(job.model, shared | own_rows | users, triples, job.settings.train)
+    weights = shared | own_rows | users
+    loss = local_training.train(job.settings, job.round, weights, examples, job.selection())
     for name, trained in own_rows.items():
         if not np.isfinite(trained).all():
             raise FloatingPointError(f"its update of {name} has NaN or infinity")
-        shared[name][triples.rows] = trained
+        shared[name][examples.rows] = trained
 
     job.save_users(users)
     metrics = MetricRecord({"loss": loss, "num-examples": len(job.shard.history)})

@@ -8,7 +8,7 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
-from flwr.app import ArrayRecord
+from flwr.app import ArrayRecord, ConfigRecord
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result
 
@@ -26,12 +26,14 @@ from flwr_fsl.experiment.results import bytes_plot, display, plots
 from flwr_fsl.experiment.results.log_stream import Say
 from flwr_fsl.experiment.results.memory import MemoryWatch
 from flwr_fsl.experiment.results.outputs import BY_BYTES, CURVES, STRATEGIES, SUMMARY, Outputs
+from flwr_fsl.experiment.results.owner_scoring import scoring_for
 from flwr_fsl.experiment.results.prediction import setup_of
 from flwr_fsl.experiment.results.recorder import Recorder
 from flwr_fsl.experiment.results.untrained import untrained_metrics
 from flwr_fsl.experiment.roll_call import Roll, grid_of_clients, wait_for_nodes
 from flwr_fsl.federation.sealed_model import read_sealed
 from flwr_fsl.flower.records import to_record, view_record
+from flwr_fsl.flower.server.rounds import EvaluateFunction
 from flwr_fsl.flower.server.strategy import FSL
 from flwr_fsl.flower.traffic import MeteredGrid
 from flwr_fsl.progress import Progress
@@ -39,6 +41,7 @@ from flwr_fsl.protocol.batch import leak
 from flwr_fsl.recsys import movielens
 from flwr_fsl.recsys.ranking import ALL_METRICS, most_popular
 from flwr_fsl.storage.files import exclusive
+from flwr_fsl.submodels.layout import Arrays
 
 
 def run_experiment(grid: Grid, settings: Settings, say: Say) -> None:
@@ -160,31 +163,38 @@ class _Comparison:
         settings = self._settings
         rows = setup_of(settings, self._dataset.items).rows
         strategy = make_strategy(settings, rows, recorder, self._roll)
+        scoring = scoring_for(settings, "fsl", self._outputs, recorder)
+        evaluate_fn = scoring.evaluate_fn(privacy=lambda: strategy.privacy)
+        config = instructions(settings, strategy="fsl")
         # No `Progress` watches this, since FSL says itself what it is waiting for.
-        result = self._train(strategy, self._grid, self._initial_model(), label="fsl")
+        result = self._train(strategy, self._grid, self._initial_model(), config, evaluate_fn)
         self._outputs.write_item_ids("fsl", self._dataset.item_ids)
 
         events = strategy.events
+        model = None
         if settings.databases == "embedded":
-            self._outputs.write_model("fsl", view_record(result.arrays))
+            model = view_record(result.arrays)
+            self._outputs.write_model("fsl", model)
         elif settings.deployment.federation:
             sealed_model = folder_of(settings).sealed_model
             self._say(f"The model is sealed for its owner, who can export {sealed_model}")
         else:
-            self._open_as_owner(events)
+            model = self._open_as_owner(events)
 
         privacy = strategy.privacy
+        scoring.finish(model, privacy)
         if privacy:
             self._outputs.write_selected(privacy.pop("selected"))
         return recorder.summary() | {"events": events, "privacy": privacy}
 
-    def _open_as_owner(self, events: dict[str, Any]) -> None:
+    def _open_as_owner(self, events: dict[str, Any]) -> Arrays:
         """In a simulation the user is the owner too. What the owner notices goes into `events`."""
         folder = folder_of(self._settings)
         model, owner = read_sealed(folder.sealed_model, folder.key("owner"), folder.federation)
         self._outputs.write_model("fsl", model)
         events["clipped"] += owner.clamped.total()
         events["liars"] = sorted({*events["liars"], *owner.liars})
+        return model
 
     def _run_baseline(self, name: str, recorder: Recorder) -> dict[str, Any]:
         settings = self._settings
@@ -204,14 +214,17 @@ class _Comparison:
         initial = self._initial_model()
         # With a new label, a baseline cannot find its old user vectors in state that FSL restored.
         label = f"{name}-{secrets.token_hex(nbytes=4)}"
+        config = instructions(settings.for_strategy(name), label)
+        scoring = scoring_for(settings, name, self._outputs, recorder)
         with Progress(f"{name} is waiting for its clients") as waiting:
             recorder.progress = waiting
-            result = self._train(strategy, grid, initial, label)
+            result = self._train(strategy, grid, initial, config, scoring.evaluate_fn())
 
         # FedAvg returns no arrays if no client has ever had an example.
         model = result.arrays if result.arrays else initial
         self._outputs.write_item_ids(name, self._dataset.item_ids)
         self._outputs.write_model(name, view_record(model))
+        scoring.finish(view_record(model))
         return recorder.summary()
 
     def _initial_model(self) -> ArrayRecord:
@@ -219,16 +232,21 @@ class _Comparison:
         return to_record(architecture.initial_shared(self._dataset.items, self._settings.seed))
 
     def _train(
-        self, strategy: FSL | SeededFedAvg, grid: Grid, initial: ArrayRecord, label: str
+        self,
+        strategy: FSL | SeededFedAvg,
+        grid: Grid,
+        initial: ArrayRecord,
+        config: ConfigRecord,
+        evaluate_fn: EvaluateFunction | None,
     ) -> Result:
-        """Clients keep a set of user vectors for each `label`."""
         return strategy.start(
             grid,
             initial,
             num_rounds=self._settings.rounds,
             timeout=self._settings.timeout,
-            train_config=instructions(self._settings, label),
-            evaluate_config=instructions(self._settings, label),
+            train_config=config,
+            evaluate_config=ConfigRecord(dict(config)),
+            evaluate_fn=evaluate_fn,
         )
 
     def _add_references(self, summary: dict[str, Any]) -> None:

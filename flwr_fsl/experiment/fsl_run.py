@@ -33,12 +33,8 @@ def folder_of(settings: Settings) -> RunFolder:
 
 def make_strategy(settings: Settings, rows: int, recorder: Recorder, roll: Roll) -> FSL:
     """`rows` is the number of rows in the whole model, of which each union is a fraction."""
-    if settings.eval_every:
-        fraction_evaluate = 1.0
-        evaluate_every = settings.eval_every
-    else:
-        fraction_evaluate = 0.0
-        evaluate_every = 1  # The strategy takes no 0 here.
+    fraction_evaluate = 1.0 if settings.clients_evaluate else 0.0
+    evaluate_every = max(1, settings.eval_every)  # The strategy takes no 0 here.
     return FSL(
         tables=list(settings.architecture.tables),
         **msgspec.structs.asdict(settings.protocol),

@@ -9,6 +9,10 @@ from numpy.typing import NDArray
 # A model's arrays, by name.
 Weights: TypeAlias = dict[str, NDArray[np.float32]]
 _Shapes: TypeAlias = dict[str, tuple[int, ...]]
+ModelName: TypeAlias = Literal["mf", "neumf", "history"]
+
+# Every model has this table. A row is an item's vector, and then its bias.
+ITEM_TABLE = "item.weight"
 
 # The standard deviation of an embedding's initial values.
 _SPREAD = 0.1
@@ -19,18 +23,19 @@ _PRIVATE_STREAM = 4
 
 @dataclass(frozen=True)
 class Architecture:
-    """A built-in model: matrix factorisation, or NeuMF, which adds a small network to it.
+    """A built-in model: matrix factorisation, NeuMF, or the history model.
 
+    NeuMF adds a small network to the first, and the history model has no user vectors.
     `dim` is the length of a user's or an item's vector.
     """
 
-    name: Literal["mf", "neumf"]
+    name: ModelName
     dim: int
 
     @property
     def tables(self) -> dict[str, int]:
         """The widths of the item tables. An item's bias is the last column of `item.weight`."""
-        widths = {"item.weight": self.dim + 1}
+        widths = {ITEM_TABLE: self.dim + 1}
         if self.name == "neumf":
             widths["item_mlp.weight"] = self.dim
         return widths
@@ -38,6 +43,8 @@ class Architecture:
     @property
     def private(self) -> dict[str, int]:
         """The widths of the user tables, which stay on the clients."""
+        if self.name == "history":
+            return {}
         widths = {"user.weight": self.dim}
         if self.name == "neumf":
             widths["user_mlp.weight"] = self.dim
@@ -46,7 +53,7 @@ class Architecture:
     @property
     def dense(self) -> _Shapes:
         """The shapes of the arrays that every client trains in full."""
-        if self.name == "mf":
+        if self.name != "neumf":
             return {}
         dim = self.dim
         half = max(1, dim // 2)
@@ -67,7 +74,7 @@ class Architecture:
     def initial_shared(self, items: int, seed: int) -> Weights:
         """The untrained item tables and dense arrays. All biases start at zero."""
         weights = _normal(self.shapes(items), [seed, _SHARED_STREAM])
-        weights["item.weight"][:, -1] = 0
+        weights[ITEM_TABLE][:, -1] = 0
         if self.name == "neumf":
             self._scale_dense(weights)
         return weights

@@ -49,13 +49,13 @@ def draw(
         max_rows: The triples end before the first that would touch more items than this.
         selected: The triples touch no items but these.
     """
-    rng = np.random.default_rng([seed, _CLIENT_STREAM, round, client])
+    rng = client_generator(seed, round, client)
     order = np.concatenate([rng.permutation(len(shard.history)) for _ in range(epochs)])
     if selected is not None:
         order = order[np.isin(shard.history[order], selected)]
     users = shard.owners[order]
     positives = shard.history[order]
-    choices = _negative_choices(shard.items, selected, pool, seed, round)
+    choices = negative_choices(shard.items, selected, pool, seed, round)
     negatives = _draw_negatives(shard, users, choices, rng)
 
     items = np.stack([positives, negatives], axis=1)
@@ -65,7 +65,12 @@ def draw(
     return Triples(rows, users[: len(items)], positions.reshape(-1, ITEMS_PER_TRIPLE))
 
 
-def _negative_choices(
+def client_generator(seed: int, round: int, client: int) -> np.random.Generator:
+    """The source of all that a client draws for one round."""
+    return np.random.default_rng([seed, _CLIENT_STREAM, round, client])
+
+
+def negative_choices(
     catalogue: int, selected: Ints | None, pool: int, seed: int, round: int
 ) -> int | Ints:
     """The items that negatives come from. As in NumPy, a number n stands for all below n."""

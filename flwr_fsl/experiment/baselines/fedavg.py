@@ -63,7 +63,8 @@ class SeededFedAvg(FedAvg):
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        nodes = self._nodes if self._settings.evaluates(server_round) else []
+        is_due = self._settings.clients_evaluate and self._settings.evaluates(server_round)
+        nodes = self._nodes if is_due else []
         return _messages(nodes, MessageType.EVALUATE, server_round, arrays, config)
 
     def aggregate_evaluate(

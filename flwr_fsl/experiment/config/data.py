@@ -4,13 +4,16 @@ from collections.abc import Callable
 from dataclasses import fields
 from functools import lru_cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from flwr_fsl.experiment.config.settings import Data, Settings
 from flwr_fsl.recsys import gowalla, movielens, negatives, synthetic
 from flwr_fsl.recsys.dataset import Dataset, Ints, Shard, split
+from flwr_fsl.recsys.history import examples
 from flwr_fsl.recsys.interactions import Interactions
 from flwr_fsl.recsys.targets import with_test_rows, with_validation
+
+Examples: TypeAlias = negatives.Triples | examples.Histories
 
 
 class _Variant(NamedTuple):
@@ -42,12 +45,23 @@ def load_shard(settings: Settings, client: int) -> Shard:
     return _shard(load_dataset(settings), client, settings.clients)
 
 
-def draw_triples(
+def draw_examples(
     settings: Settings, client: int, round: int, selected: Ints | None = None
-) -> negatives.Triples:
+) -> Examples:
     """What a client trains on in a round. With privacy, `selected` has the items it may train."""
+    shard = load_shard(settings, client)
+    if settings.model.name == "history":
+        return examples.draw(
+            shard,
+            settings.seed,
+            round,
+            client,
+            pool=settings.train.negative_pool,
+            max_rows=settings.train.max_rows,
+            selected=selected,
+        )
     return negatives.draw(
-        load_shard(settings, client),
+        shard,
         settings.seed,
         round,
         client,

@@ -9,6 +9,7 @@ import msgspec
 from flwr_fsl.errors import InputError
 from flwr_fsl.experiment.config.settings import Settings
 
+_HISTORY_KEYS = ("model.temperature", "model.rank_temperature")
 _SYNTHETIC_KEYS = ("data.items", "data.rows_per_client")
 
 
@@ -33,6 +34,8 @@ def unknown_key(key: str) -> InputError:
     if key.startswith("data.") and key in known:
         group = "synthetic" if key in _SYNTHETIC_KEYS else "file"
         return InputError(f"{key} belongs to another kind of data. Add data={group}.")
+    if key in _HISTORY_KEYS:
+        return InputError(f"{key} belongs to another model. Add model=history.")
     return InputError(f"{key} is an unknown key. The nearest is {_nearest(key, known)}.")
 
 

@@ -6,8 +6,9 @@ from fractions import Fraction
 from msgspec.structs import replace
 
 from flwr_fsl.errors import InputError
-from flwr_fsl.experiment.config.settings import Data, Settings
+from flwr_fsl.experiment.config.settings import Data, Settings, Train
 from flwr_fsl.protocol.parameters import MAX_CLIENTS, Parameters
+from flwr_fsl.recsys.history.examples import FEWEST_ROWS
 from flwr_fsl.submodels import max_rows
 from flwr_fsl.submodels.names import matching, unknown
 
@@ -23,6 +24,7 @@ def resolved(settings: Settings) -> Settings:
         *_sample_problems(settings, parameters),
         *_strategy_problems(settings),
         *_data_problems(settings.data),
+        *_model_problems(settings),
         *_fault_problems(settings, parameters),
         *_deployment_problems(settings),
         *_transfer_problems(settings, parameters),
@@ -36,7 +38,15 @@ def resolved(settings: Settings) -> Settings:
         N=parameters.N,
         delta=_as_decimal_if_exact(parameters.delta),
     )
-    return replace(settings, protocol=protocol)
+    return replace(settings, protocol=protocol, train=_with_decay_rounds(settings))
+
+
+def _with_decay_rounds(settings: Settings) -> Train:
+    """The length of a decay is stored, so that a resume with more rounds cannot change its past."""
+    rates_fall = settings.train.lr_decay or settings.fedavg.lr_decay
+    if rates_fall and settings.train.lr_decay_rounds is None:
+        return replace(settings.train, lr_decay_rounds=settings.rounds)
+    return settings.train
 
 
 def _as_decimal_if_exact(fraction: str) -> float | str:
@@ -94,6 +104,15 @@ def _data_problems(data: Data) -> Iterator[str]:
                 f"{_FEWEST_SYNTHETIC_ROWS} ≤ data.rows_per_client ≤ data.items must hold; use "
                 f"data.rows_per_client={nearest} and at least as many items."
             )
+
+
+def _model_problems(settings: Settings) -> Iterator[str]:
+    most_rows = settings.train.max_rows
+    if settings.model.name == "history" and most_rows is not None and most_rows < FEWEST_ROWS:
+        yield (
+            "model=history needs room for two of a user's items, and as many negatives; use "
+            f"train.max_rows={FEWEST_ROWS} or more."
+        )
 
 
 def _fault_problems(settings: Settings, parameters: Parameters) -> Iterator[str]:

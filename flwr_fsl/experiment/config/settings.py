@@ -1,19 +1,23 @@
 """The experiment's configuration as typed values. `docs/configuration.md` explains each key."""
 
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, Literal, TypeAlias, TypeVar
 
 import msgspec
 from msgspec import Meta
+from msgspec.structs import replace
 
 from flwr_fsl.experiment.config.fault_settings import Faults
 from flwr_fsl.protocol.messages import MAX_SERVER_LR
 from flwr_fsl.protocol.parameters import MAX_CLIENTS, Parameters, Privacy, Randomness, Weighting
-from flwr_fsl.recsys.architecture import Architecture
+from flwr_fsl.recsys.architecture import Architecture, ModelName
 from flwr_fsl.submodels import fraction_bits
 
 Positive: TypeAlias = Annotated[int, Meta(ge=1)]
 Natural: TypeAlias = Annotated[int, Meta(ge=0)]
 Rate: TypeAlias = Annotated[float, Meta(ge=0, le=1e30)]
+Portion: TypeAlias = Annotated[float, Meta(ge=0, le=1)]
+# Below this range, exp(cosine / temperature) would overflow when items are scored.
+Temperature: TypeAlias = Annotated[float, Meta(ge=0.02, le=100)]
 Bits: TypeAlias = Annotated[int, Meta(ge=0, le=fraction_bits.MOST)]
 Column: TypeAlias = str | int | None
 StrategyName: TypeAlias = Literal["fsl", "fedavg", "secaggplus", "unmasked"]
@@ -25,6 +29,9 @@ _VALUES_IN_AN_EVALUATED_PIECE = 2**20
 
 class Group(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """A group of keys, which refuses any that it does not know."""
+
+
+_Group = TypeVar("_Group", bound=Group)
 
 
 class Protocol(Group, frozen=True):
@@ -73,15 +80,19 @@ class Data(Group, frozen=True, omit_defaults=True):
     rows_per_client: Natural = 0
 
 
-class Model(Group, frozen=True):
+class Model(Group, frozen=True, omit_defaults=True):
     """The `model.*` keys."""
 
-    name: Literal["mf", "neumf"]
+    name: ModelName
     dim: Annotated[int, Meta(ge=1, le=4096)]
+
+    # These belong to `model=history`.
+    temperature: Temperature = 0.16
+    rank_temperature: Temperature | None = None
 
 
 class Train(Group, frozen=True):
-    """The `train.*` keys: how a client trains, which is the same with every strategy."""
+    """The `train.*` keys: how a client trains."""
 
     user_lr: Rate
     item_lr: Rate
@@ -91,6 +102,41 @@ class Train(Group, frozen=True):
     epochs: Positive
     negative_pool: Natural
     max_rows: Annotated[int, Meta(ge=2)] | None = None
+    bias_lr_factor: Rate = 1.0
+    lr_decay: Portion = 0.0
+    lr_decay_rounds: Positive | None = None  # `rules.resolved` fills this in if the rates fall.
+
+    def in_round(self, round: int) -> "Train":
+        """These keys with the rates of one round. They fall in a straight line, and then stay."""
+        if self.lr_decay_rounds is None or round == 1:
+            return self
+        progress = min(1, (round - 1) / max(1, self.lr_decay_rounds - 1))
+        factor = 1 - self.lr_decay * progress
+        return replace(
+            self,
+            user_lr=self.user_lr * factor,
+            item_lr=self.item_lr * factor,
+            dense_lr=self.dense_lr * factor,
+        )
+
+
+class FedAvgRates(Group, frozen=True):
+    """The `fedavg.*` keys. For FedAvg and SecAgg+, each replaces a `train.*` or `model.*` key."""
+
+    item_lr: Rate | None = None
+    bias_lr_factor: Rate | None = None
+    l2: Rate | None = None
+    lr_decay: Portion | None = None
+    temperature: Temperature | None = None
+    rank_temperature: Temperature | None = None
+
+    def applied_to(self, group: _Group) -> _Group:
+        """The group, with those of its keys replaced that are set here."""
+        own_values = {}
+        for key, value in msgspec.structs.asdict(self).items():
+            if value is not None and hasattr(group, key):
+                own_values[key] = value
+        return replace(group, **own_values)
 
 
 class PrivacySettings(Group, frozen=True):
@@ -133,6 +179,16 @@ class Settings(Group, frozen=True):
     server_lr: Annotated[float, Meta(gt=0, le=MAX_SERVER_LR)] = 1.0
     privacy: PrivacySettings = PrivacySettings()
     supernodes: Positive | None = None
+    fedavg: FedAvgRates = FedAvgRates()
+    eval_users: Positive | None = 2000
+
+    def for_strategy(self, name: str) -> "Settings":
+        """The settings with which this strategy trains and is scored."""
+        if name not in ("fedavg", "secaggplus"):
+            return self
+        model = self.fedavg.applied_to(self.model)
+        train = self.fedavg.applied_to(self.train)
+        return replace(self, model=model, train=train)
 
     @property
     def parameters(self) -> Parameters:
@@ -173,6 +229,18 @@ class Settings(Group, frozen=True):
         """How many items a client scores at a time, so that it never holds a whole large table."""
         values_per_item = sum(self.architecture.tables.values())
         return _VALUES_IN_AN_EVALUATED_PIECE // values_per_item
+
+    @property
+    def clients_evaluate(self) -> bool:
+        """The history model is scored in one place, since each client would need all of it."""
+        return self.eval_every > 0 and self.model.name != "history"
+
+    @property
+    def rank_temperature(self) -> float:
+        """The temperature at which the history model ranks items."""
+        if self.model.rank_temperature is None:
+            return self.model.temperature
+        return self.model.rank_temperature
 
     def evaluates(self, round: int) -> bool:
         """Whether the model is evaluated after this round."""

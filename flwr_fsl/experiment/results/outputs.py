@@ -40,6 +40,7 @@ _MAY_CHANGE = {
     "supernodes",
     "rounds",
     "eval_every",
+    "eval_users",
     "output_dir",
     "resume",
     "timeout",

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flwr_fsl.experiment.config.data import draw_triples, load_dataset
+from flwr_fsl.experiment.config.data import draw_examples, load_dataset
 from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.experiment.results.predicted_privacy import PredictedPrivacy, predict_privacy
 from flwr_fsl.experiment.results.predicted_traffic import FEDAVG_HEADER_BYTES, Traffic
@@ -100,7 +100,7 @@ class _SampledRound:
 
     def __init__(self, settings: Settings, round: int, selected: Ints | None) -> None:
         clients = sample(range(settings.clients), settings.per_round, settings.seed, round)
-        by_client = [draw_triples(settings, client, round, selected).rows for client in clients]
+        by_client = [draw_examples(settings, client, round, selected).rows for client in clients]
         touched, self.clients_by_item = np.unique(np.concatenate(by_client), return_counts=True)
         # With privacy, every round writes the whole selection.
         self.trained_items = touched if selected is None else selected

@@ -40,6 +40,13 @@ class Recorder:
             self.add(round, **metrics)
             self._show(round, accuracy(metrics))
 
+    def is_evaluated(self, round: int) -> bool:
+        """Whether the metrics file has an accuracy for this round."""
+        for row in self._outputs.metrics():
+            if row["strategy"] == self._strategy and row["round"] == round:
+                return any(name in row for name in ALL_METRICS)
+        return False
+
     def add(self, round: int, **facts: Any) -> None:
         """Store facts about a round without showing them."""
         self._outputs.add_metrics({"strategy": self._strategy, "round": round, **facts})

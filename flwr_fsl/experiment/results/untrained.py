@@ -8,6 +8,7 @@ from functools import partial
 
 from flwr_fsl.experiment.config.data import load_dataset, load_shard
 from flwr_fsl.experiment.config.settings import Settings
+from flwr_fsl.experiment.results.owner_scoring import score_untrained
 from flwr_fsl.recsys.architecture import Weights
 from flwr_fsl.recsys.ranking import ranking_for
 
@@ -15,6 +16,8 @@ from flwr_fsl.recsys.ranking import ranking_for
 def untrained_metrics(settings: Settings) -> dict[str, float] | None:
     """Each metric's mean over all users, or None if no user can be scored."""
     shared = settings.architecture.initial_shared(load_dataset(settings).items, settings.seed)
+    if settings.model.name == "history":
+        return score_untrained(settings, shared)
     totals: defaultdict[str, float] = defaultdict(float)
     all_users = 0
     for client in range(settings.clients):
