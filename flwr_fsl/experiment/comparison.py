@@ -185,6 +185,7 @@ class _Comparison:
         scoring.finish(model, privacy)
         if privacy:
             self._outputs.write_selected(privacy.pop("selected"))
+            del privacy["votes"]
         return recorder.summary() | {"events": events, "privacy": privacy}
 
     def _open_as_owner(self, events: dict[str, Any]) -> Arrays:

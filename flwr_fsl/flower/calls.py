@@ -64,6 +64,7 @@ class Call(msgspec.Struct, frozen=True):
     resumed: int = 0  # the last round that was committed before this session
     address: Address | None = None  # whom the request is for
     selected: Blob | None = None  # with privacy, the run's rows. Only an evaluation needs them here
+    votes: Blob | None = None  # with privacy, those rows' noisy votes, where the app is called
 
 
 class Greeting(msgspec.Struct, frozen=True):

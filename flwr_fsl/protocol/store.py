@@ -135,6 +135,7 @@ class Selected(msgspec.Struct, tag=True):
     """The rows that the run may change."""
 
     rows: bytes  # as `pack_rows` has them
+    votes: bytes = b""  # as `pack_votes` has them. It is empty if they are not known
 
 
 class Gap(msgspec.Struct, tag=True):

@@ -20,6 +20,7 @@ from flwr_fsl.protocol.vectors import VectorFormat
 
 # These are the measured sizes of what surrounds the symbols.
 _HEADER_BYTES = 1500  # a request and its reply, with Flower's metadata
+_VOTE_BYTES = 4  # for each selected row
 _SETTINGS_BYTES = 950  # the settings that go with a handler's call
 _ENVELOPE_BYTES = 75
 _SEALING_BYTES = 235  # what sealing adds to an envelope
@@ -71,9 +72,10 @@ class Traffic:
 
     def _round_with_privacy(self, selected: Rows) -> float:
         """Such a round is only a write. The selection that replaces its union is in no round."""
-        # With own rows, the query and the answer each bring the settings.
+        # With own rows, the query and the answer each bring the settings and the votes.
         calls = 2 if self._bounds else 1
-        client_headers = self._clients * (_HEADER_BYTES + _SETTINGS_BYTES * calls)
+        call_bytes = _SETTINGS_BYTES + _VOTE_BYTES * len(selected)
+        client_headers = self._clients * (_HEADER_BYTES + call_bytes * calls)
         router_headers = self._groups * _HEADER_BYTES
         return self._write(selected) + client_headers + router_headers
 

@@ -10,15 +10,17 @@ from flwr.app import ArrayRecord, ConfigRecord, Message, RecordDict
 from flwr_fsl.flower.calls import APP_RECORDS, CONFIG_RECORD, Call
 from flwr_fsl.flower.records import from_record, to_record
 from flwr_fsl.protocol import tally
-from flwr_fsl.protocol.batch import unpack_rows
+from flwr_fsl.protocol.batch import Rows, unpack_rows
 from flwr_fsl.protocol.messages import Blob, ProblemKind
 from flwr_fsl.protocol.roles.client import Update
 from flwr_fsl.protocol.task_context import RefusalError
 from flwr_fsl.submodels.local_model import LocalModel
+from flwr_fsl.submodels.votes import votes_by_table
 
 # A handler's message may have these records, which hold row ids by table.
 ROWS_RECORD = "rows"
 SELECTED_RECORD = "selected"
+VOTES_RECORD = "votes"  # has the noisy vote of each selected id
 
 SELECTION_ROUND = 0  # the `server-round` with which the app is asked for its vote
 
@@ -69,14 +71,19 @@ class HandlerMessages:
             if name.startswith(APP_RECORDS):
                 content[name.removeprefix(APP_RECORDS)] = copy.deepcopy(record)
         if self._request.setup.parameters.privacy and round != SELECTION_ROUND:
-            content[SELECTED_RECORD] = self._selected_ids()
+            rows = unpack_rows(self._selected_rows(), self._request.setup)
+            content[SELECTED_RECORD] = self._selected_ids(rows)
+            # An app may send a record of its own under this name, and keeps that.
+            if VOTES_RECORD not in content:
+                packed = self._call.votes.data if self._call.votes else b""
+                votes = votes_by_table(self._layout, rows, packed)
+                content[VOTES_RECORD] = to_record(self._layout.named(votes))
 
         message = copy.copy(self._message)
         message.content = content
         return message
 
-    def _selected_ids(self) -> ArrayRecord:
-        rows = unpack_rows(self._selected_rows(), self._request.setup)
+    def _selected_ids(self, rows: Rows) -> ArrayRecord:
         names = [table.name for table in self._layout.tables]
         ids = dict(zip(names, self._layout.ids(rows), strict=True))
         return to_record(self._layout.named(ids))

@@ -12,15 +12,20 @@ from flwr_fsl.flower.records import view_record
 from flwr_fsl.flower.server.options import Options
 from flwr_fsl.flower.server.run import Run
 from flwr_fsl.protocol.batch import Rows, pack_rows, starts
-from flwr_fsl.protocol.coordinator.dp_coordinator import DPCoordinator, selected_rows
+from flwr_fsl.protocol.coordinator.dp_coordinator import (
+    DPCoordinator,
+    selected_rows,
+    selected_votes,
+)
 from flwr_fsl.protocol.coordinator.scheduler import Network
 from flwr_fsl.protocol.coordinator.training_round import Training
-from flwr_fsl.protocol.messages import Noise
+from flwr_fsl.protocol.messages import Blob, Noise
 from flwr_fsl.protocol.privacy.calibration import BY_CHANCE, calibrate, selection_noise
 from flwr_fsl.protocol.store import Calibration
 from flwr_fsl.submodels import noise_scales
 from flwr_fsl.submodels.coarse_steps import CoarseSteps
 from flwr_fsl.submodels.layout import Layout
+from flwr_fsl.submodels.votes import votes_by_table
 
 log = logging.getLogger("flwr.fsl")
 
@@ -74,6 +79,7 @@ class DPRun(Run):
             frozen=self._padding_rows(),
         )
         self._network.instructions.selected = pack_rows(rows)
+        self._network.instructions.votes = Blob(selected_votes(self._journal))
         self._report_selection(rows)
         coarse_steps.after_selection([len(ids) for ids in self.layout.ids(rows)])
 
@@ -97,6 +103,7 @@ class DPRun(Run):
             "selected": {
                 table.name: own for table, own in zip(self.layout.tables, ids, strict=True)
             },
+            "votes": votes_by_table(self.layout, rows, selected_votes(self._journal)),
         }
 
     def _stored_calibration(self) -> Calibration | None:

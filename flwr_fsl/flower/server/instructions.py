@@ -37,3 +37,4 @@ class Instructions:
     trained: dict[str, int]  # by client, the last committed round that it trained in
     resumed: int  # the last round that was committed before this session
     selected: Blob | None = None  # with privacy, the run's rows
+    votes: Blob | None = None  # and their noisy votes

@@ -82,6 +82,7 @@ class FlowerNetwork:
             resumed=instructions.resumed,
             address=client,
             selected=instructions.selected if evaluating else None,
+            votes=instructions.votes if app_phases else None,
         )
         content = calls.pack(call)
         if not app_phases:

@@ -223,7 +223,7 @@ class FSL(Strategy):
         """With privacy, what the run has spent so far.
 
         It has `epsilon`, `delta`, `noise_multiplier`, `rows_selected`, and in `selected` the ids
-        of those rows by table.
+        of those rows by table. `votes` has their noisy votes, for the tables that had a vote.
         """
         return copy.deepcopy(self._privacy)
 

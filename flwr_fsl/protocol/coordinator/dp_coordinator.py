@@ -21,16 +21,30 @@ from flwr_fsl.protocol.coordinator.training_round import Sampler, Training, Trai
 from flwr_fsl.protocol.messages import Blob, Noise, Phase, Setup
 from flwr_fsl.protocol.parameters import MAX_CLIENTS
 from flwr_fsl.protocol.privacy.calibration import louder, noise_factor
+from flwr_fsl.protocol.privacy.selection import Votes, pack_votes, unpack_votes
 from flwr_fsl.protocol.store import Entry, Journal, Selected
 
 
 def selected_rows(journal: Journal, setup: Setup) -> Rows | None:
     """The run's rows, or None if they have yet to be selected. An empty selection is none."""
-    selections = [record for record in journal.privacy if isinstance(record, Selected)]
-    if not selections:
+    selection = _last_selection(journal)
+    if selection is None:
         return None
-    rows = unpack_rows(Blob(selections[-1].rows), setup)
+    rows = unpack_rows(Blob(selection.rows), setup)
     return rows if len(rows) else None
+
+
+def selected_votes(journal: Journal) -> bytes:
+    """The packed votes of the run's rows, or nothing if they are not known."""
+    selection = _last_selection(journal)
+    return selection.votes if selection else b""
+
+
+def _last_selection(journal: Journal) -> Selected | None:
+    for record in reversed(journal.privacy):
+        if isinstance(record, Selected):
+            return record
+    return None
 
 
 class DPCoordinator(Coordinator):
@@ -71,17 +85,20 @@ class DPCoordinator(Coordinator):
         # A journal that was rebuilt has lost the selection. But every write that trained had all
         # of the selected rows, and no others.
         rows = np.flatnonzero(self.journal.versions).astype(np.uint32)
+        votes = None
         if len(rows) == 0 and noise:
-            rows = self._vote(clients, noise)
+            rows, votes = self._vote(clients, noise)
         elif len(rows) == 0:
             rows = np.arange(self.setup.rows, dtype=np.uint32)
-        rows = rows[~np.isin(rows, frozen)]
+        kept = ~np.isin(rows, frozen)
+        rows = rows[kept]
         if len(rows) == 0:
             raise RunStoppedError(
                 "Privacy has selected no row, so nothing could be trained. Give the model a row "
                 "that is no padding row, or a dense array."
             )
-        self.journal.add_privacy(Selected(pack_rows(rows).data))
+        packed_votes = b"" if votes is None else pack_votes(votes[kept])
+        self.journal.add_privacy(Selected(pack_rows(rows).data, packed_votes))
         return rows
 
     def train(self, sample: Sampler, another: bool = False, idle: bool = False) -> Entry:
@@ -108,7 +125,7 @@ class DPCoordinator(Coordinator):
         round.retries.rehearsed = self._reliable.issuperset(self.roster.live)
         return round
 
-    def _vote(self, connected: Callable[[], Sequence[str]], noise: Noise) -> Rows:
+    def _vote(self, connected: Callable[[], Sequence[str]], noise: Noise) -> tuple[Rows, Votes]:
         # Databases keep a selection's masks only while its round is the last that is committed.
         terms = Terms(round=len(self.journal.entries) - 1, phase=Phase.SELECT, noise=noise)
         retries = RetryState()
@@ -127,9 +144,11 @@ class DPCoordinator(Coordinator):
                     raise _cannot_vote_again(error, retries) from None
                 raise
 
-        votes = self._persist("The selection of rows", try_voting, retries)
-        self._reliable = votes.reliable
-        return unpack_rows(votes.opened.rows, self.setup)
+        result = self._persist("The selection of rows", try_voting, retries)
+        self._reliable = result.reliable
+        rows = unpack_rows(result.opened.rows, self.setup)
+        packed = result.opened.votes.data if result.opened.votes else b""
+        return rows, unpack_votes(packed, count=len(rows))
 
     def _check_that_enough_can_vote(self, clients: Sequence[str], cost: float) -> None:
         able = self.spending.able(clients, cost)

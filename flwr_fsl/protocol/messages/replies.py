@@ -29,7 +29,7 @@ class Problem(Record, frozen=True):
     text: str
 
 
-class Opened(Record, frozen=True):
+class Opened(Record, frozen=True, omit_defaults=True):
     """The public part of a sum. Every honest database reports the same."""
 
     # The summed counts and metrics.
@@ -42,6 +42,8 @@ class Opened(Record, frozen=True):
     staged: Commit | None = None
     # If a union's sketch was too small: about how many rows the union has.
     overflow: Count = 0
+    # In a selection: the noisy vote of each row that was found.
+    votes: Blob | None = None
 
 
 class Recalled(Record, frozen=True):

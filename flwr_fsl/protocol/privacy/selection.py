@@ -5,8 +5,10 @@ noise to the sum, and the rows that pass a threshold are the union of every roun
 """
 
 import math
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from flwr_fsl.coding.field import Field, Symbols
 from flwr_fsl.coding.fixed_point import FixedPoint
@@ -14,6 +16,10 @@ from flwr_fsl.protocol import tally
 from flwr_fsl.protocol.batch import MAX_SYMBOLS, Rows, starts
 from flwr_fsl.protocol.messages import Plan, Setup
 from flwr_fsl.protocol.vectors import VectorFormat
+
+# One for each selected row, in units of a client's whole vote. NaN for a row that needed no vote.
+Votes: TypeAlias = NDArray[np.float32]
+_PACKED = np.dtype("<f4")
 
 
 class Selection:
@@ -60,3 +66,23 @@ class Selection:
             else:
                 passed.append(own_votes > threshold)
         return np.flatnonzero(np.concatenate(passed)).astype(np.uint32)
+
+    def votes(self, total: Symbols, rows: Rows) -> Votes:
+        """The noisy totals of these rows. The votes have paid for them, so they may be shown."""
+        units = FixedPoint(self.vectors.field).to_values(total[rows])
+        votes = (units / self._norm).astype(np.float32)
+        had_a_vote = np.array([threshold is not None for threshold in self._thresholds])
+        segments = np.searchsorted(self._boundaries, rows, side="right")
+        votes[~had_a_vote[segments]] = np.nan
+        return votes
+
+
+def pack_votes(votes: Votes) -> bytes:
+    return votes.astype(_PACKED).tobytes()
+
+
+def unpack_votes(packed: bytes, count: int) -> Votes:
+    """The votes of `count` rows. All are NaN if `packed` has none, or another number of them."""
+    if len(packed) != count * _PACKED.itemsize:
+        return np.full(count, np.nan, np.float32)
+    return np.frombuffer(packed, _PACKED).astype(np.float32)

@@ -7,7 +7,7 @@ from flwr_fsl.coding.sketch import StalledError
 from flwr_fsl.protocol import tally
 from flwr_fsl.protocol.batch import join, pack_rows
 from flwr_fsl.protocol.messages import Blob, Cohort, EnvelopeKind, Open, Opened, Phase, Plan
-from flwr_fsl.protocol.privacy.selection import Selection
+from flwr_fsl.protocol.privacy.selection import Selection, pack_votes
 from flwr_fsl.protocol.roles.members import members_of, pad_of
 from flwr_fsl.protocol.roles.phases import summand_of
 from flwr_fsl.protocol.roles.router import parse_marked
@@ -40,8 +40,10 @@ def open_sum(context: TaskContext, order: Open, shares: StoredShares) -> Opened:
     if context.tag.phase is Phase.UNION:
         return _open_union(context, order.plan, counts, total.main)
     if context.tag.phase is Phase.SELECT and not order.plan.weights.void:
-        rows = Selection(context.setup, order.plan).open(total.main)
-        return Opened(counts, rows=pack_rows(rows), products=Blob())
+        selection = Selection(context.setup, order.plan)
+        rows = selection.open(total.main)
+        votes = pack_votes(selection.votes(total.main, rows))
+        return Opened(counts, rows=pack_rows(rows), products=Blob(), votes=Blob(votes))
     return Opened(counts, rows=Blob(), products=Blob())
 
 
