@@ -3,6 +3,7 @@
 from experiments.protections import (
     coding,
     coordinator,
+    experiment,
     federation,
     flower,
     privacy,
@@ -21,6 +22,7 @@ __all__ = ["PROTECTIONS", "Protection"]
 PROTECTIONS = [
     *coding.PROTECTIONS,
     *coordinator.PROTECTIONS,
+    *experiment.PROTECTIONS,
     *federation.PROTECTIONS,
     *flower.PROTECTIONS,
     *privacy.PROTECTIONS,

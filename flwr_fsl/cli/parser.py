@@ -27,6 +27,7 @@ _COMMON_OVERRIDES = """common overrides, with their defaults (--show lists all):
   output_dir=outputs/<time>  resume=false
   strategies=[fsl,fedavg]   also secaggplus, and unmasked, which protects nothing
   runtime=flower            or local
+  supernodes=null           or a few, to simulate many clients on each
   databases=embedded        or servers, nodes
   protocol.E=1              databases that an eavesdropper reads
   protocol.delta=0          the fraction of the model that they may learn

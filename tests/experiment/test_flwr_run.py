@@ -123,7 +123,8 @@ def test_plain_flwr_run_takes_the_same_overrides_and_the_example_app_learns(tmp_
     with flower_cli.simulation() as connection:
         with pytest.raises(InputError, match=r"needs 6, and has 2.*num-supernodes=6"):
             flower_cli.flwr_run(ROOT, connection, config, print, log)
-        flower_cli.flwr_run(ROOT, connection, [*config, *nodes(7)], print, log)
+        packed = ["--run-config", f'overrides="{overrides} supernodes=2"']
+        flower_cli.flwr_run(ROOT, connection, [*packed, *nodes(3)], print, log)
         command = ["flwr", "run", str(ROOT / "docs/example"), "--stream", *nodes(5)]
         example = subprocess.run(
             command, env=connection.env, capture_output=True, text=True, check=True

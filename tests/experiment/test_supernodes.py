@@ -7,6 +7,9 @@ from flwr.clientapp import ClientApp
 
 from experiments.common import identical, model
 from flwr_fsl.cli.main import main
+from flwr_fsl.experiment import client_app
+from flwr_fsl.experiment.comparison import run_experiment
+from flwr_fsl.experiment.config import configuration
 from flwr_fsl.experiment.packing import packs
 from flwr_fsl.experiment.packing.grid import PackedGrid
 from flwr_fsl.experiment.packing.node import answer_pack
@@ -93,6 +96,14 @@ def test_a_run_with_database_nodes_resumes_on_other_supernodes(unpacked, tmp_pat
     overrides = ["strategies=[fsl]", "databases=nodes", "eval_every=0", *SHORT]
     run(tmp_path, *overrides, "supernodes=1", "rounds=1")
     run(tmp_path, *overrides, "supernodes=99", "resume=true")
+    path, _ = unpacked
+    assert identical(model(tmp_path), model(path))
+
+
+def test_without_the_key_a_spare_node_stays_idle(unpacked, tmp_path):
+    overrides = [*SMALL, *SHORT, "strategies=[fsl]", "eval_every=0", f"output_dir={tmp_path}"]
+    settings = configuration.load(overrides)
+    run_experiment(LocalGrid(client_app.app, settings.clients + 1), settings, print)
     path, _ = unpacked
     assert identical(model(tmp_path), model(path))
 
