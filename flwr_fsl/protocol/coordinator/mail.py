@@ -17,9 +17,9 @@ class Mail:
             for envelope in outcome.outbox:
                 if envelope.sender != sender:
                     continue
-                for receiver in envelope.receivers:
+                for position, receiver in enumerate(envelope.receivers):
                     box = self._boxes.setdefault((receiver, envelope.kind), {})
-                    box[sender] = envelope
+                    box[sender] = envelope.only_for_position(position)
 
     def drop(self, kind: EnvelopeKind) -> None:
         for receiver, held in list(self._boxes):
@@ -36,5 +36,5 @@ class Mail:
             box = self._boxes.get((receiver, kind), {})
             for sender, envelope in box.items():
                 if senders is None or sender in senders:
-                    found.append(envelope.only_for(receiver))
+                    found.append(envelope)
         return tuple(found)

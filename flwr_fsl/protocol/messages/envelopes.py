@@ -79,6 +79,10 @@ class Envelope(Record, frozen=True, omit_defaults=True):
 
     def only_for(self, receiver: str) -> "Envelope":
         """This envelope without the other receivers' names and keys."""
-        position = self.receivers.index(receiver)
+        return self.only_for_position(self.receivers.index(receiver))
+
+    def only_for_position(self, position: int) -> "Envelope":
+        """Like `only_for`, but with no search among what may be thousands of receivers."""
+        receiver = self.receivers[position]
         keys = self.keys[position : position + 1]
         return Envelope(self.kind, self.sender, (receiver,), self.body, keys, self.commitment)
