@@ -58,7 +58,7 @@ class _Job:
     """What one message asks of this client."""
 
     def __init__(self, message: Message, context: Context) -> None:
-        config = message.content.config_records["config"]
+        config = message.content["config"]
         self.settings = _decode_settings(str(config["settings"]))
         self.round = int(str(config["server-round"]))
         self.client = int(context.node_config["partition-id"])

@@ -41,7 +41,7 @@ def losses(path, strategy):
 
 @pytest.mark.parametrize(
     ("name", "weighting"),
-    [("mf", "examples"), ("mf", "uniform"), ("neumf", "per_row")],
+    [("mf", "examples"), ("mf", "uniform"), ("neumf", "per_row"), ("history", "per_row")],
 )
 def test_it_gives_fsls_model_and_metrics_up_to_rounding(name, weighting, uneven, tmp_path):
     overrides = [f"model={name}", f"protocol.weighting={weighting}", "server_lr=0.7"]
