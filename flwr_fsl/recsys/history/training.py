@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch.nn.functional import normalize
 
 from flwr_fsl.recsys.dataset import Ints
 from flwr_fsl.recsys.history.examples import Histories
+
+# A vector of zeros is divided by this in place of its length.
+_SHORTEST = 1e-12
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Steps:
     epochs: int
 
 
+@torch.inference_mode()
 def train(
     table: NDArray[np.float32],
     histories: Histories,
@@ -75,50 +78,84 @@ class _Batch:
     def __init__(self, histories: Histories, first_user: int, end_user: int) -> None:
         offsets = histories.offsets[first_user : end_user + 1]
         items = histories.items[offsets[0] : offsets[-1]]
-        self.users = end_user - first_user
-        owners = np.repeat(np.arange(self.users), offsets[1:] - offsets[:-1])
+        self._users = end_user - first_user
+        owners = np.repeat(np.arange(self._users), offsets[1:] - offsets[:-1])
         self.rows = torch.from_numpy(np.concatenate([items, histories.negatives]))
         self.owners = torch.from_numpy(owners)
         chosen = histories.chosen[first_user:end_user]
         self.chosen = torch.from_numpy(chosen[owners]) if chosen.any() else None
+
+    def sums_of_others(self, vectors: torch.Tensor) -> torch.Tensor:
+        """For each item, the sum of its user's other items' vectors. Both are (items, dim)."""
+        if self._users == 1:
+            return vectors.sum(dim=0) - vectors
+        totals = vectors.new_zeros(self._users, vectors.shape[1])
+        totals.index_add_(dim=0, index=self.owners, source=vectors)
+        return totals[self.owners] - vectors
 
 
 def _step(
     embeddings: torch.Tensor, biases: torch.Tensor, batch: _Batch, steps: Steps, trains_biases: bool
 ) -> float:
     """Train on one batch, and return the sum of its losses."""
-    own_embeddings = embeddings.index_select(dim=0, index=batch.rows).requires_grad_()
-    own_biases = biases.index_select(dim=0, index=batch.rows).requires_grad_()
-    loss = _loss(own_embeddings, own_biases, batch, steps.temperature)
-    of_embeddings, of_biases = torch.autograd.grad(loss, [own_embeddings, own_biases])
-
-    # The loss is multiplied by the temperature, so that one rate suits any temperature.
-    change = of_embeddings.mul_(steps.temperature).add_(own_embeddings.detach(), alpha=steps.l2)
-    embeddings.index_add_(dim=0, index=batch.rows, source=change, alpha=-steps.embedding_lr)
+    own_embeddings = embeddings.index_select(dim=0, index=batch.rows)
+    own_biases = biases.index_select(dim=0, index=batch.rows)
+    loss, of_embeddings, of_biases = _loss_and_gradients(
+        own_embeddings, own_biases, batch, steps.temperature
+    )
+    of_embeddings.add_(own_embeddings, alpha=steps.l2)
+    embeddings.index_add_(dim=0, index=batch.rows, source=of_embeddings.mul_(-steps.embedding_lr))
     if trains_biases:
-        rate = steps.bias_lr * steps.temperature
-        biases.index_add_(dim=0, index=batch.rows, source=of_biases, alpha=-rate)
-    return loss.item()
+        biases.index_add_(dim=0, index=batch.rows, source=of_biases.mul_(-steps.bias_lr))
+    return loss
 
 
-def _loss(
+def _loss_and_gradients(
     embeddings: torch.Tensor, biases: torch.Tensor, batch: _Batch, temperature: float
-) -> torch.Tensor:
+) -> tuple[float, torch.Tensor, torch.Tensor]:
     """The cross-entropy of each item against all negatives, summed over the items.
 
-    `embeddings` and `biases` have an entry for each of `batch.rows`.
+    `embeddings`, `biases` and their gradients have an entry for each of `batch.rows`. The gradients
+    are those of the loss times the temperature, so that one rate suits any temperature. They are
+    written out because autograd's bookkeeping takes longer than so small a step's arithmetic.
     """
-    sizes = [len(batch.owners), len(batch.rows) - len(batch.owners)]
-    items, negatives = normalize(embeddings).split_with_sizes(sizes)
-    item_biases, negative_biases = biases.split_with_sizes(sizes)
+    count = len(batch.owners)
+    rows = _Directions(embeddings)
+    items = rows.unit[:count]
+    negatives = rows.unit[count:]
+    queries = _Directions(batch.sums_of_others(items))
 
-    totals = items.new_zeros(batch.users, items.shape[1]).index_add(0, batch.owners, items)
-    others = totals.index_select(dim=0, index=batch.owners) - items
-    queries = normalize(others) / temperature
-
-    item_scores = (queries * items).sum(dim=1) + item_biases
-    negative_scores = torch.addmm(negative_biases, queries, negatives.T)
+    # `scores` is (items, 1 + negatives), with each item's own score first.
+    item_cosines = (queries.unit * items).sum(dim=1, keepdim=True)
+    item_scores = biases[:count, None].add(item_cosines, alpha=1 / temperature)
+    negative_scores = biases[count:].addmm(queries.unit, negatives.T, alpha=1 / temperature)
     if batch.chosen is not None:
-        negative_scores = negative_scores.masked_fill(batch.chosen, -torch.inf)
-    scores = torch.cat([item_scores.unsqueeze(dim=1), negative_scores], dim=1)
-    return -scores.log_softmax(dim=1)[:, 0].sum()
+        negative_scores.masked_fill_(batch.chosen, -torch.inf)
+    scores = torch.cat([item_scores, negative_scores], dim=1)
+    loss = -scores.log_softmax(dim=1)[:, 0].sum().item()
+
+    # From here on, `of_x` is the gradient with respect to x.
+    chances = scores.softmax(dim=1)
+    of_item_cosines = chances[:, :1] - 1
+    of_negative_cosines = chances[:, 1:]
+    of_queries = (of_negative_cosines @ negatives).addcmul_(of_item_cosines, items)
+    # An item is predicted itself, and is a part of the queries for its user's other items.
+    of_items = batch.sums_of_others(queries.backward(of_queries))
+    of_items.addcmul_(of_item_cosines, queries.unit)
+    of_negatives = of_negative_cosines.T @ queries.unit
+    of_embeddings = rows.backward(torch.cat([of_items, of_negatives]))
+    of_biases = torch.cat([of_item_cosines[:, 0], of_negative_cosines.sum(dim=0)])
+    return loss, of_embeddings, of_biases.mul_(temperature)
+
+
+class _Directions:
+    """Vectors, (count, dim), scaled to length 1."""
+
+    def __init__(self, vectors: torch.Tensor) -> None:
+        self._lengths = torch.linalg.vector_norm(vectors, dim=1, keepdim=True).clamp_(min=_SHORTEST)
+        self.unit = vectors / self._lengths
+
+    def backward(self, of_unit: torch.Tensor) -> torch.Tensor:
+        """The gradient with respect to the vectors, from that with respect to `unit`."""
+        along = (of_unit * self.unit).sum(dim=1, keepdim=True)
+        return of_unit.addcmul(along, self.unit, value=-1).div_(self._lengths)
