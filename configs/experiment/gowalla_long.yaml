@@ -1,0 +1,25 @@
+# @package _global_
+# experiment=gowalla with five times the rounds, and twice the dimensions and rows.
+# All rates were tuned with data.holdout=validation.
+defaults:
+  - override /data: gowalla
+  - override /model: history
+
+strategies: [fsl] # strategies=[unmasked] gives the same model sooner, and protects nothing
+clients: 29858
+clients_per_round: 1000
+supernodes: 2
+rounds: 300
+eval_every: 50
+protocol:
+  weighting: per_row
+  transfer: own_rows
+model:
+  dim: 64
+  temperature: 0.1
+train:
+  max_rows: 256
+  item_lr: 1.5
+  bias_lr_factor: 0.4
+  lr_decay: 0.9
+  l2: 0
