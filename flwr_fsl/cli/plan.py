@@ -15,6 +15,8 @@ from flwr_fsl.submodels import max_rows
 
 # The plan warns if less than this fraction of the clients' items can rise above the noise.
 _LEAST_LEARNABLE = 0.5
+# The history model needs less, since the votes give it its biases. It learns Gowalla with 0.3.
+_LEAST_LEARNABLE_FOR_HISTORY = 0.25
 # From so many clients on, a simulation with a SuperNode for each is much slower than it need be.
 _MANY_CLIENTS = 100
 _SUPERNODES_PER_CORE = 2
@@ -142,7 +144,8 @@ def _privacy(settings: Settings, costs: Costs, items: int) -> list[str]:
     }
     lines = _labelled(facts)
     lines.append(f"{lone_rows} The noise hides that client's change.")
-    if predicted.learnable < _LEAST_LEARNABLE:
+    least = _LEAST_LEARNABLE_FOR_HISTORY if settings.model.name == "history" else _LEAST_LEARNABLE
+    if predicted.learnable < least:
         lines.append(
             "Warning: the noise will drown most of the signal. Use more clients, a larger "
             "privacy.epsilon or a smaller model.dim. experiment=private is a setting that learns."

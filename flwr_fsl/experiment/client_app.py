@@ -19,7 +19,7 @@ from flwr_fsl.experiment.packing import packs
 from flwr_fsl.experiment.packing.node import answer_pack
 from flwr_fsl.flower import calls, internals
 from flwr_fsl.flower.hooks import NodeHooks
-from flwr_fsl.flower.node.handler_messages import ROWS_RECORD, SELECTED_RECORD
+from flwr_fsl.flower.node.handler_messages import ROWS_RECORD, SELECTED_RECORD, VOTES_RECORD
 from flwr_fsl.flower.node.identity import FEDERATION
 from flwr_fsl.flower.node.mod import FSLMod
 from flwr_fsl.flower.node.worker import Handler
@@ -72,7 +72,7 @@ class _Job:
         selected_by_table = message.content.array_records.get(SELECTED_RECORD)
         if selected_by_table is not None:
             self.selected = in_all_tables(from_record(selected_by_table))
-        self._votes_by_table = message.content.array_records.get("votes", ArrayRecord())
+        self._votes_by_table = message.content.array_records.get(VOTES_RECORD, ArrayRecord())
 
     def examples(self) -> Examples:
         return draw_examples(self.settings, self.client, self.round, self.selected)

@@ -10,6 +10,7 @@ from experiments.common import identical, model
 from flwr_fsl.cli.main import main
 from flwr_fsl.experiment.config import configuration
 from flwr_fsl.experiment.config.data import load_dataset
+from flwr_fsl.recsys.history.training import train
 
 TABLE = "item.weight"
 USERS = 24
@@ -101,7 +102,7 @@ def exported_scores(exported, history):
     return (known @ embeddings.T / exported["temperature"]).logsumexp(dim=0) + biases
 
 
-@pytest.mark.parametrize("privacy", [[], ["privacy.epsilon=30", "databases=nodes", "clients=24"]])
+@pytest.mark.parametrize("privacy", [[], ["privacy.epsilon=30", "databases=nodes"]])
 def test_recommend_and_export_rank_as_the_run_did(base, privacy, tmp_path, capsys):
     overrides = [*base, *privacy, "rounds=1", "model.rank_temperature=0.1"]
     summary = run(tmp_path, *overrides)
@@ -125,11 +126,38 @@ def test_recommend_and_export_rank_as_the_run_did(base, privacy, tmp_path, capsy
     assert listed == [dataset.item_ids[item] for item in best]
 
 
+def test_with_privacy_clients_and_exports_take_their_biases_from_the_votes(
+    base, tmp_path, monkeypatch
+):
+    used = []
+
+    def watched(table, histories, steps, fixed_biases):
+        used.append((histories.rows, fixed_biases))
+        return train(table, histories, steps, fixed_biases)
+
+    monkeypatch.setattr("flwr_fsl.recsys.history.training.train", watched)
+    run(tmp_path, *base, "privacy.epsilon=30", "rounds=1", "eval_every=0")
+    assert main(["export", str(tmp_path), "-o", str(tmp_path / "model.pt")]) == 0
+    biases = torch.load(tmp_path / "model.pt", weights_only=True)[TABLE][:, -1].numpy()
+    stored = json.loads((tmp_path / "fsl/history.json").read_text())
+    from_votes = np.log(np.maximum(stored["votes"], 0.01))
+    np.testing.assert_allclose(biases[stored["selected"]], from_votes, atol=1e-6)
+    assert len(used) == 6
+    assert all(np.array_equal(fixed, biases[rows]) for rows, fixed in used)
+
+
+@pytest.mark.parametrize("name", ["gowalla", "gowalla_long", "gowalla_private"])
+def test_the_gowalla_experiments_have_one_user_a_client_and_own_rows(name):
+    settings = configuration.load([f"experiment={name}"])
+    assert (settings.data.name, settings.model.name) == ("gowalla", "history")
+    assert (settings.clients, settings.protocol.transfer) == (29858, "own_rows")
+
+
 def test_rates_fall_in_a_straight_line_and_then_stay():
-    train = configuration.load(["train.lr_decay=0.9", "train.item_lr=1", "rounds=4"]).train
-    rates = [train.in_round(round).item_lr for round in range(1, 6)]
+    falling = configuration.load(["train.lr_decay=0.9", "train.item_lr=1", "rounds=4"]).train
+    rates = [falling.in_round(round).item_lr for round in range(1, 6)]
     assert rates == pytest.approx([1, 0.7, 0.4, 0.1, 0.1])
-    assert train.in_round(4).user_lr == pytest.approx(0.02)
+    assert falling.in_round(4).user_lr == pytest.approx(0.02)
     steady = configuration.load([]).train
     assert steady.in_round(40) == steady
 

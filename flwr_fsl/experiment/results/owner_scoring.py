@@ -73,7 +73,7 @@ class OwnerScoring(ClientScoring):
         if not privacy:
             return HistoryFile(temperature=temperature)
         selected = privacy["selected"][ITEM_TABLE].tolist()
-        votes = privacy.get("votes", {}).get(ITEM_TABLE)
+        votes = privacy["votes"].get(ITEM_TABLE)
         if votes is not None:
             return HistoryFile(temperature=temperature, selected=selected, votes=votes.tolist())
         # A lost journal takes the votes with it, but an earlier end of this run has stored them.
