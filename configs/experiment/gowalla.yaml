@@ -28,4 +28,4 @@ fedavg: # tuned for itself, in as many trials
   bias_lr_factor: 0.7
   lr_decay: 0.2
   temperature: 0.18
-  rank_temperature: 0.1
+  rank_temperature: 0.12

@@ -17,9 +17,10 @@ protocol:
 model:
   dim: 64
   temperature: 0.1
+  rank_temperature: 0.085
 train:
   max_rows: 256
-  item_lr: 1.5
-  bias_lr_factor: 0.4
-  lr_decay: 0.9
-  l2: 0
+  item_lr: 2.5
+  bias_lr_factor: 0.9
+  lr_decay: 0.97
+  l2: 0.001
