@@ -83,6 +83,7 @@ class PaidRun:
         # The ledger. An answer counts when it leaves its client, whether or not it arrives.
         self.paid = defaultdict[str, float](float)
         self.answers = Counter[str]()
+        self.sums = defaultdict[str, set](set)  # by client: the rounds and phases that it paid for
         self.closed = defaultdict[str, dict](dict)  # by client and attempt: the answer's cost
 
     def go(self) -> None:
@@ -121,6 +122,10 @@ class PaidRun:
         votes = 1 if self._vote_noise else 0
         return max(0, self.answers[client] - self.turns(client) - votes)
 
+    def repeated(self, client: str) -> int:
+        """How many answers a client has paid for, beyond one for each sum."""
+        return self.answers[client] - len(self.sums[client])
+
     def own_count(self, client: str) -> float:
         role = self._roles.get(client)
         return role.state.budget.spent if role else 0.0
@@ -153,6 +158,7 @@ class PaidRun:
         order = task.order
         if isinstance(order, Answer) and order.plan.noise and not reply.outcomes[0].problem:
             self.answers[party] += 1
+            self.sums[party].add((task.tag.round, task.tag.phase))
             self.paid[party] += order.plan.noise.cost
         if isinstance(order, Close) and order.plan.noise:
             for client in set().union(*order.groups):

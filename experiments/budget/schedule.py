@@ -4,6 +4,7 @@ The manual's promises are checked against a ledger that is kept outside the prot
 
 - No client pays more than its budget, and its own count is what it has paid.
 - Each outage or crash costs a healthy client at most one extra answer. Faulty clients cost it none.
+  A client whose own replies are lost also pays for the turns that it would have had anyway.
 - The coordinator counts nothing that was not paid, and all that went into a sum.
 - The model is the sum of the committed answers. Every planned round trains, unless a client's
   spare turns are used up or the rule on repeated sums has a round skipped.
@@ -70,24 +71,27 @@ def run_schedule(seed: int) -> tuple[str, dict]:
 
     healthy = [client for client in run.names if client not in faulty]
     mishaps = len([outage for outage in outages if outage.begun]) + len(crashes)
+    unheard = set().union(*(outage.parties for outage in outages if outage.loses_replies))
+    extras = [run.repeated(c) if c in unheard else run.extra(c) for c in healthy]
     events = {
         "outages": mishaps - len(crashes),
         "crashes": len(crashes),
         "stops": stops,
         "faulty_clients": len(faulty),
-        "extra_answers": sum(map(run.extra, healthy)),
+        "extra_answers": sum(extras),
         "skipped_rounds": run.rounds - run.trained,
     }
-    return _judge(run, healthy, mishaps), events
+    return _judge(run, extras, mishaps), events
 
 
-def _judge(run: PaidRun, healthy: list[str], mishaps: int) -> str:
+def _judge(run: PaidRun, extras: list[int], mishaps: int) -> str:
+    """`extras` has the extra answers of each healthy client."""
     for client in run.names:
         if not run.within_budget(client):
             return "a client has passed its budget"
         if abs(run.own_count(client) - run.paid[client]) > _TOLERANCE:
             return "a client's count is not what it has paid"
-    if max(map(run.extra, healthy)) > mishaps:
+    if max(extras) > mishaps:
         return "a healthy client has paid too much for the faults"
 
     reported = run.coordinator.spending.epsilon
