@@ -163,3 +163,15 @@ def test_a_reply_under_other_names_is_refused_with_both():
     strategy = FSL(model=model, private=["user"], fraction_evaluate=0)
     with pytest.raises(RunStoppedError, match=r"user._orig_mod.weight .* has user.weight"):
         strategy.start(LocalGrid(client_app(train, FSLMod()), 3), record(**arrays_in(model)), 1)
+
+
+def test_names_from_a_generator_hold_for_every_start():
+    def train(message, context):
+        return reply(message, {name: array + 1 for name, array in arrays_of(message).items()})
+
+    arrays = record(own=np.zeros(2, np.float32), shared=np.zeros(2, np.float32))
+    strategy = FSL(private=(name for name in ["own"]), fraction_evaluate=0)
+    for _ in range(2):
+        result = strategy.start(LocalGrid(client_app(train, FSLMod()), 3), arrays, 1)
+        assert arrays_of(result.arrays)["own"].tolist() == [0, 0]
+        assert arrays_of(result.arrays)["shared"].tolist() == pytest.approx([1, 1])

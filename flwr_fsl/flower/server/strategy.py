@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import logging
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from fractions import Fraction
 from os import PathLike
 from pathlib import Path
@@ -163,8 +163,8 @@ class FSL(Strategy):
         self._options = Options(
             parameters=parameters,
             structure=Structure() if model is None else inspect(model),
-            tables=tables,
-            private=private,
+            tables=_kept(tables),
+            private=_kept(private),
             fraction_bits=fraction_bits,
             server_lr=server_lr,
             transfer=transfer,
@@ -357,3 +357,8 @@ def _check_start(
 
 def _absolute(path: str | PathLike[str] | None) -> Path | None:
     return Path(path).absolute() if path else None
+
+
+def _kept(names: Sequence[str]) -> Sequence[str]:
+    """An iterator is read once and for all, or a second `start` would find no private arrays."""
+    return tuple(names) if isinstance(names, Iterator) else names
