@@ -27,6 +27,7 @@ from flwr_fsl.protocol.messages import (
     Deal,
     Inspect,
     Open,
+    Phase,
     Query,
     Route,
     database_address,
@@ -104,8 +105,11 @@ def _judge(run: PaidRun, extras: list[int], mishaps: int) -> str:
 
     if not run.model_is_right():
         return "wrong model"
-    # These runs are short, and so have one spare turn.
-    if mishaps <= 1 and run.trained < run.rounds:
+    # These runs are short, and so have one spare turn. The rule on repeated sums can only have a
+    # round skipped of which an attempt was closed.
+    closed = {tag.round for tags in run.closed.values() for tag in tags if tag.phase is Phase.WRITE}
+    skipped = {entry.commit.round for entry in run.sandbox.journal.entries[1:] if not entry.clients}
+    if mishaps <= 1 and skipped - closed:
         return "a planned round did not train"
     return "right"
 
