@@ -114,13 +114,22 @@ class PaidRun:
         """How many rounds have changed the model."""
         return len([entry for entry in self.sandbox.journal.entries if entry.clients])
 
+    @property
+    def skipped(self) -> set[int]:
+        rounds = self.sandbox.journal.entries[1:]
+        return {entry.commit.round for entry in rounds if not entry.clients}
+
     def turns(self, client: str) -> int:
         return len([entry for entry in self.sandbox.journal.entries if client in entry.clients])
 
     def extra(self, client: str) -> int:
-        """How many answers a client has paid for, beyond one vote and its committed turns."""
+        """How many answers a client has paid for, beyond one vote and its committed turns.
+
+        Its turn in a round that was then skipped was planned too, and is no extra.
+        """
         votes = 1 if self._vote_noise else 0
-        return max(0, self.answers[client] - self.turns(client) - votes)
+        skipped = [round for round in self.skipped if (round, Phase.WRITE) in self.sums[client]]
+        return max(0, self.answers[client] - self.turns(client) - len(skipped) - votes)
 
     def repeated(self, client: str) -> int:
         """How many answers a client has paid for, beyond one for each sum."""

@@ -108,8 +108,7 @@ def _judge(run: PaidRun, extras: list[int], mishaps: int) -> str:
     # These runs are short, and so have one spare turn. The rule on repeated sums can only have a
     # round skipped of which an attempt was closed.
     closed = {tag.round for tags in run.closed.values() for tag in tags if tag.phase is Phase.WRITE}
-    skipped = {entry.commit.round for entry in run.sandbox.journal.entries[1:] if not entry.clients}
-    if mishaps <= 1 and skipped - closed:
+    if mishaps <= 1 and run.skipped - closed:
         return "a planned round did not train"
     return "right"
 
