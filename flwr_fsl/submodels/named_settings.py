@@ -28,14 +28,17 @@ def find_tables(tables: Iterable[str], known: ArrayNames, problems: list[str]) -
 def find_private(private: Iterable[str], known: ArrayNames, problems: list[str]) -> set[str]:
     """The names of the arrays that stay on the clients.
 
-    A pattern may also name an array of the module that the user has left out of `initial_arrays`.
+    A pattern may also name an array of the module that the user has left out of `initial_arrays`,
+    unless some shared array there could be that one under another name.
     """
     patterns = list(private)
     found: set[str] = set()
     for pattern in patterns:
         found |= matching(pattern, known.in_arrays)
 
+    unexplained = [name for name in known.unexplained if name not in found]
     for pattern in patterns:
+        left_out = sorted(matching(pattern, known.left_out))
         missed = known.missed_by(pattern)
         exposed = {name: alias for name, alias in missed.items() if name not in found}
         if not matching(pattern, [*known.in_arrays, *known.in_model]):
@@ -45,6 +48,13 @@ def find_private(private: Iterable[str], known: ArrayNames, problems: list[str])
                 f"In private, {_misses(pattern, exposed)}, and would be shared. Add "
                 f"{list(exposed)} to private. If that is wrong, take {pattern!r} out, and list "
                 "the private arrays by their full names in initial_arrays."
+            )
+        elif left_out and unexplained:
+            problems.append(
+                f"In private, {pattern!r} means {left_out}, which initial_arrays lacks. But it has "
+                f"{unexplained}, which the model lacks, and which would be shared. Take "
+                f"{pattern!r} out, and list the private arrays by their full names in "
+                "initial_arrays. An array that is not there need not be listed."
             )
 
     for names in known.ties:

@@ -84,9 +84,22 @@ class ArrayNames:
                 self._aliases[array_name].append(model_name)
         for tied in ties:
             self._add_tie(tied, counterparts)
-        for name in array_shapes:
-            if unwrapped(name) not in array_shapes:
-                self._aliases[name].append(unwrapped(name))
+
+        # These are the module's names that have just one counterpart, of their own shape.
+        self.renamed: dict[str, str] = {}
+        for model_name, array_names in counterparts.items():
+            if len(array_names) == 1 and extra[array_names[0]] == absent[model_name]:
+                self.renamed[model_name] = array_names[0]
+        # These are the module's names for which no array seems to stand, and the arrays that stand
+        # for no name. One of the former may yet be one of the latter, in another shape.
+        placed = set(self.aliases_of(array_shapes))
+        self.left_out = [name for name in absent if name not in placed]
+        self.unexplained = _unexplained(extra, counterparts)
+
+        for name, aliases in self._aliases.items():
+            for known_name in [name, *aliases]:
+                shorter = _with_fewer_wrappers(known_name)
+                aliases += [alias for alias in shorter if alias not in array_shapes]
 
     def missed_by(self, pattern: str) -> dict[str, str]:
         """The arrays that a pattern fits only under another name, each with that name."""
@@ -125,25 +138,54 @@ def _counterparts(
     for name in extra:
         by_plain_name.setdefault(unwrapped(name), []).append(name)
 
-    found = {}
-    for model_name in absent:
-        plain = unwrapped(model_name)
-        # Only this first kind of match is certain.
-        found[model_name] = by_plain_name.get(plain, [])
-        if not found[model_name]:
-            found[model_name] = [name for name in extra if _differ_by_prefix(plain, name)]
+    # Only this first kind of match is certain, so its arrays are no candidates for other names.
+    found = {name: by_plain_name.get(unwrapped(name), []) for name in absent}
+    certain = {name for names in found.values() for name in names}
+    open_names = [name for name in absent if not found[name]]
+    for array_name in extra:
+        if array_name not in certain:
+            for model_name in _nearest_but_for_a_prefix(array_name, open_names):
+                found[model_name] = [*found[model_name], array_name]
 
     # Arrays may also be numbered or renamed, and then only their shapes are left to go by.
-    explained = {names[0] for names in found.values() if len(names) == 1}
-    unexplained = [name for name in extra if name not in explained]
+    unexplained = _unexplained(extra, found)
     for model_name, shape in absent.items():
         if not found[model_name]:
             found[model_name] = [name for name in unexplained if extra[name] == shape]
     return found
 
 
-def _differ_by_prefix(one: str, other: str) -> bool:
-    return one.endswith(f".{other}") or other.endswith(f".{one}")
+def _unexplained(extra: Iterable[str], counterparts: Mapping[str, list[str]]) -> list[str]:
+    """Those of the `extra` arrays that are not the one counterpart of any name."""
+    explained = {names[0] for names in counterparts.values() if len(names) == 1}
+    return [name for name in extra if name not in explained]
+
+
+def _nearest_but_for_a_prefix(array_name: str, model_names: Iterable[str]) -> list[str]:
+    """Of the names that differ from this one only by a prefix, those that share the most with it.
+
+    Thus `net.fc.bias` is taken for `fc.bias`, and not also for `bias`.
+    """
+    shared_lengths = {}
+    for model_name in model_names:
+        plain = unwrapped(model_name)
+        if plain.endswith(f".{array_name}") or array_name.endswith(f".{plain}"):
+            shared_lengths[model_name] = min(len(plain), len(array_name))
+    longest = max(shared_lengths.values(), default=0)
+    return [name for name, length in shared_lengths.items() if length == longest]
+
+
+def _with_fewer_wrappers(name: str) -> list[str]:
+    """The name with any of its wrappers' parts left out, since a user may know of only some."""
+    variants: list[list[str]] = [[]]
+    for part in name.split("."):
+        with_part = [[*variant, part] for variant in variants]
+        if part in _WRAPPERS:
+            variants += with_part
+        else:
+            variants = with_part
+    names = dict.fromkeys(".".join(variant) for variant in variants)
+    return [shorter for shorter in names if shorter != name]
 
 
 def _matches(pattern: str, name: str) -> bool:

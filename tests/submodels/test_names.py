@@ -109,9 +109,62 @@ def test_a_private_array_is_not_shared_under_a_name_that_is_tied_to_it():
 @pytest.mark.parametrize("prefix", ["", "module.", "net."])
 def test_a_private_array_may_be_left_out_of_the_initial_arrays(prefix):
     model = make_model(items=4)  # The shapes alone do not tell the two arrays apart.
-    arrays = {f"{prefix}item.weight": arrays_in(model)["item.weight"], "more": np.zeros(3)}
+    arrays = {f"{prefix}item.weight": arrays_in(model)["item.weight"]}
     layout = describe(arrays, inspect(model), private=["user"])
     assert [array.name for array in layout.shared] == list(arrays) and not layout.private
+    # An array that the model does not explain might be the private one.
+    arrays["more"] = np.zeros(3)
+    assert "need not be listed" in refusal(arrays, model=model, private=["user"])
+    layout = describe(arrays, inspect(model))
+    assert [array.name for array in layout.shared] == list(arrays)
+
+
+@pytest.mark.parametrize("prefix", ["module.", "net."])
+def test_a_left_out_array_is_not_taken_for_one_whose_name_ends_alike(prefix):
+    model = nn.ModuleDict({"fc": nn.Linear(8, 3)})
+    model.bias = nn.Parameter(torch.zeros(3))
+    arrays = {prefix + name: array for name, array in arrays_in(model).items()}
+    assert f"Add {[prefix + 'bias']}" in refusal(arrays, model=model, private=["bias"])
+    del arrays[prefix + "bias"]
+    layout = describe(arrays, inspect(model), private=["bias"])
+    assert [array.name for array in layout.shared] == list(arrays)
+
+
+@pytest.mark.parametrize(
+    "shapes",
+    [
+        {"0": (8,), "1": (18,)},
+        {"users": (6, 2), "item.weight": (9, 2)},
+        {"users": (9, 2), "items": (9, 2)},
+    ],
+    ids=["flat", "more users", "as many users as items"],
+)
+def test_a_private_array_under_another_name_and_shape_is_refused(shapes):
+    model = make_model()
+    arrays = {name: np.zeros(shape, np.float32) for name, shape in shapes.items()}
+    name = next(iter(arrays))
+    text = refusal(arrays, model=model, private=["user"])
+    assert "['user.weight']" in text and repr(name) in text and "Take 'user' out" in text
+    assert largest_shared_step(arrays, name, model=model, private=[name]) == 0
+
+
+@pytest.mark.parametrize("with_model", [False, True])
+def test_a_pattern_that_knows_only_some_wrappers_is_refused(with_model):
+    compiled = make_model()
+    compiled["user"] = wrapped("_orig_mod", compiled["user"])
+    model = nn.DataParallel(nn.ModuleDict({"a": make_model(), "b": compiled}))
+    arrays = arrays_in(model)
+    options = {"model": model} if with_model else {}
+    pattern = "module.*.user.weight"
+    missed = "module.b.user._orig_mod.weight"
+    assert f"Add {[missed]}" in refusal(arrays, private=[pattern], **options)
+    assert largest_shared_step(arrays, missed, private=[pattern, missed], **options) == 0
+
+
+def test_a_pattern_for_all_below_a_wrapper_means_no_array_beside_it():
+    model = nn.ModuleDict({"module": make_model(), "out": nn.Linear(2, 1)})
+    layout = describe(arrays_in(model), inspect(model), private=["module.*"])
+    assert [array.name for array in layout.shared] == ["out.weight", "out.bias"]
 
 
 @pytest.mark.parametrize(
