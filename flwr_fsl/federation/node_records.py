@@ -4,7 +4,7 @@ Flower forgets `context.state` when a SuperNode restarts, while the node's key s
 envelopes of before, and its data is still the same. So both records are files. The file of
 attempts is of format 1. The budget's is of format 2, and format 1 is converted as it is read.
 
-A client may keep a *spare* copy of a record in a second place. The two are merged whenever the
+A client may keep *spare* copies of a record in other places. All are merged whenever the
 record is used, so the record follows the client when the first place changes.
 """
 
@@ -14,8 +14,8 @@ import logging
 import math
 import os
 import secrets
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Generic, TypeVar
 
@@ -49,8 +49,13 @@ class Ledger(msgspec.Struct):
     payments: dict[str, float] = {}
 
     def include(self, payments: Mapping[str, float]) -> None:
-        """Count those of these payments that are not counted yet."""
-        self.payments.update(payments)
+        """Count those of these payments that are not counted yet.
+
+        Only a total of format 1 can come with two amounts, from two ages of one state folder. The
+        later, larger one includes the other.
+        """
+        for payment, cost in payments.items():
+            self.payments[payment] = max(cost, self.payments.get(payment, cost))
         self.budget.spent = math.fsum(self.payments.values())
 
     def note_spending(self) -> None:
@@ -68,37 +73,39 @@ class RecordFile(Generic[T]):
     remedy: str  # what to do about an unreadable file
 
     @contextmanager
-    def kept_in(self, path: Path | None, otherwise: T, spare: Path | None = None) -> Iterator[T]:
+    def kept_in(self, path: Path | None, otherwise: T, *spares: Path) -> Iterator[T]:
         """Lend the record at `path`, or `otherwise` if there is none.
 
         Changes are at `path` when the block ends, or else it raises `InputError`. They are also at
-        `spare`, if that can be written. Simultaneous messages take turns.
+        each of `spares` that can be written. Simultaneous messages take turns, even if they have
+        only a spare in common.
         """
         if path is None:
             yield otherwise
             return
-        try:
-            with _locked(path):
+        with ExitStack() as locks:
+            try:
+                locks.enter_context(_locked(path))
+                failures = _lock_spares(locks, path, spares)
                 record = self._load(path) if path.exists() else otherwise
                 before = None if self._is_of_earlier_format(path) else copy.deepcopy(record)
-                if spare and _is_visible(spare):
+                for spare in filter(_is_visible, spares):
                     self._merge(record, self._load(spare))
                 yield record
                 has_changed = record != before
                 if has_changed:
                     self._write(path, record)
-        except OSError as error:
-            raise InputError(
-                f"This node cannot write {path} ({error.strerror}). Check the free space, or set "
-                "fsl-state (the store, on a database) to a place that it can write."
-            ) from None
-        if spare is None or not path.exists():
-            return
-        try:
-            self._update_spare(spare, record)
-        except OSError as error:
-            if has_changed:
-                self._report_no_spare(path, spare, error)
+            except OSError as error:
+                raise InputError(
+                    f"This node cannot write {path} ({error.strerror}). Check the free space, or "
+                    "set fsl-state (the store, on a database) to a place that it can write."
+                ) from None
+            if not path.exists():
+                return
+            for spare in spares:
+                failure = failures.get(spare) or self._update_spare(spare, record)
+                if failure and has_changed:
+                    self._report_no_spare(path, spare, failure)
 
     def _merge(self, record: T, other: T) -> None:
         """Add to `record` all that only `other` knows."""
@@ -128,14 +135,15 @@ class RecordFile(Generic[T]):
     def _write(self, path: Path, record: T) -> None:
         write_whole(path, self.heading + checked.dump(record), _OWNER_ONLY)
 
-    def _update_spare(self, spare: Path, record: T) -> None:
-        with _locked(spare):
-            stored = self._load(spare) if spare.exists() else None
-            merged = copy.deepcopy(record)
-            if stored is not None:
-                self._merge(merged, stored)
-            if merged != stored or self._is_of_earlier_format(spare):
-                self._write(spare, merged)
+    def _update_spare(self, spare: Path, record: T) -> OSError | None:
+        """Bring a locked spare up to date. If that fails, return the cause."""
+        try:
+            is_current = spare.exists() and self._load(spare) == record
+            if not is_current or self._is_of_earlier_format(spare):
+                self._write(spare, record)
+        except OSError as error:
+            return error
+        return None
 
 
 class _AttemptsFile(RecordFile[Attempts]):
@@ -190,16 +198,34 @@ def _id_of_total(path: Path, spent: float) -> str:
     """The payment's id for the total in a budget's file of format 1.
 
     It must be the same at each reading, since a file that cannot be written stays of format 1. A
-    state folder is known by the attempts in it, which name their sessions. So a copy of a folder
-    counts once, and two folders that have each spent the same count twice.
+    state folder is known by the first session in which each of its keys took part. So all copies
+    and backups of a folder have one id, and folders that began apart have different ones.
     """
-    history = b""
+    origin = []
     if path.name == BUDGET_NAME:
-        history = b"".join(file.read_bytes() for file in sorted(path.parent.glob("*.attempts")))
-    if not history:
-        history = bytes(path.resolve())
-    digest = hashlib.sha256(history + repr(spent).encode()).digest()
-    return digest[:_PAYMENT_ID_BYTES].hex()
+        for file in sorted(path.parent.glob("*.attempts")):
+            sessions = ATTEMPTS._load(file).newest
+            origin.append((file.name, next(iter(sessions), "")))
+    # A count with no attempts beside it can be known only by its place and its amount.
+    identity = bytes(path.resolve()) + repr(spent).encode()
+    if origin:
+        identity = repr(origin).encode()
+    return hashlib.sha256(identity).digest()[:_PAYMENT_ID_BYTES].hex()
+
+
+def _lock_spares(locks: ExitStack, path: Path, spares: Iterable[Path]) -> dict[Path, OSError]:
+    """Add the spares' locks to that of `path`. Return the cause for each that cannot be locked."""
+    failures = {}
+    # Every process takes them in the same order, so that no two wait for each other.
+    for spare in sorted(spares):
+        # A state folder may be the home itself, and a second lock on one file would never come.
+        if os.path.realpath(spare) == os.path.realpath(path):
+            continue
+        try:
+            locks.enter_context(_locked(spare))
+        except OSError as error:
+            failures[spare] = error
+    return failures
 
 
 def _is_visible(path: Path) -> bool:

@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+from filelock import FileLock, Timeout
 
 from flwr_fsl import FSLError
 from flwr_fsl.federation import keys, node_records
@@ -26,8 +27,8 @@ CLIENTS = [f"client-{number}" for number in range(4)]
 class MovingSite(Site):
     """Four clients with one home. `charges` has the cost of every answer of any of them."""
 
-    def __init__(self, path, monkeypatch, home="home"):
-        super().__init__(path, "privacy.epsilon=8")
+    def __init__(self, path, monkeypatch, home="home", **options):
+        super().__init__(path, "privacy.epsilon=8", **options)
         self.home = path / home / "flwr-fsl"
         monkeypatch.setenv("XDG_STATE_HOME", str(path / home))
         self.charges = []
@@ -134,7 +135,58 @@ def test_a_state_folder_is_enough_without_a_home(home, site, monkeypatch, warnin
         site.new_run(20)
         assert len(site.charges) == 4 * runs
         assert site.counted("a") == pytest.approx(earlier + site.paid)
-    assert any("move that folder" in line for line in warnings) == (home != "none")
+    assert any("move that folder" in line for line in warnings)
+
+
+def test_backups_of_a_count_of_format_1_count_as_the_latest(site):
+    def store(folder, spent, newest):
+        site.store_format_1(folder, spent)
+        file = site.path / folder / "client-0/earlier.attempts"
+        file.write_bytes(b"FSLa\x01" + checked.dump({"newest": newest}))
+
+    store("latest", 0.125, {"m/write": 5, "b/write": 1})
+    store("backup", 0.0625, {"m/write": 4})
+    store("unrelated", 0.0625, {"c/write": 4})
+    for folder, earlier in [("latest", 0.125), ("backup", 0.125), ("unrelated", 0.1875)]:
+        site.move(folder)
+        site.new_run(20)
+        assert site.counted(folder) == pytest.approx(earlier + site.paid)
+
+
+def test_a_restored_folder_and_a_new_key_give_no_budget_back(tmp_path, monkeypatch):
+    site = MovingSite(tmp_path, monkeypatch, listed=False)
+    site.move("a")
+    site.new_run(20)
+    shutil.copytree(tmp_path / "a", tmp_path / "backup")
+    site.new_run(20)
+    # The second time, the backup has no trace of the key that paid last.
+    for key in "second.key", "third.key":
+        shutil.rmtree(tmp_path / "a")
+        shutil.copytree(tmp_path / "backup", tmp_path / "a")
+        keys.generate(tmp_path / key)
+        site.configs["client-0"]["fsl-key"] = str(tmp_path / key)
+        site.new_run(20)
+        assert site.counted("a") == pytest.approx(site.paid)
+    assert len(site.charges) == 16
+
+
+def test_the_copy_in_the_home_is_locked_while_a_client_pays(tmp_path):
+    spare = tmp_path / "home/key.budget"
+    other_process = FileLock(tmp_path / "home/.key.budget.lock", timeout=0)
+    with BUDGET.kept_in(tmp_path / "a/budget", Ledger(Budget()), spare) as ledger:
+        ledger.include({"payment": 0.5})
+        with pytest.raises(Timeout):
+            other_process.acquire()
+    with other_process:
+        assert spare.exists()
+    with BUDGET.kept_in(tmp_path / "b/budget", Ledger(Budget()), spare) as ledger:
+        assert ledger.budget.spent == 0.5
+
+
+def test_the_state_folder_may_be_the_home(site):
+    site.configs["client-0"]["fsl-state"] = str(site.home)
+    site.new_run(20)
+    assert site.counted(None) == pytest.approx(site.paid) and len(site.charges) == 4
 
 
 def raising(error):

@@ -31,7 +31,7 @@ class Places:
     """Where a node keeps one record. With no first place, the record is only in its context."""
 
     first: Path | None = None  # No reply leaves until the record is written here.
-    spare: Path | None = None  # A copy goes here, if it can be written.
+    spares: tuple[Path, ...] = ()  # A copy goes to each of these that can be written.
 
 
 @dataclass(repr=False)
@@ -47,6 +47,7 @@ class Node:
     other_partitions: int = 0  # how many of a simulation's partitions are databases
     attempts: Places = field(default_factory=Places)  # for the attempts that it has joined
     federation_budget: Places = field(default_factory=Places)
+    lacks_home: bool = False  # whether it has no spares only because its user has no home
 
     def budget(self, setup: Setup) -> Places:
         """Where a client counts its privacy budget.
@@ -218,17 +219,31 @@ def _client_node(
     # A simulation's keys belong to its folder, so it leaves nothing in the home.
     home = None if is_simulated else _state_home()
     attempts_name = f"{public}.attempts"
-    attempts_at_home = home / attempts_name if home else None
-    budget_at_home = home / f"{public}.budget" if home else None
-    if folder:
-        node.attempts = Places(folder / attempts_name, spare=attempts_at_home)
-        node.federation_budget = Places(folder / BUDGET_NAME, spare=budget_at_home)
+    if folder and home:
+        budgets_at_home = tuple(home / f"{own}.budget" for own in _keys_of(folder, public))
+        node.attempts = Places(folder / attempts_name, spares=(home / attempts_name,))
+        node.federation_budget = Places(folder / BUDGET_NAME, spares=budgets_at_home)
+    elif folder:
+        node.attempts = Places(folder / attempts_name)
+        node.federation_budget = Places(folder / BUDGET_NAME)
+        node.lacks_home = not is_simulated
     elif home:
-        node.attempts = Places(attempts_at_home)
-        node.federation_budget = Places(budget_at_home)
+        node.attempts = Places(home / attempts_name)
+        node.federation_budget = Places(home / f"{public}.budget")
     else:
         raise InputError(f"This node's user has no home folder. Set {STATE} in its node config.")
     return node
+
+
+def _keys_of(folder: Path, public: str) -> list[str]:
+    """A client's public key, and the former ones that have left attempts in its state folder.
+
+    If the folder is restored from a backup, only the count under a former key may be up to date.
+    """
+    stems = [file.stem for file in folder.glob("*.attempts")]
+    # A database's attempts may be in the same folder, under the name of its store.
+    former = [stem for stem in stems if len(stem) == len(public)]
+    return sorted({public, *former})
 
 
 def _make_key_if_missing(path: Path) -> None:

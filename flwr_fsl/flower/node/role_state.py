@@ -4,6 +4,7 @@ Whatever must be on disk is there when a block ends, and so before the reply lea
 """
 
 import copy
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TypeVar
@@ -17,6 +18,8 @@ from flwr_fsl.protocol import wire
 from flwr_fsl.protocol.messages import Setup
 from flwr_fsl.protocol.roles.client import ClientState
 from flwr_fsl.protocol.roles.database import DatabaseState
+
+log = logging.getLogger("flwr.fsl")
 
 State = TypeVar("State", ClientState, DatabaseState)
 
@@ -39,7 +42,7 @@ def client_state(node: Node, setup: Setup, context: Context) -> Iterator[ClientS
     try:
         with (
             _budget_counted(state, node, setup, context),
-            ATTEMPTS.kept_in(attempts.first, state.attempts, attempts.spare) as state.attempts,
+            ATTEMPTS.kept_in(attempts.first, state.attempts, *attempts.spares) as state.attempts,
         ):
             yield state
     finally:
@@ -65,15 +68,23 @@ def _budget_counted(
     if not remembered:
         in_memory.note_spending()
     try:
-        with BUDGET.kept_in(places.first, in_memory, places.spare) as ledger:
+        with BUDGET.kept_in(places.first, in_memory, *places.spares) as ledger:
             ledger.include(remembered)
             state.budget = ledger.budget
+            spent_before = ledger.budget.spent
             yield
             ledger.note_spending()
     except BaseException:
         state.budget = earlier_budget
         raise
     memory(context)[_PAYMENTS] = msgspec.msgpack.encode(ledger.payments)
+    if node.lacks_home and ledger.budget.spent > spent_before:
+        log.warning(
+            "This node's user has no home, so only %s has all that it has spent of its privacy "
+            "budget. Set XDG_STATE_HOME for a second copy, or else, if its fsl-state ever "
+            "changes, move that folder to the new place",
+            places.first,
+        )
 
 
 def _recall_payments(context: Context) -> dict[str, float]:
