@@ -167,7 +167,7 @@ def train(
     for worker in sandbox.workers.values():
         worker.trained.clear()
     if again and not journal.entries:
-        recover(journal, network, layout)
+        recover(journal, network, [layout])
     coordinator = sandbox.coordinator(network)
     if journal.entries:
         coordinator.settle(clients, scan=True)
@@ -189,7 +189,7 @@ def run_schedule(seed: int, parameters=None, faults=None) -> tuple[str, dict]:
     workers = draw_workers(numbers, *shape)
     initial = numbers.integers(-(10**7), 10**7, shape)
     layout = Layout((Shared(("table",), shape, "float32", 22),), (), (), ("table",))
-    journal = open_journal(folder=None, resume=True, parameters=parameters, layout=layout)
+    journal = open_journal(folder=None, resume=True, parameters=parameters, layouts=[layout])
     sandbox = Sandbox(journal.heading.setup, workers)
     sandbox.journal = journal
     if parameters.J == 1 and parameters.seeded and rng.random() < 0.6:

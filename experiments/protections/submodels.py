@@ -28,6 +28,27 @@ PROTECTIONS = [
         NAMES + "a_private_array_is_not_shared_under_a_name_that_is_tied_to_it",
     ),
     Protection(
+        "a pattern with one wrapper does not miss an array with two",
+        "submodels/names.py",
+        "shorter = _with_fewer_wrappers(known_name)",
+        "shorter = [unwrapped(known_name)]",
+        NAMES + "a_pattern_that_knows_only_some_wrappers_is_refused",
+    ),
+    Protection(
+        "a private array is not shared under another name and shape",
+        "submodels/named_settings.py",
+        "elif left_out and unexplained:",
+        "elif False:",
+        NAMES + "a_private_array_under_another_name_and_shape_is_refused",
+    ),
+    Protection(
+        "a padding row is known under a wrapper's name",
+        "submodels/describe.py",
+        "padding_by_table[array_name] = padding",
+        "pass",
+        "tests/submodels/test_votes.py::test_a_padding_row_gets_no_vote_under_another_name",
+    ),
+    Protection(
         "a padding row gets no vote",
         "submodels/declared_rows.py",
         "ids[np.flatnonzero(ids != table.padding)]",
@@ -37,7 +58,7 @@ PROTECTIONS = [
     Protection(
         "a client that names no row casts no vote",
         "submodels/declared_rows.py",
-        "if wanted is not None and not any(ids.size for ids in named):",
+        "if returned and not has_data and not _names_a_row(layout, returned, wanted):",
         "if False:",
         NUMBERS + "a_vote_is_within_one_of_the_vote_with_no_data",
     ),

@@ -54,44 +54,66 @@ def declared_rows(layout: Layout, wanted: IdsByTable, compact: bool) -> Rows:
     return layout.rows(chosen)
 
 
-def voted_rows(layout: Layout, wanted: IdsByTable | None) -> Rows:
-    """The rows that a client votes for. `wanted` is None if the app has no rows function.
+def voted_rows(layout: Layout, returned: Mapping[str, Any], *, has_data: bool) -> Rows:
+    """The rows that a client votes for, given what its rows function returned.
 
     The accountant assumes that a vote lies within 1 of the vote that the client would cast with no
-    data. Two votes of norm 1 can be √2 apart, so a client with no data must cast none. Thus no
-    padding row gets a vote, and a table that is left out gets one only if some row is named.
-    Without a rows function, the vote does not depend on the data.
+    data. That holds if, in each table, the latter is either empty or the same as the former. So no
+    padding row gets a vote, and a client that names arrays but no row in them casts none, unless
+    it is known to have data. Any other client votes for all of each table that it leaves out. The
+    app must see to it that a client does not leave a table out only because it has no data.
     """
-    named = [_without_padding(table, wanted) for table in layout.tables if _is_in(table, wanted)]
-    if wanted is not None and not any(ids.size for ids in named):
+    wanted = checked_ids(layout, returned)
+    if returned and not has_data and not _names_a_row(layout, returned, wanted):
         return np.zeros(0, np.uint32)
     return layout.rows(_without_padding(table, wanted) for table in layout.tables)
 
 
-def _is_in(table: Shared, wanted: IdsByTable | None) -> bool:
-    return wanted is not None and table.name in wanted
+def _names_a_row(layout: Layout, returned: Mapping[str, Any], wanted: IdsByTable) -> bool:
+    """Whether any id but a padding row's is named, be it of a private or a dense array."""
+    for table in layout.tables:
+        if table.name in wanted and _without_padding(table, wanted).size:
+            return True
+    table_names = {name for table in layout.tables for name in table.names}
+    for key, ids in returned.items():
+        if resolve(key, layout.order) not in table_names and not _is_empty(ids):
+            return True
+    return False
 
 
-def _ids_of(table: Shared, wanted: IdsByTable | None) -> NDArray[np.int64]:
-    if wanted is not None and table.name in wanted:
+def _is_empty(unchecked_ids: Any) -> bool:
+    """Ids of an array that is no table are never checked, so they may not even form an array."""
+    try:
+        return _flat(unchecked_ids).size == 0
+    except (ValueError, TypeError, RuntimeError):
+        return False
+
+
+def _ids_of(table: Shared, wanted: IdsByTable) -> NDArray[np.int64]:
+    if table.name in wanted:
         return wanted[table.name]
     return np.arange(table.shape[0], dtype=np.int64)
 
 
-def _without_padding(table: Shared, wanted: IdsByTable | None) -> NDArray[np.int64]:
+def _without_padding(table: Shared, wanted: IdsByTable) -> NDArray[np.int64]:
     ids = _ids_of(table, wanted)
     if table.padding is None:
         return ids
     return ids[np.flatnonzero(ids != table.padding)]
 
 
-def _as_ids(name: str, given: Any, rows: int) -> NDArray[np.int64]:
-    """A tensor, array, list or set as a flat array, if it holds ids of a table of `rows` rows."""
+def _flat(given: Any) -> NDArray[Any]:
+    """A tensor, array, list or set as a flat array."""
     if isinstance(given, set | frozenset):
         given = list(given)
     if hasattr(given, "cpu"):
         given = given.cpu()
-    ids = np.asarray(given).ravel()
+    return np.asarray(given).ravel()
+
+
+def _as_ids(name: str, given: Any, rows: int) -> NDArray[np.int64]:
+    """The given ids as a flat array, if they are ids of a table of `rows` rows."""
+    ids = _flat(given)
     if ids.size and (ids.dtype.kind not in "iu" or ids.min() < 0 or ids.max() >= rows):
         raise _mistake(f"its rows function must give whole numbers from 0 to {rows - 1} for {name}")
     return ids.astype(np.int64)

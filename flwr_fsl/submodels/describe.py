@@ -13,7 +13,7 @@ from flwr_fsl.protocol.messages import MAX_ROWS, MAX_WIDTH
 from flwr_fsl.submodels import fraction_bits, named_settings, statistics
 from flwr_fsl.submodels.fraction_bits import FractionBits
 from flwr_fsl.submodels.layout import Arrays, Layout, Shared, largest_magnitude
-from flwr_fsl.submodels.names import ArrayNames, Shape
+from flwr_fsl.submodels.names import ArrayNames, Shape, resolve
 
 if TYPE_CHECKING:
     import torch
@@ -103,10 +103,56 @@ def describe(
     return Layout(tuple(found_tables), tuple(dense), private=in_order, order=tuple(arrays))
 
 
+def possible_layouts(
+    arrays: Arrays,
+    structure: Structure,
+    tables: Sequence[str],
+    private: Sequence[str],
+    precision: FractionBits,
+    *,
+    with_privacy: bool,
+) -> list[Layout]:
+    """The layout of a new run, followed by the others that a stored run of this model may have.
+
+    With privacy, padding rows and ties hold even where the arrays have other names than the
+    module's. A padding row would else get votes, and each copy of a tied weight its own noise.
+    Without privacy neither does harm, and following the names would change the trained model.
+    """
+    as_named = describe(arrays, structure, tables, private, precision)
+    layouts = [as_named, without_excess(as_named)]
+    if with_privacy:
+        renamed = _under_array_names(structure, arrays, tables)
+        if renamed != structure:
+            layouts.insert(0, describe(arrays, renamed, tables, private, precision))
+    return layouts
+
+
 def without_excess(layout: Layout) -> Layout:
     """The layout with each statistic in one array, which runs of format 1 have and go on with."""
     dense = tuple(array for array in layout.dense if not array.name.endswith(statistics.EXCESS))
     return Layout(layout.tables, dense, layout.private, layout.order)
+
+
+def _under_array_names(structure: Structure, arrays: Arrays, tables: Sequence[str]) -> Structure:
+    """The structure with its ties, and the padding rows of `tables`, under the arrays' names."""
+    shapes = {name: array.shape for name, array in arrays.items()}
+    renamed = ArrayNames(shapes, structure.shapes, structure.ties).renamed
+    ties = []
+    for tied in structure.ties:
+        array_names = [renamed.get(name, name) for name in tied]
+        ties.append(list(dict.fromkeys(array_names)))
+
+    # A renamed embedding is a table only if the user lists it, or a name that is tied to it.
+    listed = {resolve(table, arrays) for table in tables}
+    for tied in ties:
+        if listed.intersection(tied):
+            listed.update(tied)
+    padding_by_table = dict(structure.tables)
+    for model_name, padding in structure.tables.items():
+        array_name = renamed.get(model_name, model_name)
+        if padding is not None and array_name in listed:
+            padding_by_table[array_name] = padding
+    return Structure(padding_by_table, ties, structure.shapes)
 
 
 def _place_in_memory(tensor: "torch.Tensor") -> object:

@@ -101,7 +101,7 @@ ITEMS = list(range(100, 200))
 ROWS_FUNCTIONS = {
     "padding": ({"a": ITEMS, "b": [7]}, {"a": [], "b": []}),
     "padded data": ({"a": ITEMS, "b": [7]}, {"a": [0], "b": [3]}),
-    "an empty dict": ({"a": [5], "b": [7]}, {}),
+    "always an empty dict": ({}, {}),
     "a table always left out": ({"a": ITEMS}, {"a": []}),
     "a table left out with no data": ({"a": [5], "b": [7]}, {"a": []}),
     "no function": (None, None),

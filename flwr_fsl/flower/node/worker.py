@@ -1,6 +1,7 @@
 """Calls an app's ordinary handlers on the protocol's behalf."""
 
 import copy
+import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -24,6 +25,14 @@ from flwr_fsl.protocol.roles.client import Update
 from flwr_fsl.protocol.task_context import RefusalError
 from flwr_fsl.submodels.declared_rows import checked_ids, declared_rows, voted_rows
 from flwr_fsl.submodels.local_model import LocalModel
+
+log = logging.getLogger("flwr.fsl")
+
+_EMPTY_VOTE = (
+    "The rows function returned an empty dict for privacy's vote, so this client votes for every "
+    "row. If it meant that it has no data, epsilon does not hold for it: return an empty list for "
+    "each table instead, or give FSLMod an examples function"
+)
 
 Handler: TypeAlias = Callable[[Message, Context], Message]
 RowsFunction: TypeAlias = Callable[[Message, Context], Mapping[str, Any]]
@@ -100,12 +109,14 @@ class HandlerWorker:
         """The rows that this client votes for in privacy's selection."""
         with self.state.lent(keep=False) as context:
             message = self._messages.without_model(SELECTION_ROUND)
-            if self._ask_examples(message, context) == 0:
+            examples = self._ask_examples(message, context)
+            if examples == 0:
                 return _no_rows()
-            if self._options.rows is None:
-                return voted_rows(self._layout, wanted=None)
-            wanted = self._options.rows(message, context)
-            return voted_rows(self._layout, checked_ids(self._layout, wanted))
+            wanted = self._options.rows(message, context) if self._options.rows else {}
+            rows = voted_rows(self._layout, wanted, has_data=examples is not None)
+            if self._options.rows and examples is None and not wanted:
+                log.warning(_EMPTY_VOTE)
+            return rows
 
     def train(
         self, round: int, rows: Rows, values: list[NDArray[np.int32]], examples: float | None

@@ -25,7 +25,7 @@ from flwr_fsl.flower.server.run import Run
 from flwr_fsl.progress import Progress
 from flwr_fsl.storage.files import exclusive
 from flwr_fsl.storage.journal import RoundJournal
-from flwr_fsl.submodels.describe import describe
+from flwr_fsl.submodels.describe import possible_layouts
 from flwr_fsl.submodels.layout import Layout
 
 
@@ -40,13 +40,15 @@ def open_run(
     overrides: Overrides,
 ) -> Iterator[Run]:
     """Give a `Run` that is ready to begin. Its folder is locked until the block ends."""
-    layout = describe(
+    layouts = possible_layouts(
         view_record(initial),
         options.structure,
         options.tables,
         options.private,
         options.fraction_bits,
+        with_privacy=options.parameters.privacy is not None,
     )
+    layout = layouts[0]
     run_class = DPRun if options.parameters.privacy else Run
     run_class.check(options, layout)
     logs.arrays(layout)
@@ -54,7 +56,7 @@ def open_run(
     with ExitStack() as stack:
         if options.folder:
             stack.enter_context(exclusive(options.folder.path))
-        journal = open_journal(options.folder, options.resume, options.parameters, layout)
+        journal = open_journal(options.folder, options.resume, options.parameters, layouts)
         instructions = _first_instructions(options, layout, initial, journal, overrides)
 
         databases = DATABASES[options.databases](options, hooks)
@@ -67,7 +69,7 @@ def open_run(
         network.directory.wait(options.clients_needed, options.parameters, options.connect_timeout)
 
         if options.resume and not journal.entries:
-            recover(journal, network, layout)
+            recover(journal, network, layouts)
         committed = len(journal.entries) - 1
         if committed > num_rounds:
             raise InputError(
@@ -76,7 +78,7 @@ def open_run(
         logs.resumed(committed, options.folder, options.sealed)
 
         # A run goes on in the layout that it began with, which may be an earlier release's.
-        stored = stored_layout(journal.heading.setup.model, layout)
+        stored = stored_layout(journal.heading.setup.model, layouts)
         instructions.handler_settings = replace(instructions.handler_settings, layout=stored)
         yield run_class(options, hooks, journal, network, initial, num_rounds)
 

@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import secrets
+from contextlib import suppress
 
 import msgspec
 import numpy as np
@@ -17,7 +18,6 @@ from flwr_fsl.protocol.parameters import Parameters, differences
 from flwr_fsl.protocol.store import Gap
 from flwr_fsl.storage.journal import Heading, RoundJournal
 from flwr_fsl.storage.sqlite_file import CorruptFileError, set_aside
-from flwr_fsl.submodels.describe import without_excess
 from flwr_fsl.submodels.layout import Layout
 
 log = logging.getLogger("flwr.fsl")
@@ -32,9 +32,13 @@ _DIGEST_CHARACTERS = 16
 
 
 def open_journal(
-    folder: RunFolder | None, resume: bool, parameters: Parameters, layout: Layout
+    folder: RunFolder | None, resume: bool, parameters: Parameters, layouts: list[Layout]
 ) -> RoundJournal:
-    """The folder's journal, or a new one. Without a folder, the journal is kept in memory."""
+    """The folder's journal, or a new one. Without a folder, the journal is kept in memory.
+
+    A new run gets the first of `layouts`, and a stored run may have any of them.
+    """
+    layout = layouts[0]
     model = f"{secrets.token_hex(_RANDOM_BYTES)}-{_digest(layout)}"
     new_heading = Heading(Setup(model, parameters, layout.segments))
     if folder is None:
@@ -51,7 +55,7 @@ def open_journal(
         )
 
     stored = journal.heading.setup
-    changes = _forbidden_changes(stored, parameters, layout)
+    changes = _forbidden_changes(stored, parameters, layouts)
     if not changes:
         journal.heading = Heading(replace(stored, parameters=parameters))
         return journal
@@ -65,22 +69,22 @@ def open_journal(
     return RoundJournal(folder.journal, new_heading)
 
 
-def stored_layout(model: str, layout: Layout) -> Layout | None:
-    """How the model with this id lays out `layout`'s arrays. It is None if it has other arrays."""
+def stored_layout(model: str, layouts: list[Layout]) -> Layout | None:
+    """The one of `layouts` that the model with this id has. It is None if it has other arrays."""
     _, _, digest = model.partition("-")
-    for candidate in (layout, without_excess(layout)):
+    for candidate in layouts:
         if _digest(candidate) == digest:
             return candidate
     return None
 
 
-def recover(journal: RoundJournal, network: Network, layout: Layout) -> None:
+def recover(journal: RoundJournal, network: Network, layouts: list[Layout]) -> None:
     """Fill an empty journal from the databases, if they hold a trained model."""
     setup = journal.heading.setup
-    found = _recall_in_either_layout(setup, network, layout)
+    found = _recall_in_any_layout(setup, network, layouts)
     if not found:
         return
-    stored = stored_layout(found.model, layout)
+    stored = stored_layout(found.model, layouts)
     if not stored:
         raise InputError(f"The run cannot be resumed: {_OTHER_LAYOUT}. Use its settings.")
 
@@ -105,26 +109,24 @@ def _has_stores(folder: RunFolder) -> bool:
     return any(stores.glob("*.sqlite"))
 
 
-def _forbidden_changes(stored: Setup, parameters: Parameters, layout: Layout) -> list[str]:
+def _forbidden_changes(stored: Setup, parameters: Parameters, layouts: list[Layout]) -> list[str]:
     """A clause for each way in which these settings contradict those of the stored run."""
     changes = []
     for name, (before, now) in differences(stored.parameters, parameters).items():
         if name not in MAY_CHANGE:
             changes.append(f"{name} was {before} and is now {now}")
-    if not stored_layout(stored.model, layout):
+    if not stored_layout(stored.model, layouts):
         changes.append(_OTHER_LAYOUT)
     return changes
 
 
-def _recall_in_either_layout(setup: Setup, network: Network, layout: Layout) -> Recalled | None:
-    """Ask the databases what they hold. If that fails, ask again in the first release's layout."""
-    try:
-        return recall(setup, network)
-    except RunStoppedError:
-        earlier = without_excess(layout)
-        if earlier == layout:
-            raise
-        return recall(replace(setup, segments=earlier.segments), network)
+def _recall_in_any_layout(setup: Setup, network: Network, layouts: list[Layout]) -> Recalled | None:
+    """Ask the databases what they hold. If that fails, ask again with the next layout's rows."""
+    *others, last = dict.fromkeys(layout.segments for layout in layouts)
+    for segments in others:
+        with suppress(RunStoppedError):
+            return recall(replace(setup, segments=segments), network)
+    return recall(replace(setup, segments=last), network)
 
 
 def _digest(layout: Layout) -> str:
