@@ -6,6 +6,8 @@ RESTARTS = "tests/flower/test_restarts.py::test_"
 SEALING = "tests/flower/test_nodes.py::test_"
 PRIVATE_RUN = "tests/flower/test_privacy.py::test_"
 FORMER_KEYS = "tests/federation/test_former_keys.py::test_"
+STAMPS = "tests/federation/test_stamps.py::test_"
+SEALED_LAYOUT = "tests/federation/test_sealed_layout.py::test_"
 ONLY_COPIES = "tests/storage/test_only_copies.py::test_"
 
 PROTECTIONS = [
@@ -68,15 +70,15 @@ PROTECTIONS = [
     Protection(
         "shares are stamped against former keys",
         "federation/sealing.py",
-        "if self._federation.former_databases:",
-        "if False:",
+        'stamp_for(self._federation) if receiver == OWNER else b""',
+        'b""',
         FORMER_KEYS + "a_former_key_cannot_alter_a_model_that_was_sealed_after_its_time",
     ),
     Protection(
         "a stamp shuts out former keys",
         "federation/owner_mail.py",
-        "self._key_lists[: position + 1]",
-        "self._key_lists",
+        "if named_as_replaced(share, senders_keys):",
+        "if False:",
         FORMER_KEYS + "a_former_key_cannot_alter_a_model_that_was_sealed_after_its_time",
     ),
     Protection(
@@ -127,5 +129,47 @@ PROTECTIONS = [
         "new = new.succeeding(old)",
         "pass",
         ONLY_COPIES + "a_simulation_that_has_lost_a_key_and_fails_leaves_its_model_readable",
+    ),
+    Protection(
+        "a stamp cannot be taken off",
+        "federation/sealing.py",
+        'return bound + digest(("stamp", stamp))',
+        "return bound",
+        STAMPS + "a_stamp_cannot_be_taken_off",
+    ),
+    Protection(
+        "stamps that clash stop the sealing",
+        "flower/server/run.py",
+        "checked_pieces(self._coordinator.export(), self.directory.database_key)",
+        "self._coordinator.export()",
+        STAMPS + "a_run_that_ends_amid_a_replacement_keeps_the_earlier_model",
+    ),
+    Protection(
+        "a false stamp does not stop the sealing",
+        "federation/stamps.py",
+        "if objectors and usable < parameters.D + parameters.A:",
+        "if objectors:",
+        STAMPS + "a_databases_stamp_cannot_stop_the_sealing_if_it_may_be_a_liar",
+    ),
+    Protection(
+        "stamps are held to the key that a node greeted with",
+        "flower/server/directory.py",
+        "key = None if node is None else self._greetings[node].key",
+        "key = None",
+        STAMPS + "a_retired_node_is_noticed_after_the_coordinator_got_the_new_file",
+    ),
+    Protection(
+        "a sealed model's layout is authenticated",
+        "federation/sealed_model.py",
+        "if not layout.belongs_to(first.setup.model):",
+        "if False:",
+        SEALED_LAYOUT + "an_edited_description_is_refused",
+    ),
+    Protection(
+        "the only copy of a trained model is kept",
+        "experiment/fsl_run.py",
+        'Outputs(Path(self._settings.output_dir)).keep_model_aside("fsl")',
+        "pass",
+        ONLY_COPIES + "a_resume_that_finds_no_shares_keeps_the_trained_model",
     ),
 ]

@@ -10,6 +10,7 @@ from flwr_fsl.experiment.config.fault_settings import Faults
 from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.experiment.faults.lying_nodes import misbehave
 from flwr_fsl.experiment.faults.network import FaultyNetwork
+from flwr_fsl.experiment.results.outputs import Outputs
 from flwr_fsl.experiment.results.recorder import Recorder
 from flwr_fsl.experiment.roll_call import Roll
 from flwr_fsl.federation.run_folder import RunFolder
@@ -91,6 +92,10 @@ class _Hooks(ServerHooks):
         return FaultyNetwork(
             network, faults, self._settings.seed, label=partition, destroy=self._destroy_store
         )
+
+    def before_first_sharing(self) -> None:
+        # No shares are left of any model that is in the folder, so its file is the only copy.
+        Outputs(Path(self._settings.output_dir)).keep_model_aside("fsl")
 
     def after_round(self, entry: Entry, costs: Mapping[str, Any]) -> None:
         self._recorder.trained(entry.commit.round, **costs, **self._facts(entry))

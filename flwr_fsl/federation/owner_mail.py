@@ -4,11 +4,10 @@ A key that was replaced may have been stolen, so two rules limit what it can sti
 
 - All shares of a piece must open under one list of database keys. Keys that were never in the
   federation file at the same time therefore do not add up.
-- A database stamps its shares with the list in its own file (see `sealing.stamped`), and they do
-  not open under any earlier list. So a replaced key cannot add its share to those that the other
-  databases sealed after the replacement.
+- A share does not open beside one whose key its stamp names as replaced (see `stamps`). So a
+  replaced key cannot add its share to those that the other databases sealed after the replacement.
 
-Shares with an earlier stamp do open, since a database may have been late to get the new file.
+A database that was late to get the new file only has a shorter stamp, so its shares do open.
 """
 
 from collections.abc import Sequence
@@ -17,7 +16,8 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from msgspec.structs import replace
 
 from flwr_fsl.federation.federation_file import Federation
-from flwr_fsl.federation.sealing import Channel, Meaning, stamped
+from flwr_fsl.federation.sealing import Channel
+from flwr_fsl.federation.stamps import named_as_replaced, shares_by_database
 from flwr_fsl.protocol.messages import OWNER, Envelope, Request, database_index
 
 
@@ -64,21 +64,19 @@ class OwnerMail:
         """The envelopes that open under the list of keys at this position in the history."""
         (task,) = piece.tasks
         channel = self._channels[position]
-        unstamped = channel.meaning(piece, task)
-        known_by_then = self._key_lists[: position + 1]
-        meanings = [unstamped, *(stamped(unstamped, keys) for keys in known_by_then)]
-        opened = [_open_with_any(channel, envelope, meanings) for envelope in task.inbox]
-        return [envelope for envelope in opened if envelope is not None]
+        meaning = channel.meaning(piece, task)
+        senders = _senders(task.inbox)
+        listed = enumerate(self._key_lists[position])
+        senders_keys = {database: key for database, key in listed if database in senders}
 
-
-def _open_with_any(
-    channel: Channel, envelope: Envelope, meanings: Sequence[Meaning]
-) -> Envelope | None:
-    for meaning in meanings:
-        opened = channel.open(envelope, meaning)
-        if opened is not None:
-            return opened
-    return None
+        opened = []
+        for _, share in shares_by_database(piece):
+            if named_as_replaced(share, senders_keys):
+                continue
+            in_the_clear = channel.open(share, meaning)
+            if in_the_clear is not None:
+                opened.append(in_the_clear)
+        return opened
 
 
 def _senders(envelopes: Sequence[Envelope]) -> set[int]:

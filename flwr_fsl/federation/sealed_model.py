@@ -113,6 +113,7 @@ def read_sealed(path: Path, key: Path, federation: Path) -> tuple[Arrays, Owner]
             description = _read_record(file, _Description)
             mail = OwnerMail(private, pinned, description.run, _CHANNELS[version])
             owner = Owner(description.layout.sizes)
+            _check_layout(description.layout, file, version)
             pieces = _opened_pieces(file, version, mail, pinned)
             arrays = assemble(description.layout, map(owner.read, pieces))
     except OSError as error:
@@ -134,6 +135,18 @@ def read_sealed(path: Path, key: Path, federation: Path) -> tuple[Arrays, Owner]
     return arrays, owner
 
 
+def _check_layout(layout: Layout, file: IO[bytes], version: int) -> None:
+    """Hold the layout, which anyone can edit, to the model's id, to which every share is bound.
+
+    It reads the id from the next piece, and leaves the file where it was.
+    """
+    start = file.tell()
+    first = _read_piece(file, version)
+    file.seek(start)
+    if not layout.belongs_to(first.setup.model):
+        raise ValueError("its description of the arrays has been altered")
+
+
 def _with_remedy(error: FSLError, mail: OwnerMail, path: Path, federation: Path) -> FSLError:
     """Add to a failure to decode which file would open the model, if a key is what it lacks."""
     if not mail.shut:
@@ -146,9 +159,10 @@ def _with_remedy(error: FSLError, mail: OwnerMail, path: Path, federation: Path)
         )
     return RunStoppedError(
         f"{error} The shares of databases {sorted(mail.shut)} were altered, or sealed with keys "
-        f"that {federation} does not have. {needed}: any party's copy from then will do. Failing "
-        "that, put each old key into a copy of today's file with `flwr-fsl federation replace "
-        "COPY --database INDEX --key OLD.pub`. Or resume the run, which seals the model again."
+        f"that {federation} does not have. {needed}. If the parties' copies differed then, take "
+        "the newest. Failing that, put each old key into a copy of today's file with `flwr-fsl "
+        "federation replace COPY --database INDEX --key OLD.pub`. Or resume the run, which seals "
+        "the model again."
     )
 
 

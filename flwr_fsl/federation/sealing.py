@@ -22,6 +22,7 @@ from msgspec.structs import replace
 from flwr_fsl.coding.field import MERSENNE_31
 from flwr_fsl.federation import keys
 from flwr_fsl.federation.federation_file import Federation
+from flwr_fsl.federation.stamps import WRAP_BYTES, stamp_for
 from flwr_fsl.protocol.binding import Binding, digest
 from flwr_fsl.protocol.messages import (
     COORDINATOR,
@@ -72,19 +73,11 @@ def derive(key: X25519PrivateKey, peer: str, purpose: str = "") -> bytes:
     return HKDF(algorithm=SHA256(), length=_KEY_BYTES, salt=None, info=info).derive(shared)
 
 
-def stamped(meaning: Meaning, database_keys: tuple[str, ...]) -> Meaning:
-    """`meaning`, with the owner's envelopes also bound to this list of the databases' keys.
-
-    Databases stamp from the first replacement on. `owner_mail` explains what that prevents.
-    """
-
-    def bound(kind: EnvelopeKind, sender: str, receiver: str) -> bytes | None:
-        facts = meaning(kind, sender, receiver)
-        if facts is None or receiver != OWNER:
-            return facts
-        return facts + digest(("database keys", database_keys))
-
-    return bound
+def _with_stamp(bound: bytes, stamp: bytes) -> bytes:
+    """What a wrap is bound to, so that nobody can change its stamp or take it off."""
+    if not stamp:
+        return bound
+    return bound + digest(("stamp", stamp))
 
 
 class Channel:
@@ -110,8 +103,6 @@ class Channel:
                 return None
             return b"%d " % self.run + facts
 
-        if self._federation.former_databases:
-            return stamped(bound, self._federation.databases)
         return bound
 
     def seal(self, envelope: Envelope, meaning: Meaning) -> Envelope:
@@ -128,7 +119,9 @@ class Channel:
             if cipher is None:
                 continue
             nonce = os.urandom(_NONCE_BYTES)
-            wraps[receiver] = Blob(nonce + cipher.encrypt(nonce, secret, associated_data=bound))
+            stamp = stamp_for(self._federation) if receiver == OWNER else b""
+            wrapped = cipher.encrypt(nonce, secret, associated_data=_with_stamp(bound, stamp))
+            wraps[receiver] = Blob(nonce + wrapped + stamp)
         return Envelope(
             kind=envelope.kind,
             sender=self._address,
@@ -153,9 +146,11 @@ class Channel:
             return None
         wrap = envelope.keys[0].data
         nonce = wrap[:_NONCE_BYTES]
+        wrapped = wrap[_NONCE_BYTES:WRAP_BYTES]
+        stamp = bytes(wrap[WRAP_BYTES:])
         ciphertext = envelope.body.data
         try:
-            secret = cipher.decrypt(nonce, wrap[_NONCE_BYTES:], associated_data=bound)
+            secret = cipher.decrypt(nonce, wrapped, associated_data=_with_stamp(bound, stamp))
             body_key = secret[:_KEY_BYTES]
             body_hash = secret[_KEY_BYTES:]
             if not hmac.compare_digest(body_hash, hashlib.sha256(ciphertext).digest()):

@@ -33,6 +33,9 @@ class ServerHooks:
         """The network that the coordinator uses. `partition` maps an address to its partition."""
         return network
 
+    def before_first_sharing(self) -> None:
+        """Called if the run starts from the initial model, as a resume that finds nothing does."""
+
     def after_round(self, entry: Entry, costs: Mapping[str, Any]) -> None:
         """Called once a round is committed. `costs` is its item of `FSL.costs`."""
 

@@ -4,6 +4,7 @@ Each table is a segment. All other shared arrays are laid end to end and cut int
 client touches.
 """
 
+import hashlib
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
@@ -23,6 +24,7 @@ Arrays: TypeAlias = dict[str, NDArray[Any]]
 # This width is part of the stored format. The usual counts of cells in a block divide it, so few
 # cells are wasted.
 _DENSE_WIDTH = 240
+_DIGEST_CHARACTERS = 16
 _HEADROOM = 2  # A suggested range is at least so many times the largest initial weight.
 _TINY = 2**-30  # This stands for the largest weight of an array of zeros.
 
@@ -105,6 +107,16 @@ class Layout(msgspec.Struct, frozen=True):
         # padding would count among the symbols that an eavesdropper does not learn.
         shapes.append((1, remainder))
         return tuple(Segment(rows, width) for rows, width in shapes if rows and width)
+
+    def digest(self) -> str:
+        """What follows the hyphen in the id of a model that has this layout."""
+        encoded = msgspec.msgpack.encode(self)
+        return hashlib.sha256(encoded).hexdigest()[:_DIGEST_CHARACTERS]
+
+    def belongs_to(self, model: str) -> bool:
+        """Whether the model with this id has exactly this layout."""
+        _, _, digest = model.partition("-")
+        return digest == self.digest()
 
     def rows(self, ids: Iterable[NDArray[Any]]) -> Rows:
         """The row numbers of each table's sorted `ids`, followed by those of all dense rows."""

@@ -107,6 +107,23 @@ def test_a_run_from_a_backup_keeps_the_sealed_model_of_a_later_round(tmp_path):
     assert_holds(backup, 2, sealed=later)
 
 
+def test_a_resume_that_finds_no_shares_keeps_the_trained_model(tmp_path, warnings):
+    data = ["data=file", f"data.path={STORED / 'ratings.csv'}", "clients=3", "eval_every=0"]
+    run = ["run", "runtime=local", "strategies=[fsl]", "databases=embedded", *data]
+    run += [f"output_dir={tmp_path}", "resume=true"]
+    model = tmp_path / "fsl/model.npz"
+    for rounds in 1, 2:
+        assert main([*run, f"rounds={rounds}"]) == 0
+    assert not kept(model)
+
+    trained = model.read_bytes()
+    remove_the_run_but_its_model(model.parent)
+    assert main([*run, "rounds=3"]) == 0
+    (old,) = kept(model)
+    assert old.read_bytes() == trained != model.read_bytes()
+    assert any(old.name in text for text in warnings)
+
+
 def test_a_run_that_fails_while_it_seals_leaves_the_old_model(tmp_path, monkeypatch):
     def interrupted(coordinator):
         yield from export(coordinator)

@@ -15,7 +15,7 @@ from flwr_fsl.errors import InputError
 from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.experiment.results import model_file
 from flwr_fsl.flower.server.resume import MAY_CHANGE
-from flwr_fsl.storage.files import write_whole
+from flwr_fsl.storage.files import keep_aside, write_whole
 from flwr_fsl.submodels.layout import Arrays
 
 FORMAT = 1
@@ -155,6 +155,13 @@ class Outputs:
 
     def write_model(self, strategy: str, arrays: Arrays) -> None:
         model_file.write_arrays(self.path / strategy / MODEL, arrays)
+
+    def keep_model_aside(self, strategy: str) -> None:
+        """Give a finished model other file names, so that a new model does not overwrite it."""
+        for name in MODEL, SELECTED:
+            path = self.path / strategy / name
+            if path.exists():
+                keep_aside(path)
 
     def write_item_ids(self, strategy: str, item_ids: Sequence[str]) -> None:
         write_whole(self.path / strategy / ITEM_IDS, _json(list(item_ids)))

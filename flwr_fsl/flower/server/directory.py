@@ -16,7 +16,7 @@ from flwr.serverapp import Grid
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.federation import keys
-from flwr_fsl.federation.federation_file import Federation
+from flwr_fsl.federation.federation_file import Federation, WatchedFederation
 from flwr_fsl.federation.sealing import CLIENT, proof
 from flwr_fsl.flower import calls
 from flwr_fsl.flower.calls import REFUSED, Call, Greeting
@@ -96,6 +96,7 @@ class NodeDirectory:
         self._exchange = exchange
         self._instructions = instructions
         self._federation = federation
+        self._federation_file = WatchedFederation(federation) if federation else None
         self._progress = progress
 
         self.lazy = rules.lazy
@@ -186,6 +187,18 @@ class NodeDirectory:
         if address not in self.nodes:
             return None
         return self._greetings[self.nodes[address]].partition
+
+    def database_key(self, database: int) -> str:
+        """The public key with which a database takes part, in a run that has a federation file.
+
+        A node goes on with the key of its greeting, even if the file has changed since.
+        """
+        node = self.nodes.get(database_address(database))
+        key = None if node is None else self._greetings[node].key
+        if key is not None:
+            return key
+        assert self._federation_file
+        return self._federation_file.current().databases[database]
 
     def wait(self, clients: int, parameters: Parameters, patience: float) -> None:
         """Wait for `clients` clients and, if the databases are nodes, for all of those.

@@ -1,11 +1,9 @@
 """Opens a run's journal, and refuses to start or resume where that could lose a model."""
 
-import hashlib
 import logging
 import secrets
 from contextlib import suppress
 
-import msgspec
 import numpy as np
 from msgspec.structs import replace
 
@@ -28,7 +26,6 @@ _OTHER_LAYOUT = "the model's arrays, tables, private parameters or fraction_bits
 # A model's id is a random part, a hyphen and a digest of its layout. The databases keep the id,
 # so a wrong layout is noticed even when the journal is lost.
 _RANDOM_BYTES = 12
-_DIGEST_CHARACTERS = 16
 
 
 def open_journal(
@@ -39,7 +36,7 @@ def open_journal(
     A new run gets the first of `layouts`, and a stored run may have any of them.
     """
     layout = layouts[0]
-    model = f"{secrets.token_hex(_RANDOM_BYTES)}-{_digest(layout)}"
+    model = f"{secrets.token_hex(_RANDOM_BYTES)}-{layout.digest()}"
     new_heading = Heading(Setup(model, parameters, layout.segments))
     if folder is None:
         return RoundJournal(path=None, heading=new_heading)
@@ -71,9 +68,8 @@ def open_journal(
 
 def stored_layout(model: str, layouts: list[Layout]) -> Layout | None:
     """The one of `layouts` that the model with this id has. It is None if it has other arrays."""
-    _, _, digest = model.partition("-")
     for candidate in layouts:
-        if _digest(candidate) == digest:
+        if candidate.belongs_to(model):
             return candidate
     return None
 
@@ -127,8 +123,3 @@ def _recall_in_any_layout(setup: Setup, network: Network, layouts: list[Layout])
         with suppress(RunStoppedError):
             return recall(replace(setup, segments=segments), network)
     return recall(replace(setup, segments=last), network)
-
-
-def _digest(layout: Layout) -> str:
-    encoded = msgspec.msgpack.encode(layout)
-    return hashlib.sha256(encoded).hexdigest()[:_DIGEST_CHARACTERS]

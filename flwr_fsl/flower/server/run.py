@@ -9,6 +9,7 @@ from flwr.serverapp.strategy import Result
 
 from flwr_fsl.coding.randomness import SystemSource
 from flwr_fsl.federation.sealed_model import write_sealed
+from flwr_fsl.federation.stamps import checked_pieces
 from flwr_fsl.flower.hooks import ServerHooks
 from flwr_fsl.flower.records import to_record, view_record
 from flwr_fsl.flower.server import lineage
@@ -100,6 +101,7 @@ class Run:
     def begin(self) -> None:
         """Share the initial model, or else bring the databases up to the last commit."""
         if not self._entries:
+            self._hooks.before_first_sharing()
             model = InitialModel(self.layout, view_record(self._initial))
             self._coordinator.share(model, self._network.databases.sender)
             return
@@ -177,7 +179,7 @@ class Run:
         owner = Owner(self.layout.sizes)
         folder = self._options.folder
         if self._options.sealed and folder:
-            pieces = self._coordinator.export()
+            pieces = checked_pieces(self._coordinator.export(), self.directory.database_key)
             write_sealed(folder.sealed_model, self._network.grid.run.run_id, self.layout, pieces)
         else:
             result.arrays = self.read_model(owner)
