@@ -33,7 +33,7 @@ from flwr_fsl.protocol.messages import (
     database_address,
 )
 from flwr_fsl.protocol.parameters import Parameters
-from flwr_fsl.protocol.privacy.accounting import epsilon_of
+from flwr_fsl.protocol.privacy.accounting import epsilon_of, limit_of
 
 _STOPS_IN_AN_OUTAGE = 2
 _TOLERANCE = 1e-9
@@ -65,6 +65,8 @@ def run_schedule(seed: int) -> tuple[str, dict]:
                 ongoing = [outage for outage in outages if outage.is_on]
                 stops += 1
                 if stops > (_STOPS_IN_AN_OUTAGE + 1) * len(outages):
+                    if _spare_is_overdrawn(run, faulty):
+                        break
                     return "stopped", {"reason": str(error)}
                 if stops % _STOPS_IN_AN_OUTAGE == 0:
                     for outage in ongoing:
@@ -83,6 +85,14 @@ def run_schedule(seed: int) -> tuple[str, dict]:
         "skipped_rounds": run.rounds - run.trained,
     }
     return _judge(run, extras, mishaps), events
+
+
+def _spare_is_overdrawn(run: PaidRun, faulty: list[str]) -> bool:
+    """Whether several mishaps have left too few healthy clients with budget for another round."""
+    healthy = [client for client in run.names if client not in faulty]
+    cost = run.coordinator.write_noise.cost
+    able = [client for client in healthy if run.paid[client] + cost <= limit_of(PRIVACY)]
+    return len(able) < run.setup.parameters.min_clients and max(map(run.extra, healthy)) > 1
 
 
 def _judge(run: PaidRun, extras: list[int], mishaps: int) -> str:

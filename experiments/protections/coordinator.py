@@ -83,9 +83,9 @@ PROTECTIONS = [
     Protection(
         "a database that has faltered is rehearsed with",
         "protocol/coordinator/dp_coordinator.py",
-        "self._reliable.issuperset(self.roster.live)",
-        "bool(self._reliable)",
-        BUDGET + "a_database_that_deals_and_never_closes_costs_one_answer_in_the_whole_run",
+        " and number > self._rehearse_until",
+        "",
+        BUDGET + "a_database_that_fails_in_one_role_only_costs_one_answer_in_the_whole_run",
     ),
     Protection(
         "a paid attempt is finished",

@@ -15,7 +15,7 @@ from flwr_fsl.protocol.batch import pack_rows
 from flwr_fsl.protocol.coordinator import answers
 from flwr_fsl.protocol.coordinator.dp_coordinator import selected_rows
 from flwr_fsl.protocol.coordinator.paid_sum import PaidSum
-from flwr_fsl.protocol.messages import Answer, Close, Deal, Inspect, Open, Route
+from flwr_fsl.protocol.messages import Answer, Close, Collect, Deal, Inspect, Open, Route
 from flwr_fsl.protocol.privacy.accounting import epsilon_of
 from flwr_fsl.protocol.store import Charge, Selected
 
@@ -221,6 +221,17 @@ def test_a_database_that_deals_and_never_closes_costs_one_answer_in_the_whole_ru
     run.go()
     assert run.trained == 8
     assert extras(run) == {1}
+
+
+def test_a_database_that_fails_in_one_role_only_costs_one_answer_in_the_whole_run(monkeypatch):
+    """With own rows, one database at a time collects answers, and that role goes round."""
+    monkeypatch.setattr(answers, "PIECE_BYTES", 1)
+    monkeypatch.setattr(answers, "_FEWEST_IN_A_PIECE", 2)
+    run = PaidRun(rounds=7, clients=3, bounds=(1,))
+    run.faults.append(Outage(["database-2"], in_round(1), order=Collect))
+    run.go()
+    assert run.trained == 7
+    assert max(extras(run)) == 1
 
 
 @pytest.mark.parametrize("habit", ["an empty pad", "silence", "says it failed"])

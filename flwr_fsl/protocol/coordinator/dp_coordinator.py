@@ -50,6 +50,8 @@ class DPCoordinator(Coordinator):
         self._spare_watch = SpareWatch(self.spending, training)
         # The databases that did all of their part in this session's last paid sum.
         self._reliable: set[int] = set()
+        self._rehearse_until = 0  # the last round that is rehearsed, whatever else is known
+        self._dropouts = self.events.database_dropouts  # as of the last paid sum
 
     @property
     def noise_factor(self) -> float:
@@ -90,7 +92,7 @@ class DPCoordinator(Coordinator):
 
     def _commit(self, written: Written) -> Entry:
         if not written.void:
-            self._reliable = written.sum.reliable
+            self._note_databases(written.sum)
         return super()._commit(written)
 
     def _new_round(self, number: int, sample: Sampler) -> TrainingRound:
@@ -105,8 +107,21 @@ class DPCoordinator(Coordinator):
             spare_watch=self._spare_watch,
             selected=selected,
         )
-        round.retries.rehearsed = self._reliable.issuperset(self.roster.live)
+        all_are_reliable = self._reliable.issuperset(self.roster.live)
+        round.retries.rehearsed = all_are_reliable and number > self._rehearse_until
         return round
+
+    def _note_databases(self, result: Sum) -> None:
+        """Take in how the databases did, in a paid sum and in the attempts before it.
+
+        A database may fail in one role only, and the roles go round. So after any trouble, as
+        many rounds are rehearsed as there are databases.
+        """
+        self._reliable = result.reliable
+        some_dropped_out = self.events.database_dropouts > self._dropouts
+        self._dropouts = self.events.database_dropouts
+        if some_dropped_out or result.reliable != result.planned:
+            self._rehearse_until = len(self.journal.entries) + self.setup.parameters.N
 
     def _vote(self, connected: Callable[[], Sequence[str]], noise: Noise) -> Rows:
         # Databases keep a selection's masks only while its round is the last that is committed.
@@ -128,7 +143,7 @@ class DPCoordinator(Coordinator):
                 raise
 
         votes = self._persist("The selection of rows", try_voting, retries)
-        self._reliable = votes.reliable
+        self._note_databases(votes)
         return unpack_rows(votes.opened.rows, self.setup)
 
     def _check_that_enough_can_vote(self, clients: Sequence[str], cost: float) -> None:

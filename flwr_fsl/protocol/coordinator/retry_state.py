@@ -29,7 +29,7 @@ is free. So these rules take the place of 5 and 6:
    a setback, after which only the missing ones are asked again. Faulty ones are found before the
    closing, and left out. After a failure, the round's clients are chosen anew.
 8. A *rehearsal* is the same sum with zeros for answers, and is free. One comes after every failure,
-   and whenever a database is there that has not done all of its part in the session's last sum.
+   when a database had no part in the session's last sum, and for N rounds after one has failed.
    Only when it has worked is anyone asked to pay, with the same clients and the same databases.
 9. A session asks a client for at most `MOST_PAYMENTS` answers to one sum. If the sum cannot do
    without that client, the run stops.
