@@ -83,6 +83,7 @@ class PaidRun:
         # The ledger. An answer counts when it leaves its client, whether or not it arrives.
         self.paid = defaultdict[str, float](float)
         self.answers = Counter[str]()
+        self.sums = defaultdict[str, set](set)  # by client: the rounds and phases that it paid for
         self.closed = defaultdict[str, dict](dict)  # by client and attempt: the answer's cost
 
     def go(self) -> None:
@@ -113,13 +114,26 @@ class PaidRun:
         """How many rounds have changed the model."""
         return len([entry for entry in self.sandbox.journal.entries if entry.clients])
 
+    @property
+    def skipped(self) -> set[int]:
+        rounds = self.sandbox.journal.entries[1:]
+        return {entry.commit.round for entry in rounds if not entry.clients}
+
     def turns(self, client: str) -> int:
         return len([entry for entry in self.sandbox.journal.entries if client in entry.clients])
 
     def extra(self, client: str) -> int:
-        """How many answers a client has paid for, beyond one vote and its committed turns."""
+        """How many answers a client has paid for, beyond one vote and its committed turns.
+
+        Its turn in a round that was then skipped was planned too, and is no extra.
+        """
         votes = 1 if self._vote_noise else 0
-        return max(0, self.answers[client] - self.turns(client) - votes)
+        skipped = [round for round in self.skipped if (round, Phase.WRITE) in self.sums[client]]
+        return max(0, self.answers[client] - self.turns(client) - len(skipped) - votes)
+
+    def repeated(self, client: str) -> int:
+        """How many answers a client has paid for, beyond one for each sum."""
+        return self.answers[client] - len(self.sums[client])
 
     def own_count(self, client: str) -> float:
         role = self._roles.get(client)
@@ -153,6 +167,7 @@ class PaidRun:
         order = task.order
         if isinstance(order, Answer) and order.plan.noise and not reply.outcomes[0].problem:
             self.answers[party] += 1
+            self.sums[party].add((task.tag.round, task.tag.phase))
             self.paid[party] += order.plan.noise.cost
         if isinstance(order, Close) and order.plan.noise:
             for client in set().union(*order.groups):

@@ -4,6 +4,7 @@ The manual's promises are checked against a ledger that is kept outside the prot
 
 - No client pays more than its budget, and its own count is what it has paid.
 - Each outage or crash costs a healthy client at most one extra answer. Faulty clients cost it none.
+  A client whose own replies are lost also pays for the turns that it would have had anyway.
 - The coordinator counts nothing that was not paid, and all that went into a sum.
 - The model is the sum of the committed answers. Every planned round trains, unless a client's
   spare turns are used up or the rule on repeated sums has a round skipped.
@@ -26,12 +27,13 @@ from flwr_fsl.protocol.messages import (
     Deal,
     Inspect,
     Open,
+    Phase,
     Query,
     Route,
     database_address,
 )
 from flwr_fsl.protocol.parameters import Parameters
-from flwr_fsl.protocol.privacy.accounting import epsilon_of
+from flwr_fsl.protocol.privacy.accounting import epsilon_of, limit_of
 
 _STOPS_IN_AN_OUTAGE = 2
 _TOLERANCE = 1e-9
@@ -63,6 +65,8 @@ def run_schedule(seed: int) -> tuple[str, dict]:
                 ongoing = [outage for outage in outages if outage.is_on]
                 stops += 1
                 if stops > (_STOPS_IN_AN_OUTAGE + 1) * len(outages):
+                    if _spare_is_overdrawn(run, faulty):
+                        break
                     return "stopped", {"reason": str(error)}
                 if stops % _STOPS_IN_AN_OUTAGE == 0:
                     for outage in ongoing:
@@ -70,24 +74,35 @@ def run_schedule(seed: int) -> tuple[str, dict]:
 
     healthy = [client for client in run.names if client not in faulty]
     mishaps = len([outage for outage in outages if outage.begun]) + len(crashes)
+    unheard = set().union(*(outage.parties for outage in outages if outage.loses_replies))
+    extras = [run.repeated(c) if c in unheard else run.extra(c) for c in healthy]
     events = {
         "outages": mishaps - len(crashes),
         "crashes": len(crashes),
         "stops": stops,
         "faulty_clients": len(faulty),
-        "extra_answers": sum(map(run.extra, healthy)),
+        "extra_answers": sum(extras),
         "skipped_rounds": run.rounds - run.trained,
     }
-    return _judge(run, healthy, mishaps), events
+    return _judge(run, extras, mishaps), events
 
 
-def _judge(run: PaidRun, healthy: list[str], mishaps: int) -> str:
+def _spare_is_overdrawn(run: PaidRun, faulty: list[str]) -> bool:
+    """Whether several mishaps have left too few healthy clients with budget for another round."""
+    healthy = [client for client in run.names if client not in faulty]
+    cost = run.coordinator.write_noise.cost
+    able = [client for client in healthy if run.paid[client] + cost <= limit_of(PRIVACY)]
+    return len(able) < run.setup.parameters.min_clients and max(map(run.extra, healthy)) > 1
+
+
+def _judge(run: PaidRun, extras: list[int], mishaps: int) -> str:
+    """`extras` has the extra answers of each healthy client."""
     for client in run.names:
         if not run.within_budget(client):
             return "a client has passed its budget"
         if abs(run.own_count(client) - run.paid[client]) > _TOLERANCE:
             return "a client's count is not what it has paid"
-    if max(map(run.extra, healthy)) > mishaps:
+    if max(extras) > mishaps:
         return "a healthy client has paid too much for the faults"
 
     reported = run.coordinator.spending.epsilon
@@ -100,8 +115,10 @@ def _judge(run: PaidRun, healthy: list[str], mishaps: int) -> str:
 
     if not run.model_is_right():
         return "wrong model"
-    # These runs are short, and so have one spare turn.
-    if mishaps <= 1 and run.trained < run.rounds:
+    # These runs are short, and so have one spare turn. The rule on repeated sums can only have a
+    # round skipped of which an attempt was closed.
+    closed = {tag.round for tags in run.closed.values() for tag in tags if tag.phase is Phase.WRITE}
+    if mishaps <= 1 and run.skipped - closed:
         return "a planned round did not train"
     return "right"
 
