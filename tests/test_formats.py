@@ -15,25 +15,41 @@ import pytest
 from experiments.common import identical, model
 from flwr_fsl import FSL, FSLMod, open_sealed
 from flwr_fsl.cli.main import main
+from flwr_fsl.experiment.results.history_file import HistoryFile
 from flwr_fsl.federation.federation_file import Federation
 from flwr_fsl.flower.grids import LocalGrid
 from tests.apps import arrays_of, assert_close, client_app, record, reply
 
 FORMATS = Path(__file__).parent / "formats"
 SETTINGS = [
-    *(
-        "runtime=local",
-        "strategies=[fsl]",
-        "databases=nodes",
-        "clients=3",
-        "model=neumf",
-        "model.dim=2",
-    ),
-    *("protocol.delta=1/2", "data=file", "data.path=ratings.csv"),
+    "runtime=local",
+    "strategies=[fsl]",
+    "databases=nodes",
+    "clients=3",
+    "model=neumf",
+    "model.dim=2",
+    "protocol.delta=1/2",
+    "data=file",
+    "data.path=ratings.csv",
 ]
 
 # From format 2 on.
 PRIVATE = [*SETTINGS, "databases=servers", "privacy.epsilon=8", "output_dir=private"]
+
+# From format 3 on. Its table is large enough for a vote.
+HISTORY = [
+    "runtime=local",
+    "strategies=[fsl]",
+    "clients=3",
+    "model=history",
+    "model.dim=2",
+    "data=synthetic",
+    "data.items=60",
+    "data.rows_per_client=8",
+    "privacy.epsilon=8",
+    "rounds=1",
+    "output_dir=history",
+]
 
 
 def write(folder):
@@ -42,11 +58,16 @@ def write(folder):
     (folder / "ratings.csv").write_text("user,item\n" + "\n".join(rows) + "\n")
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
-        main(["run", *SETTINGS, "rounds=2", "output_dir=run"])
+        main(["run", *SETTINGS, "rounds=1", "output_dir=run"])
+        # A database gets a new key, so that the federation file has a former one.
+        for suffix in "key", "pub":
+            Path(f"run/fsl/keys/database-2.{suffix}").unlink()
+        main(["run", *SETTINGS, "rounds=2", "output_dir=run", "resume=true"])
+        main(["run", *HISTORY])
         main(["run", *PRIVATE, "rounds=2"])
     for config in folder.glob("*/config.yaml"):
         config.write_text(config.read_text().replace(f"{folder.absolute()}/", ""))
-    for pattern in "*-journal", ".*lock", "curves.png", "*.log":
+    for pattern in "*-journal", ".*lock", "*.png", "*.log":
         for path in folder.rglob(pattern):
             path.unlink()
 
@@ -92,6 +113,19 @@ def test_a_stored_private_run_on_servers_keeps_its_budget(release, tmp_path, mon
     (run / "fsl/journal.sqlite").unlink()
     assert main(["run", *PRIVATE, "rounds=5", "resume=true"]) == 0
     assert json.loads((run / "summary.json").read_text())["fsl"]["events"]["skipped_rounds"] == 1
+
+
+@pytest.mark.parametrize("release", sorted(path.parent.name for path in FORMATS.glob("*/history")))
+def test_a_stored_history_model_keeps_its_votes(release, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(FORMATS / release, tmp_path / "copy"))
+    file = Path("history/fsl/history.json")
+    stored = HistoryFile.read(file.parent)
+    assert len(stored.votes) == len(stored.selected) > 0
+
+    # The journal has them too.
+    file.unlink()
+    assert main(["run", *HISTORY, "resume=true"]) == 0
+    assert HistoryFile.read(file.parent) == stored
 
 
 @pytest.mark.parametrize("journal", [True, False])
