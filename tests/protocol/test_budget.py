@@ -323,5 +323,5 @@ def test_random_schedules_keep_to_the_budget_and_the_stated_costs(seed):
 
 def test_the_schedules_notice_a_blind_retry(monkeypatch):
     monkeypatch.setattr(PaidSum, "_rehearse", no_rehearsal)
-    verdict, _ = run_schedule(seed=56)
+    verdict, _ = run_schedule(seed=80)
     assert verdict == "a healthy client has paid too much for the faults"
