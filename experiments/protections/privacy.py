@@ -55,4 +55,12 @@ PROTECTIONS = [
         "        raise refusal\n        log.warning(",
         IN_FLOWER + "nothing_that_leaves_a_client_shows_its_data_or_its_trouble",
     ),
+    Protection(
+        "a free answer touches no data",
+        "protocol/roles/dp_client.py",
+        "            self._fill_free(context, plan, vectors, answer)\n",
+        "            self.worker.own_rows()\n"
+        "            self._fill_free(context, plan, vectors, answer)\n",
+        "tests/protocol/test_budget.py::test_a_rehearsal_is_free_and_touches_no_clients_data",
+    ),
 ]

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -144,6 +145,26 @@ def test_an_outage_of_any_length_costs_one_answer_and_no_round(kind, round):
     assert "failed 12 times" in stop(run, times=2)
     mend_and_resume(run)
     assert max(extras(run)) <= 1
+
+
+@pytest.mark.parametrize("round, method", [(SELECTION, "own_rows"), (1, "train")])
+def test_a_rehearsal_is_free_and_touches_no_clients_data(round, method):
+    run = PaidRun(rounds=1, clients=3, vote=round == SELECTION)
+    worker = run.sandbox.workers["client-0"]
+    for name in "own_rows", "declare", "train":
+        setattr(worker, name, Mock(wraps=getattr(worker, name)))
+    # Every rehearsal works, and no paid attempt gets as far as its clients.
+    outage = Outage(DATABASES, in_round(round), order=Deal, paid_only=True)
+    run.faults.append(outage)
+    stop(run)
+    assert outage.begun
+    assert not (worker.own_rows.called or worker.declare.called or worker.train.called)
+    assert run.own_count("client-0") == 0
+
+    # As the control, the paid sum does use the data, and is paid for.
+    mend_and_resume(run)
+    assert getattr(worker, method).called
+    assert run.own_count("client-0") > 0
 
 
 def test_without_rehearsals_an_outage_costs_an_answer_for_each_resume(monkeypatch):
