@@ -72,7 +72,8 @@ def write_sealed(path: Path, run: int, layout: Layout, pieces: Iterable[Request]
         file.write(_MAGIC + bytes([_FORMAT]))
         _write_record(file, _Description(run, layout))
         for piece in pieces:
-            _write_record(file, wire.encode(piece))
+            # A piece is marked with the file's format, which outlives the messages' version.
+            _write_record(file, wire.encode(piece, version=_FORMAT))
         if path.exists() and not (piece and _continues(piece, path)):
             keep_aside(path)
 

@@ -11,7 +11,7 @@ import msgspec
 from flwr_fsl.errors import FSLError
 from flwr_fsl.protocol.messages import Blob
 
-WIRE_VERSION = 2
+WIRE_VERSION = 3
 MAX_HEADER_BYTES = 2**28
 # A blob of this size or more gets a frame of its own.
 _FRAME_BYTES = 2**14
@@ -23,7 +23,7 @@ class MalformedError(FSLError):
     """Bytes from a peer are not the message that they should be."""
 
 
-def encode(message: object) -> list[bytes]:
+def encode(message: object, version: int = WIRE_VERSION) -> list[bytes]:
     """The message's frames. The first is the header, whose first byte is the version."""
     large: list[bytes] = []
 
@@ -34,7 +34,7 @@ def encode(message: object) -> list[bytes]:
         large.append(blob.data)
         return len(large)
 
-    header = bytes([WIRE_VERSION]) + msgspec.msgpack.encode(message, enc_hook=place)
+    header = bytes([version]) + msgspec.msgpack.encode(message, enc_hook=place)
     return [header, *large]
 
 
