@@ -16,7 +16,7 @@ from tests.apps import TappedGrid
 
 SILENT, OFFLINE = object(), Error(ErrorCode.NODE_UNAVAILABLE, "gone")
 REFUSING = Error(ErrorCode.INVALID_FAB, "The FAB could not be verified.")
-GARBAGE = RecordDict({calls.RECORD: ArrayRecord({"0": Array("uint8", (2,), "bytes", b"\x02\xc1")})})
+GARBAGE = RecordDict({calls.RECORD: ArrayRecord({"0": Array("uint8", (2,), "bytes", b"\x03\xc1")})})
 
 
 @pytest.fixture

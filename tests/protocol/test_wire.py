@@ -22,6 +22,8 @@ from flwr_fsl.protocol.wire import MalformedError
 from tests.protocol.test_guards import paused_at
 from tests.rig import Rig
 
+VERSION = bytes([wire.WIRE_VERSION])
+
 
 @pytest.fixture(scope="module")
 def rig():
@@ -31,7 +33,7 @@ def rig():
     return rig
 
 
-@given(st.lists(st.binary(max_size=64), max_size=3), st.sampled_from([b"", b"\x02"]))
+@given(st.lists(st.binary(max_size=64), max_size=3), st.sampled_from([b"", VERSION]))
 def test_noise_is_malformed(frames, version):
     with pytest.raises(MalformedError):
         wire.decode([version + frame for frame in frames], Request)
@@ -53,11 +55,11 @@ def test_oversized_deep_foreign_and_incomplete_messages_say_what_is_wrong(monkey
     header, _ = wire.encode(Blob(bytes(20_000)))
     with pytest.raises(MalformedError, match="frame is missing"):
         wire.decode([header], Blob)
-    with pytest.raises(MalformedError, match="wire version 3"):
-        wire.decode([b"\x03" + header[1:]], Blob)
+    with pytest.raises(MalformedError, match="wire version 2"):
+        wire.decode([b"\x02" + header[1:]], Blob)
     for body in b"\x91" * 100_000, b"\xdd\xff\xff\xff\xff", b"\x81\xa8outcomes\xdd\x7f\xff\xff\xff":
         with pytest.raises(MalformedError, match="malformed"):
-            wire.decode([b"\x02" + body], Reply)
+            wire.decode([VERSION + body], Reply)
     monkeypatch.setattr(wire, "MAX_HEADER_BYTES", 100)
     with pytest.raises(MalformedError, match="over 100 bytes"):
         wire.decode([b"\x01" * 101], Reply)
