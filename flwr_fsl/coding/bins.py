@@ -71,21 +71,16 @@ class Bins:
 
         It returns each position's bin, and its slot in that bin. Both are (positions,).
         """
-        choices = self._bins[:, positions]  # (3, positions)
+        choices = self._bins[:, positions].T.tolist()  # the three bins of each position
         occupants: dict[int, int] = {}  # by bin, an index into `positions`
-        waiting = np.arange(len(positions))
-
-        # Most rows find a free bin at once. No two hashes have a bin in common, so each hash
-        # begins with all of its bins free.
-        for bins_of_hash in choices:
-            taken, first = np.unique(bins_of_hash[waiting], return_index=True)
-            occupants.update(zip(taken.tolist(), waiting[first].tolist(), strict=True))
-            waiting = np.delete(waiting, first)
-
-        if waiting.size:
-            choices_by_index = choices.T.tolist()
-            for index in waiting.tolist():
-                if not _make_room(index, choices_by_index, occupants):
+        for index, own_bins in enumerate(choices):
+            # Most rows find a free bin at once.
+            for bin in own_bins:
+                if bin not in occupants:
+                    occupants[bin] = index
+                    break
+            else:
+                if not _make_room(index, choices, occupants):
                     return None
 
         bins = np.empty(len(positions), np.intp)

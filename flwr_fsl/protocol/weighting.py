@@ -3,13 +3,13 @@
 A client weighs its own increments before it masks them, so the databases only ever add.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from flwr_fsl.coding.field import Field
+from flwr_fsl.coding.field import Field, Symbols
 from flwr_fsl.protocol.messages import Blob, WeightTotals
 
 
@@ -22,6 +22,13 @@ class Declared(msgspec.Struct):
     # If the union had multipliers: their field's prime, and cₖ for each of the client's rows.
     prime: int = 0
     multipliers: Blob = msgspec.field(default_factory=Blob)
+
+
+class OwnRows(NamedTuple):
+    """What a client knows of its rows in a write. Each array is (rows,)."""
+
+    places: NDArray[np.intp]  # in the union
+    products: NDArray[np.uint32] | None  # cₖ·countₖ, if the client has fetched those
 
 
 class ByExamples:
@@ -43,10 +50,10 @@ class ByExamples:
         return not totals.weighed and examples != declared.counted
 
     def weights(
-        self, declared: Declared, examples: float, totals: WeightTotals, places: NDArray[np.intp]
+        self, declared: Declared, examples: float, totals: WeightTotals, own: OwnRows
     ) -> NDArray[np.float64]:
-        """The weight of each of the client's rows, which stand at `places` in the union."""
-        return _fractions(part=examples, wholes=np.full(len(places), totals.examples))
+        """The weight of each of the client's rows."""
+        return _fractions(part=examples, wholes=np.full(len(own.places), totals.examples))
 
 
 class Uniform(ByExamples):
@@ -73,20 +80,29 @@ class PerRow(ByExamples):
         return False
 
     def weights(
-        self, declared: Declared, examples: float, totals: WeightTotals, places: NDArray[np.intp]
+        self, declared: Declared, examples: float, totals: WeightTotals, own: OwnRows
     ) -> NDArray[np.float64]:
         """The totals have cₖ·countₖ. Only clients know cₖ, so only they can find the count."""
         field = Field(declared.prime)
-        data = totals.products.data if totals.products else b""
-        products = field.parse(data, len(data) // field.dtype.itemsize)
-        if places.size and places[-1] >= len(products):
-            raise ValueError("the totals lack some rows")
-        multipliers = field.parse(declared.multipliers.data, len(places))
-        counts = field.multiply(products[places], field.invert(multipliers))
+        if own.products is None:
+            products = _products_at(own.places, totals, field)
+        else:
+            products = (own.products % field.prime).astype(field.dtype)
+        multipliers = field.parse(declared.multipliers.data, len(own.places))
+        counts = field.multiply(products, field.invert(multipliers))
         return _fractions(part=1, wholes=counts.astype(np.int64))
 
 
 WEIGHTINGS = {"examples": ByExamples(), "per_row": PerRow(), "uniform": Uniform()}
+
+
+def _products_at(places: NDArray[np.intp], totals: WeightTotals, field: Field) -> Symbols:
+    """The products at these places, where the totals have those of the whole union."""
+    data = totals.products.data if totals.products else b""
+    products = field.parse(data, len(data) // field.dtype.itemsize)
+    if places.size and places[-1] >= len(products):
+        raise ValueError("the totals lack some rows")
+    return products[places]
 
 
 def _fractions(part: float, wholes: NDArray[Any]) -> NDArray[np.float64]:

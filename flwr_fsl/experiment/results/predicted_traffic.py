@@ -28,6 +28,7 @@ _RECEIVER_BYTES = 12  # one address in an envelope that has several receivers
 _WRAPPED_KEY_BYTES = 94  # what sealing adds for each such receiver
 FEDAVG_HEADER_BYTES = _HEADER_BYTES / 2 + _SETTINGS_BYTES
 
+_PRODUCTS_DIGEST_BYTES = 50  # with its field's name
 _SYMBOL_BYTES = 4
 # A sketch overflows if it has fewer cells than this for each row.
 _FEWEST_CELLS_PER_ROW = 1.222
@@ -159,9 +160,11 @@ class Traffic:
         )
 
     def _products(self, union_rows: int) -> int:
-        """What one order of a write carries for `per_row`: a symbol of the union for each row."""
+        """What one order of a write carries for `per_row`: a symbol for each row, or a digest."""
         if self._parameters.weighting != "per_row":
             return 0
+        if self._bounds:
+            return _PRODUCTS_DIGEST_BYTES
         cells = cells_for(self._setup, self._clients, union_rows)
         union = union_of(self._setup, self._plan(cells=cells))
         return union_rows * union.vectors.field.dtype.itemsize
@@ -189,13 +192,17 @@ class Traffic:
         total += self._read(tables.whole)
         total += (_OWN_ROWS_ENVELOPES_SENT + self._dealers) * self._envelope
 
+        # For `per_row`, each dealer sends a product for each bin, and for each row that is whole.
+        product = _SYMBOL_BYTES if self._parameters.weighting == "per_row" else 0
+        total += self._dealers * len(tables.whole.rows) * product
+
         planes = self._read_planes(tables.union)
         for segment in tables.binned:
             bins = tables.bins(segment)
             code, rows = tables.union.parts[segment]
             # A query has a bit for each of a row's bins.
             query = HASHES * len(rows) // 8
-            fetched = self._dealers * bins.count * planes[segment] * _SYMBOL_BYTES
+            fetched = self._dealers * bins.count * (planes[segment] * _SYMBOL_BYTES + product)
             points = PointFunctions(code.field, bins.count, bins.depth, code.width, salt=b"")
             total += query + fetched + points.size
         return total

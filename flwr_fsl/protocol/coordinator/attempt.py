@@ -82,7 +82,7 @@ class Attempt:
             plan,
             round=terms.round,
             bounds=terms.bounds,
-            weights=terms.weights,
+            weights=self.transfer.totals_for_plan(terms.weights),
             arrays=terms.arrays,
             cells=terms.cells,
             server_lr=terms.server_lr,

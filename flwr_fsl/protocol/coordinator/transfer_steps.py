@@ -17,6 +17,7 @@ from flwr_fsl.protocol.coordinator.outcomes import (
 )
 from flwr_fsl.protocol.coordinator.retries import RetryError
 from flwr_fsl.protocol.messages import (
+    Blob,
     Bounds,
     EnvelopeKind,
     Fetch,
@@ -24,8 +25,10 @@ from flwr_fsl.protocol.messages import (
     Plan,
     Query,
     Task,
+    WeightTotals,
     database_address,
 )
+from flwr_fsl.protocol.transfers.row_products import without_products
 from flwr_fsl.protocol.transfers.tables import all_dealers
 
 if TYPE_CHECKING:
@@ -46,6 +49,9 @@ class TransferSteps(Protocol):
     for_reading: Kinds  # the envelopes from which a client reads its rows
     for_closing: Kinds  # what clients write to the dealers, beside their masked answers
     accused: set[int]  # the readers from which a dealer says that it got nothing usable
+
+    def totals_for_plan(self, totals: WeightTotals) -> WeightTotals:
+        """What the plan, which every client gets whole, has of the totals."""
 
     def check_plan(self, attempt: "Attempt") -> None:
         """Before the deal: raise `RetryError` if the plan's readers are not enough."""
@@ -77,6 +83,9 @@ class WholeUnionSteps:
     def __init__(self) -> None:
         self.accused: set[int] = set()
 
+    def totals_for_plan(self, totals: WeightTotals) -> WeightTotals:
+        return totals
+
     def check_plan(self, attempt: "Attempt") -> None:
         """Any reading that the roster makes will do."""
 
@@ -105,6 +114,11 @@ class OwnRowsSteps:
     def __init__(self) -> None:
         self.accused: set[int] = set()
         self._two_faced: list[int] = []  # readers that gave the dealers different ciphertexts
+        self._products: Blob | None = None
+
+    def totals_for_plan(self, totals: WeightTotals) -> WeightTotals:
+        self._products = totals.products
+        return without_products(totals)
 
     def check_plan(self, attempt: "Attempt") -> None:
         reading = attempt.plan.reading
@@ -177,7 +191,9 @@ class OwnRowsSteps:
         """Have the dealers answer these clients' queries from the readers' ciphertexts."""
         assert attempt.plan.reading
         mail = attempt.mail
-        order = Fetch(attempt.plan, tuple(clients), liars=tuple(self._two_faced))
+        order = Fetch(
+            attempt.plan, tuple(clients), liars=tuple(self._two_faced), products=self._products
+        )
         tasks = {}
         for dealer in map(database_address, sorted(attempt.dealing_databases)):
             ciphertexts = mail.to(dealer, EnvelopeKind.CIPHER)

@@ -164,6 +164,7 @@ class Fetch(Order, frozen=True):
     plan: Plan
     clients: tuple[Address, ...]
     liars: tuple[Index, ...] = ()  # at most A readers, whose ciphertext is taken as zeros
+    products: Blob | None = None  # for `per_row`: those that the plan has the digest of
 
 
 class Inspect(Order, frozen=True):

@@ -85,6 +85,8 @@ class WeightTotals(Record, frozen=True, omit_defaults=True):
     weighed: bool = False
     # For `per_row`: at each row k of the union, cₖ times the number of clients that need it.
     products: Blob | None = None
+    # With own rows, only this digest of the products is here. Clients fetch those of their rows.
+    products_digest: Blob | None = None
     # In a void sum, every client answers with zeros. It is a round that is given up, or a
     # rehearsal: with privacy, a free run of the write or selection that is about to be paid for.
     void: bool = False

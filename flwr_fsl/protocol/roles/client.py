@@ -31,10 +31,10 @@ from flwr_fsl.protocol.roles.phases import vectors_of
 from flwr_fsl.protocol.roles.plan_check import check_plan
 from flwr_fsl.protocol.roles.worker import DECAY_NOTE, Update, Worker
 from flwr_fsl.protocol.task_context import RefusalError, TaskContext, do_tasks
-from flwr_fsl.protocol.transfers.kinds import kind_of, retrieval_of, transfer_of
+from flwr_fsl.protocol.transfers.kinds import Transfer, kind_of, retrieval_of, transfer_of
 from flwr_fsl.protocol.unions.kinds import union_of
 from flwr_fsl.protocol.vectors import Vector, VectorFormat
-from flwr_fsl.protocol.weighting import WEIGHTINGS, Declared
+from flwr_fsl.protocol.weighting import WEIGHTINGS, Declared, OwnRows
 
 # These are all that it takes to run a client.
 __all__ = ["DECAY_NOTE", "Client", "ClientState", "Update", "Worker"]
@@ -241,11 +241,11 @@ class Client:
         elif not done.increments.data:
             rounded = zeros_for(context, rows)
         else:
-            places = np.searchsorted(transfer.union.rows, rows)
+            own = _own_rows(context, plan, transfer, rows)
             rounded = precision.weigh(
                 Batch(context.setup, rows),
                 increments=np.frombuffer(done.increments.data, "<f4"),
-                weights=weighting.weights(declared, examples, plan.weights, places),
+                weights=weighting.weights(declared, examples, plan.weights, own),
                 stream=(context.tag.round, self.number),
                 plan=plan,
                 counts=answer.tally,
@@ -293,6 +293,13 @@ class Client:
     def _score(self, context: TaskContext, rows: Rows, values: list[NDArray[np.int32]]) -> Update:
         """The part of an evaluation that depends on the client's data."""
         return self.worker.evaluate(context.tag.round, rows, values)
+
+
+def _own_rows(context: TaskContext, plan: Plan, transfer: Transfer, rows: Rows) -> OwnRows:
+    places = np.searchsorted(transfer.union.rows, rows)
+    if plan.weights.products_digest is None or transfer.retrieval is None:
+        return OwnRows(places, products=None)
+    return OwnRows(places, transfer.retrieval.products(context, rows))
 
 
 def zeros_for(context: TaskContext, rows: Rows) -> list[Symbols]:

@@ -115,8 +115,8 @@ class Database:
         match order:
             case Deal():
                 self._deal(context, order)
-            case Fetch(plan, clients, liars) if clients:
-                retrieval_of(context.setup, plan).fetch(context, clients, liars)
+            case Fetch(plan, clients, liars, products) if clients:
+                retrieval_of(context.setup, plan).fetch(context, clients, liars, products)
             case Inspect():
                 self._inspect(context, order)
             case Collect():

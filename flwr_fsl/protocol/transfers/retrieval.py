@@ -7,6 +7,8 @@
 3. Each dealer returns the XOR of each subset.
 4. The XOR of the two replies is the ciphertext of the client's row, which it decrypts and decodes.
 
+For `per_row`, the dealers give each row one more word, which `row_products` explains.
+
 A *word* is an encrypted symbol, of 32 bits. A subset is a bit for each slot of a bin.
 """
 
@@ -25,8 +27,9 @@ from flwr_fsl.coding.field import Symbols
 from flwr_fsl.coding.hashing import HASHES
 from flwr_fsl.coding.randomness import SEED_BYTES, Keystream, Source, words_at
 from flwr_fsl.protocol.batch import Rows, join
-from flwr_fsl.protocol.messages import EnvelopeKind, Plan, database_address
+from flwr_fsl.protocol.messages import Blob, EnvelopeKind, Plan, database_address
 from flwr_fsl.protocol.task_context import RefusalError, RowsRefusalError, TaskContext
+from flwr_fsl.protocol.transfers import row_products
 from flwr_fsl.protocol.transfers.tables import Tables, all_dealers, dealer_number
 
 Words: TypeAlias = NDArray[np.uint32]
@@ -44,11 +47,12 @@ class _Query(NamedTuple):
 
 class _Fetched(NamedTuple):
     nonce: bytes
-    sums: list[Words]  # for each binned table: (bins, all readers' words of a row)
+    sums: list[Words]  # for each binned table: (bins, all readers' words of a row and its product)
+    whole_products: Words  # for `per_row`, those of the rows that travel whole: (rows,)
 
 
 class Retrieval:
-    """The read of the binned tables. Its four public methods are the four steps."""
+    """The read of the binned tables. `serve`, `query`, `fetch` and `read` are the four steps."""
 
     def __init__(self, tables: Tables, plan: Plan) -> None:
         assert plan.reading
@@ -59,6 +63,7 @@ class Retrieval:
         self._readers = plan.reading.readers
         # For each reader in turn, this says how many planes of each segment it sends.
         self._counts = tables.union.read_counts(len(self._readers))
+        self._has_products = plan.weights.products_digest is not None
 
     def serve(
         self, context: TaskContext, planes: list[Symbols], clients: Sequence[str], random: Source
@@ -93,12 +98,23 @@ class Retrieval:
         context.send_to_databases(EnvelopeKind.QUERY, first, join(nonce, subset_seed))
         context.send_to_databases(EnvelopeKind.QUERY, second, join(nonce, flipped))
 
-    def fetch(self, context: TaskContext, clients: Sequence[str], liars: Sequence[int]) -> None:
+    def fetch(
+        self,
+        context: TaskContext,
+        clients: Sequence[str],
+        liars: Sequence[int],
+        products: Blob | None = None,
+    ) -> None:
         """A dealer sends each client the XOR of each of its subsets."""
         # Only dealers need the compiled kernels, which are slow to import.
         from flwr_fsl.coding.subset_sums import xor_subsets
 
         ciphers = self._ciphers(context, liars)
+        whole_products = []
+        if self._has_products:
+            columns = row_products.by_segment(products, self._plan.weights, self._tables.union)
+            ciphers.append([columns[segment][:, None] for segment in self._tables.binned])
+            whole_products = [columns[segment] for segment in self._whole_segments]
         seeded = dealer_number(self._plan, context.address) == 0
         parse = partial(self._parse_query, seeded=seeded)
         queries = context.gather(EnvelopeKind.QUERY, clients, parse)
@@ -112,7 +128,7 @@ class Retrieval:
             sums.append(xor_subsets(words, self._tables.bins(segment), bits))
         for number, (client, query) in enumerate(zip(clients, queries, strict=True)):
             own = [of_table[number] for of_table in sums]
-            context.send(EnvelopeKind.FETCHED, [client], join(query.nonce, *own))
+            context.send(EnvelopeKind.FETCHED, [client], join(query.nonce, *own, *whole_products))
 
     def read(self, context: TaskContext, rows: Rows) -> list[Symbols]:
         """A client decodes its rows, as (width, rows) per segment, and names no reader.
@@ -142,6 +158,30 @@ class Retrieval:
             raise RowsRefusalError(problem.kind, problem.text) from None
         return planes
 
+    def products(self, context: TaskContext, rows: Rows) -> Words:
+        """A client's products for `per_row`: (rows,)."""
+        first, second = self._replies(context)
+        matchings = self._tables.match(rows)
+        by_segment = {}
+        for table, segment in enumerate(self._tables.binned):
+            by_bin = first.sums[table][:, -1] ^ second.sums[table][:, -1]
+            by_segment[segment] = by_bin[matchings[segment].bins]
+        whole_rows = self._tables.whole.rows
+        own_rows = self._tables.union.split(rows)
+        for segment in self._whole_segments:
+            by_segment[segment] = first.whole_products[whole_rows.searchsorted(own_rows[segment])]
+        return np.concatenate([by_segment[segment] for segment in sorted(by_segment)])
+
+    def _replies(self, context: TaskContext) -> tuple[_Fetched, _Fetched]:
+        """What the two dealers have sent a client."""
+        first, second = (
+            context.majority(EnvelopeKind.FETCHED, team, self._parse_fetched)
+            for team in self._plan.dealers
+        )
+        if first.nonce != second.nonce:
+            raise ValueError("the dealers answered different queries")
+        return first, second
+
     def _ciphers(self, context: TaskContext, liars: Sequence[int]) -> list[list[Words]]:
         """What a dealer has of each reader in turn: (rows, words) for each binned table."""
         if len(liars) > context.parameters.A:
@@ -161,18 +201,14 @@ class Retrieval:
 
     def _own_ciphers(self, context: TaskContext, rows: Rows) -> dict[int, list[Words]]:
         """By binned segment, each reader's ciphertext of a client's rows: (rows, words)."""
-        first, second = (
-            context.majority(EnvelopeKind.FETCHED, team, self._parse_fetched)
-            for team in self._plan.dealers
-        )
-        if first.nonce != second.nonce:
-            raise ValueError("the dealers answered different queries")
+        first, second = self._replies(context)
         matchings = self._tables.match(rows)
         ciphers = {}
         for table, segment in enumerate(self._tables.binned):
             by_bin = first.sums[table] ^ second.sums[table]
-            ends = np.cumsum([counts[segment] for counts in self._counts])
-            ciphers[segment] = np.hsplit(by_bin[matchings[segment].bins], ends[:-1])
+            words = by_bin[matchings[segment].bins]
+            cuts = accumulate((counts[segment] for counts in self._counts), initial=0)
+            ciphers[segment] = [words[:, start:stop] for start, stop in pairwise(cuts)]
         return ciphers
 
     def _decrypt(
@@ -199,6 +235,11 @@ class Retrieval:
             else:
                 planes.append(whole[segment][:, places])
         return planes
+
+    @property
+    def _whole_segments(self) -> list[int]:
+        segments = range(len(self._tables.union.parts))
+        return [segment for segment in segments if segment not in self._tables.binned]
 
     @cached_property
     def _subset_bytes(self) -> list[int]:
@@ -230,8 +271,13 @@ class Retrieval:
         shapes = []
         for segment in self._tables.binned:
             words = sum(counts[segment] for counts in self._counts)
+            if self._has_products:
+                words += 1
             shapes.append((self._tables.bin_count(segment), words))
-        return _Fetched(data[:_NONCE_BYTES], _parse_words(shapes, memoryview(data)[_NONCE_BYTES:]))
+        whole_rows = len(self._tables.whole.rows) if self._has_products else 0
+        shapes.append((whole_rows, 1))
+        *sums, whole_products = _parse_words(shapes, memoryview(data)[_NONCE_BYTES:])
+        return _Fetched(data[:_NONCE_BYTES], sums, whole_products.ravel())
 
 
 def _parse_words(shapes: list[tuple[int, int]], data: bytes | memoryview) -> list[Words]:
