@@ -122,15 +122,15 @@ PROTECTIONS = [
     Protection(
         "no mask seeds the noise",
         "protocol/roles/dealer.py",
-        "dealt, randomness.noise_seeds,",
-        "dealt, randomness.masks,",
+        "dealt, randomness.noise_seeds)",
+        "dealt, randomness.masks)",
         PRIVACY + "the_masks_do_not_give_the_noise_away",
     ),
     Protection(
         "every dealer adds noise",
         "protocol/roles/dealer.py",
-        "if order.plan.noise:\n            noise =",
-        "if order.plan.noise and context.address != 'database-1':\n            noise =",
+        "if order.plan.noise:\n            seed =",
+        "if order.plan.noise and context.address != 'database-1':\n            seed =",
         PRIVACY + "the_model_has_the_accountants_noise_even_without_one_dealers",
     ),
     Protection(
@@ -143,8 +143,8 @@ PROTECTIONS = [
     Protection(
         "a second closing has the first one's noise",
         "protocol/roles/dealer.py",
-        "if dealt.noise is None:",
-        "if True:",
+        " and dealt.noise_cohort != cohort:",
+        ":",
         PRIVACY + "a_second_closing_has_the_same_noise_even_if_a_client_swaps_its_mask",
     ),
     Protection(

@@ -44,7 +44,8 @@ class HandlerMessages:
         self, round: int, model: LocalModel, private: ArrayRecord, *, with_ids: bool
     ) -> Message:
         """The message for a handler. `with_ids` adds the ids of the rows that each table has."""
-        arrays = model.arrays | from_record(private)
+        # If a held array took a shared one's place, it would leave as that array's increment.
+        arrays = from_record(private) | model.arrays
         records = {self._settings.arrays_key: to_record(self._layout.named(arrays))}
         if with_ids:
             records[ROWS_RECORD] = to_record(self._layout.named(model.ids))

@@ -235,10 +235,12 @@ class HandlerWorker:
         return records.get(PRIVATE_RECORD, ArrayRecord())
 
     def _keep_private_arrays(self, reply: RecordDict, context: Context) -> None:
+        """No name is added, or a later run's notices would show that this handler succeeded."""
         (trained,) = reply.array_records.values()
+        held = context.state.array_records.get(PRIVATE_RECORD, ArrayRecord())
         for name in self._layout.private:
-            if name in trained:
-                context.state.array_records[PRIVATE_RECORD][name] = trained[name]
+            if name in trained and name in held:
+                held[name] = trained[name]
 
     def _save(self, round: int, context: Context) -> None:
         """Put the app's state into the state folder, if the client has one."""

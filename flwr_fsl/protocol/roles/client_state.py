@@ -38,5 +38,9 @@ class ClientState(msgspec.Struct):
 
 
 def round_key(context: TaskContext, offset: int = 0) -> str:
-    """Names the task's round, or one so many after it, in this session."""
-    return f"{context.tag.session}/{context.tag.round + offset}"
+    """Names the task's round, or one so many after it, in this session and for this model's shape.
+
+    If rows were kept for one shape and used in another, a refusal would show which they are.
+    """
+    shape = [(segment.rows, segment.width) for segment in context.setup.segments]
+    return f"{shape}/{context.tag.session}/{context.tag.round + offset}"

@@ -15,6 +15,7 @@ from flwr_fsl.protocol.binding import digest
 from flwr_fsl.protocol.messages import (
     Blob,
     Close,
+    Cohort,
     Deal,
     EnvelopeKind,
     Inspect,
@@ -24,7 +25,7 @@ from flwr_fsl.protocol.messages import (
     Tag,
     clients_in,
 )
-from flwr_fsl.protocol.privacy import mechanism
+from flwr_fsl.protocol.privacy import closing_lock, mechanism
 from flwr_fsl.protocol.roles.phases import vectors_of
 from flwr_fsl.protocol.task_context import RefusalError, TaskContext
 from flwr_fsl.protocol.transfers.kinds import Summand
@@ -42,6 +43,8 @@ class Dealt(msgspec.Struct):
     splits: list[Blob] = []
     # With privacy, a dealer keeps the seed of its noise.
     noise: Blob | None = None
+    # A team's member also keeps the digest of the set of clients from which it made that seed.
+    noise_cohort: bytes = b""
     # Every database keeps the group of each router that it has closed for.
     routers: dict[str, int] = {}
     # A group's database keeps, by group, the clients whose answers it has added, and their sum.
@@ -125,9 +128,10 @@ def close(context: TaskContext, order: Close, dealt: Dealt, summand: Summand, pa
         remainder = summand.widen(remainder)
         summand.add_share(context, remainder, clients, pad)
         if order.plan.noise:
-            noise = _noise(context, order.plan, dealt, randomness.noise_seeds, summand.routed)
-            summand.routed.field.add_to(remainder.main, noise)
-        closings[last] = remainder.dump()
+            seed = _noise_seed(context, order, dealt, randomness.noise_seeds)
+            closings[last] = _noised(context, order.plan, summand.routed, remainder, seed)
+        else:
+            closings[last] = remainder.dump()
     for group, router in order.routers.items():
         context.send(EnvelopeKind.CLOSING, [router], closings[group])
 
@@ -166,15 +170,31 @@ def _minus_sum(vectors: VectorFormat, tokens: list[Blob]) -> Vector:
     return total
 
 
-def _noise(
-    context: TaskContext, plan: Plan, dealt: Dealt, seeds: list[Blob], vectors: VectorFormat
-) -> Symbols:
-    """This dealer's noise. A lone dealer has drawn its seed, and a team's is made of the clients'.
+def _noise_seed(context: TaskContext, order: Close, dealt: Dealt, seeds: list[Blob]) -> bytes:
+    """The seed of this dealer's noise. A lone dealer has drawn it, and a team's is the clients'.
 
     The masks would not do as seeds: a guess at a client's answer gives a guess at its mask.
     A second closing gets the first one's noise, whatever seeds it is shown. Fresh noise on the
-    same answers could be averaged away.
+    same answers could be averaged away. A refused closing for other clients leaves no seed behind,
+    since those clients might all be the coordinator's own, and know it.
     """
-    if dealt.noise is None:
+    cohort = Cohort.of(order.groups).digest.data
+    if context.parameters.A > 0 and dealt.noise_cohort != cohort:
         dealt.noise = Blob(digest(("noise", context.tag, seeds)))
-    return mechanism.draw(context.setup, context.tag.phase, plan, vectors, dealt.noise.data)
+        dealt.noise_cohort = cohort
+    assert dealt.noise is not None
+    return dealt.noise.data
+
+
+def _noised(
+    context: TaskContext, plan: Plan, vectors: VectorFormat, closing: Vector, seed: bytes
+) -> Blob:
+    """The body of the last closing, with this dealer's noise in it."""
+    vectors.field.add_to(closing.main, _noise(context, plan, vectors, seed))
+    if closing_lock.is_locked(plan, context.parameters):
+        return closing_lock.lock(context, plan, vectors, closing, seed)
+    return closing.dump()
+
+
+def _noise(context: TaskContext, plan: Plan, vectors: VectorFormat, seed: bytes) -> Symbols:
+    return mechanism.draw(context.setup, context.tag.phase, plan, vectors, seed)

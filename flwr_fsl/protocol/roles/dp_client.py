@@ -78,6 +78,7 @@ class DPClient(Client):
         selection = Selection(context.setup, plan)
         try:
             rows = self.worker.own_rows()
+            _check_rows(context, rows)
         except RefusalError as refusal:
             self._note(context, refusal)
             rows = _NO_ROWS
@@ -125,12 +126,15 @@ class DPClient(Client):
             rows, examples = self.worker.declare(context.tag.round)
             # Too many rows for a batch must fail here, and not later where the refusal would show.
             Batch(context.setup, rows)
+            _check_rows(context, rows)
         except (RefusalError, ValueError) as refusal:
             self._note(context, refusal)
             rows = _NO_ROWS
             examples = 0
         declared = Declared(pack_rows(rows), examples, counted=None)
         self.state.declared = {round_key(context): declared}
+        # Increments of other rows might not fit these, and that refusal would show.
+        self.state.done = None
 
     def _wanted(self, context: TaskContext, plan: Plan) -> Rows:
         """Those of its rows that are selected, or none if it could not send them."""
@@ -180,6 +184,9 @@ class DPClient(Client):
             update = self.worker.train(context.tag.round, rows, values, examples)
             if not all(np.isfinite(part).all() for part in update.increments):
                 raise RefusalError(ProblemKind.REJECTED, "its update has NaN or infinity")
+            sizes = [part.size for part in update.increments]
+            if sizes and sizes != [part.size for part in values]:
+                raise RefusalError(ProblemKind.REJECTED, "its update does not fit its rows")
         except RefusalError as refusal:
             self._note(context, refusal)
             # With no examples, no handler is called. If this fails too, the cause is the node and
@@ -205,6 +212,13 @@ class DPClient(Client):
             self.address,
             refusal,
         )
+
+
+def _check_rows(context: TaskContext, rows: Rows) -> None:
+    """A false layout can turn some of an app's ids into rows that would fail at a later step."""
+    is_rising = (rows[1:] > rows[:-1]).all()
+    if not is_rising or (rows >= context.setup.rows).any():
+        raise RefusalError(ProblemKind.MISTAKE, "its rows do not fit the model's layout")
 
 
 def _is_free(phase: Phase, plan: Plan) -> bool:

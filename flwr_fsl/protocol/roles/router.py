@@ -9,6 +9,7 @@ from flwr_fsl.coding.randomness import Source
 from flwr_fsl.protocol import precision, tally
 from flwr_fsl.protocol.batch import Batch, join
 from flwr_fsl.protocol.messages import EnvelopeKind, Phase, Plan, Route
+from flwr_fsl.protocol.privacy import closing_lock
 from flwr_fsl.protocol.roles.phases import summand_of
 from flwr_fsl.protocol.task_context import TaskContext
 from flwr_fsl.protocol.vectors import Vector, batch_of, noise_source
@@ -59,7 +60,9 @@ def _closed_sum(context: TaskContext, order: Route) -> Vector:
     # What was parsed is read-only, and its sum is a copy that can be added to.
     total = summand.widen(summand.vectors.sum([group_sum]))
     for team in plan.dealers:
-        if order.last:
+        if order.last and closing_lock.is_locked(plan, context.parameters):
+            closing = closing_lock.unlock(context, team, routed)
+        elif order.last:
             # The last closing is whatever makes the others add up, so no seed can stand for it.
             closing = context.majority(EnvelopeKind.CLOSING, team, routed.parse)
         else:

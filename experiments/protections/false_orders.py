@@ -1,0 +1,65 @@
+"""The protections against a coordinator that lies in its orders."""
+
+from experiments.protections.protection import Protection
+
+COPIES = "tests/protocol/test_noised_copies.py::test_"
+SILENT = "tests/protocol/test_silent_refusals.py::test_"
+
+PROTECTIONS = [
+    Protection(
+        "false orders: a team's noised closing is locked",
+        "protocol/privacy/closing_lock.py",
+        "    vectors.field.add_to(closing.main, _keystream(vectors, coefficients))\n",
+        "",
+        COPIES + "members_that_close_for_different_clients_give_no_copy",
+    ),
+    Protection(
+        "false orders: a lock's key follows from the noise's seed",
+        "protocol/privacy/closing_lock.py",
+        '("lock", seed)',
+        '("lock",)',
+        COPIES + "only_the_majoritys_closing_is_unlocked",
+    ),
+    Protection(
+        "false orders: a share of a lock's key must fit its hash",
+        "protocol/privacy/closing_lock.py",
+        "if digest(share) == own_hash:",
+        "if True:",
+        COPIES + "a_liars_share_of_the_key_is_outvoted",
+    ),
+    Protection(
+        "false orders: a refused closing leaves no seed for other clients",
+        "protocol/roles/dealer.py",
+        "dealt.noise_cohort != cohort",
+        "dealt.noise is None",
+        COPIES + "a_refused_closing_does_not_fix_the_noise_of_other_clients",
+    ),
+    Protection(
+        "false orders: rows are kept for one shape of the model",
+        "protocol/roles/client_state.py",
+        "{shape}/",
+        "",
+        SILENT + "a_smaller_model_in_the_same_round_does_not_show_who_has_a_high_row",
+    ),
+    Protection(
+        "false orders: increments go with the rows that they are of",
+        "protocol/roles/dp_client.py",
+        "        self.state.done = None\n",
+        "",
+        SILENT + "rows_that_are_declared_again_do_not_show_that_there_are_more_of_them",
+    ),
+    Protection(
+        "false orders: unusable rows stay with a client that has privacy",
+        "protocol/roles/dp_client.py",
+        "if not is_rising or (rows >= context.setup.rows).any():",
+        "if False:",
+        SILENT + "ids_that_a_false_layout_makes_unusable_do_not_show_in_a_write",
+    ),
+    Protection(
+        "false orders: an update of the wrong size stays with a client that has privacy",
+        "protocol/roles/dp_client.py",
+        "if sizes and sizes != [part.size for part in values]:",
+        "if False:",
+        SILENT + "an_update_that_a_false_layout_makes_too_short_does_not_show",
+    ),
+]
