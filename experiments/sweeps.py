@@ -7,6 +7,7 @@ import argparse
 import sqlite3
 import statistics
 import subprocess
+import sys
 from collections import defaultdict
 from contextlib import closing
 from fractions import Fraction
@@ -19,6 +20,8 @@ from matplotlib.figure import Figure
 from experiments.common import FLWR_FSL, markdown
 from flwr_fsl.experiment.results import display, plots
 from flwr_fsl.experiment.results.outputs import Outputs, flatten
+from flwr_fsl.storage.share_log import ShareLog
+from flwr_fsl.storage.share_records import words_for
 
 COSTS = ("read", "repair", "storage")
 METRIC_TITLES = {"hr10": "HR@10", "ndcg10": "NDCG@10", "hr10_full": "HR@10 all"}
@@ -44,15 +47,22 @@ def theorem_2(D: int, E: int, leak: float | Fraction) -> tuple[float | Fraction,
     return read, repair, D * repair
 
 
+def live_symbols(connection: sqlite3.Connection) -> int:
+    """How many symbols a store has in the newest shares of its rows."""
+    words_by_row = {}
+    for listing in ShareLog(connection, end=0).listings(start=0, stop=sys.maxsize):
+        words_by_row |= dict.fromkeys(listing.rows.tolist(), listing.words)
+    return sum(words - words_for(planes=0) for words in words_by_row.values())
+
+
 def measured_costs(run: Outputs) -> list[float]:
     """A run's costs of a read, a repair and storage, in the units of `theorem_2`."""
     rounds = run.metrics()
     read = max(row.get("read_cost", 0) for row in rounds)
     repair = max(row.get("repair_cost", 0) for row in rounds)
     weights = sum(array.size for array in run.model("fsl").values())
-    with closing(sqlite3.connect(run.path / "fsl/databases/database-0.sqlite")) as store:
-        # A record has four bytes for each symbol, and for its row, its version and its checksum.
-        (symbols,) = store.execute("SELECT sum(length(record) / 4 - 3) FROM shares").fetchone()
+    with closing(sqlite3.connect(run.path / "fsl/databases/database-0.sqlite")) as connection:
+        symbols = live_symbols(connection)
     storage = run.summary()["protocol"]["D"] * symbols / weights
     return [read, repair, storage]
 

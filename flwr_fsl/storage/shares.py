@@ -1,60 +1,29 @@
 """One database's shares in its own SQLite file.
 
-Format 1. A record is little-endian 32-bit words: the row, its version, its share, and the CRC-32
-of those. A write first goes to `staged`. Its commit changes only the state, after which the staged
-records stand in front of those in `shares`. Moving them there is the slow part, since it touches
-scattered pages, and can wait until the database is idle.
+Format 2 is a `ShareLog` and a state. A staged write is the end of the log. Its commit changes only
+the state, after which reads see those chunks too. Cleaning the log can wait until the database
+is idle. A file of format 1 is read as it is, and is converted in the transaction of its next write.
 """
 
+import secrets
 import sqlite3
-import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 import msgspec
-import numpy as np
-from numpy.typing import NDArray
 
 from flwr_fsl.protocol.batch import Rows
 from flwr_fsl.protocol.messages import Commit, Status
-from flwr_fsl.protocol.store import DamagedError, Shares, StoreError
-from flwr_fsl.storage import checked
-from flwr_fsl.storage.sqlite_file import CorruptFileError, SqliteFile, set_aside, table_bytes
+from flwr_fsl.protocol.store import Shares, StoreError
+from flwr_fsl.storage import checked, share_log, share_records, shares_format_1
+from flwr_fsl.storage.share_index import NOWHERE, ShareIndex
+from flwr_fsl.storage.share_log import MOST_WASTE, ShareLog
+from flwr_fsl.storage.sqlite_file import CorruptFileError, SqliteFile, set_aside
 
-FORMAT = 1
-_TABLES = [
-    "state (id INTEGER PRIMARY KEY, value BLOB)",
-    "shares (row INTEGER PRIMARY KEY, record BLOB)",
-    "staged (row INTEGER PRIMARY KEY, record BLOB)",
-]
-
-# These are the positions of the words in a record. All but the share's are the extra words.
-_ROW = 0
-_VERSION = 1
-_SHARE = slice(2, -1)
-_CHECKSUM = -1
-_EXTRA_WORDS = 3
-_WORD_BYTES = 4
-
-# Any message that ends in its own CRC-32 has this CRC-32.
-_CRC_RESIDUE = 0x2144DF1C
-# One SQL statement moves at most so many bytes of records.
-_STATEMENT_BYTES = 2**21
-
-# Many rows go in and out as one value, so that no Python runs for each and threads run freely.
-# A record that is missing or has the wrong size is read as zeros, which fail their checksum.
-# The LIMIT stops SQLite from merging the two queries, which would look each record up repeatedly.
-_READ = """
-    SELECT group_concat(hex(iif(typeof(record) = 'blob' AND length(record) = :size,
-                                record, zeroblob(:size))), '')
-    FROM (SELECT coalesce((SELECT record FROM staged WHERE :committed AND row = value),
-                          (SELECT record FROM shares WHERE row = value)) AS record
-          FROM json_each(:rows) LIMIT -1 OFFSET 0)
-"""
-_WRITE = """
-    REPLACE INTO {} SELECT value, substr(:records, key * :size + 1, :size) FROM json_each(:rows)
-"""
+FORMAT = 2
+_TABLES = ["state (id INTEGER PRIMARY KEY, value BLOB)", *share_log.TABLES]
+_STAMP_BYTES = 16
 
 
 class _State(msgspec.Struct):
@@ -66,15 +35,27 @@ class _State(msgspec.Struct):
     whole: Commit | None = None
     # This is the last commit that it took. It is ahead of `whole` if it missed one before that.
     applied: Commit | None = None
-    # This is the write whose records are in the table `staged`.
+    # This is the write whose records are the chunks from `staged_from` on.
     staged: Commit | None = None
     # This is the write that the staged one follows.
     parent: Commit | None = None
+    staged_from: int = NOWHERE + 1
+    # The next chunk gets this number.
+    end: int = NOWHERE + 1
+    # This is drawn anew whenever the log changes, so an index can tell that it is out of date.
+    stamp: bytes = b""
 
     @property
     def committed(self) -> bool:
-        """Whether `staged` holds a committed write."""
+        """Whether the staged write is committed."""
         return self.staged is not None and self.staged == self.applied
+
+    @property
+    def readable_end(self) -> int:
+        """Reads see the chunks before this number."""
+        if self.staged is None or self.committed:
+            return self.end
+        return self.staged_from
 
     def commit(self, commit: Commit | None) -> bool:
         """Apply the staged write, if `commit` is its own. Returns whether the state has changed."""
@@ -94,6 +75,8 @@ class ShareStore:
 
     def __init__(self, path: Path | None) -> None:
         self._file = SqliteFile(path, kind=b"FSLs", version=FORMAT, tables=_TABLES)
+        # This is used only within transactions, of which one runs at a time.
+        self._index = ShareIndex(stamp=b"")
 
     def status(self, owner: str | None = None) -> Status:
         """A damaged store is set aside, and counts as empty."""
@@ -113,44 +96,32 @@ class ShareStore:
             return Status()
         with self._file.transaction() as connection:
             state = _load_state(connection)
-            records = connection.execute(
-                "SELECT record FROM shares UNION ALL SELECT record FROM staged"
-            )
-            for (record,) in records:
-                if not isinstance(record, bytes) or zlib.crc32(record) != _CRC_RESIDUE:
-                    raise checked.ChecksumError("a row fails its checksum")
+            if not _is_sound(connection, state):
+                raise checked.ChecksumError("a row fails its checksum")
         state.commit(head)
         return state.status()
 
     def read(self, rows: Rows, planes: int) -> Shares:
         """The committed shares of these rows, as (planes, rows), with their versions."""
-        size = _record_bytes(planes)
-        parts = []
+        words = share_records.words_for(planes)
         with self._transaction() as (connection, state):
-            for span in _spans(len(rows), size):
-                values = {"size": size, "rows": _json(rows[span]), "committed": state.committed}
-                (hexadecimal,) = connection.execute(_READ, values).fetchone()
-                parts.append(bytes.fromhex(hexadecimal))
-        words = np.frombuffer(b"".join(parts), "<u4")
-        records = words.reshape(len(rows), planes + _EXTRA_WORDS)
-        altered = records[:, _CHECKSUM] != _checksums(records)
-        misplaced = records[:, _ROW] != rows
-        damaged = altered | misplaced
-        if damaged.any():
-            raise DamagedError(rows[damaged])
-        return Shares(rows, records[:, _VERSION], np.ascontiguousarray(records[:, _SHARE].T))
+            if shares_format_1.is_format_1(connection):
+                records = shares_format_1.read(connection, rows, words, committed=state.committed)
+            else:
+                log = ShareLog(connection, state.end)
+                records = log.read(self._current_index(log, state), rows, words)
+        return share_records.to_shares(rows, records)
 
     def stage(
         self, owner: str, commit: Commit, parent: Commit | None, shares: Sequence[Shares]
     ) -> None:
         """Store a write, which reads do not show until its commit."""
-        with self._transaction(owner) as (connection, state):
-            _clear_staged(connection, state)
-            _write(connection, "staged", shares)
+        with self._transaction(owner) as (connection, state), self._edit(connection, state) as log:
             state.owner = owner
             state.staged = commit
             state.parent = parent
-            _save_state(connection, state)
+            state.staged_from = log.end
+            _append(log, shares)
 
     def commit(self, commit: Commit) -> None:
         with self._transaction() as (connection, state):
@@ -164,24 +135,57 @@ class ShareStore:
         If there is any, `before_sync` is called when only the wait for the disk remains.
         """
         with self._transaction() as (connection, state):
-            if state.committed:
-                _clear_staged(connection, state)
-                _save_state(connection, state)
+            if state.committed and self._needs_cleaning(connection, state):
+                with self._edit(connection, state):
+                    pass  # Every edit begins by cleaning.
                 before_sync()
 
     def install(self, owner: str, shares: Sequence[Shares], completes: Commit | None) -> None:
         """Store repaired shares. The last piece names the commit that it makes whole."""
-        with self._transaction(owner) as (connection, state):
-            _install(connection, state, owner, shares, completes)
+        with self._transaction(owner) as (connection, state), self._edit(connection, state) as log:
+            _install(log, state, owner, shares, completes)
 
     def load(self, owner: str, shares: Sequence[Shares], completes: Commit | None) -> None:
         """Store a piece of the first sharing. The store is whole only after the last piece."""
-        with self._transaction(owner) as (connection, state):
+        with self._transaction(owner) as (connection, state), self._edit(connection, state) as log:
             # Shares of two sharings do not fit together, and their versions do not tell them
             # apart. So an earlier sharing stops counting as soon as another begins.
             state.whole = None
             state.applied = None
-            _install(connection, state, owner, shares, completes)
+            _install(log, state, owner, shares, completes)
+
+    def _current_index(self, log: ShareLog, state: _State) -> ShareIndex:
+        """The index of all that reads see. It is made anew if the file has changed behind it."""
+        if self._index.stamp != state.stamp or self._index.end > state.readable_end:
+            self._index = ShareIndex(state.stamp)
+        log.extend_index(self._index, state.readable_end)
+        return self._index
+
+    def _needs_cleaning(self, connection: sqlite3.Connection, state: _State) -> bool:
+        if shares_format_1.is_format_1(connection):
+            return False
+        index = self._current_index(ShareLog(connection, state.end), state)
+        return bool(index.wasteful(MOST_WASTE))
+
+    @contextmanager
+    def _edit(self, connection: sqlite3.Connection, state: _State) -> Iterator[ShareLog]:
+        """The log, cleaned and with nothing staged. The state is saved when the block ends."""
+        if shares_format_1.is_format_1(connection):
+            _migrate(connection, state)
+        log = ShareLog(connection, state.end)
+        index = self._current_index(log, state)
+        # Should the transaction fail, the file keeps its old stamp, and this index is dropped.
+        state.stamp = secrets.token_bytes(_STAMP_BYTES)
+        index.stamp = state.stamp
+
+        # A staged write that was never committed is discarded.
+        log.delete(state.readable_end, state.end)
+        state.staged = None
+        state.parent = None
+        log.clean(index, index.wasteful(MOST_WASTE))
+        yield log
+        state.end = log.end
+        _save_state(connection, state)
 
     @contextmanager
     def _transaction(self, owner: str | None = None) -> Iterator[tuple[sqlite3.Connection, _State]]:
@@ -202,13 +206,15 @@ class ShareStore:
             raise
 
 
-def file_bytes(rows: float, planes: int) -> float:
-    """What so many shares take in a store's file, with their versions and checksums."""
-    return table_bytes(rows, _record_bytes(planes))
+def file_bytes(rows: int, planes: int, written: int, rounds: int) -> float:
+    """What a segment takes in a store's file, after rounds that each write so many of its rows.
 
-
-def _record_bytes(planes: int) -> int:
-    return _WORD_BYTES * (planes + _EXTRA_WORDS)
+    Beside the live records, there are the last write and the dead ones that cleaning has left.
+    """
+    # A write of all rows leaves whole chunks dead, and those are always deleted.
+    earlier_writes = 0 if written == rows else (rounds - 1) * written
+    dead = min(earlier_writes, MOST_WASTE * rows)
+    return share_log.log_bytes(rows + dead + written, share_records.words_for(planes))
 
 
 def _load_state(connection: sqlite3.Connection) -> _State:
@@ -223,59 +229,44 @@ def _save_state(connection: sqlite3.Connection, state: _State) -> None:
 
 
 def _install(
-    connection: sqlite3.Connection,
-    state: _State,
-    owner: str,
-    shares: Sequence[Shares],
-    completes: Commit | None,
+    log: ShareLog, state: _State, owner: str, shares: Sequence[Shares], completes: Commit | None
 ) -> None:
-    _clear_staged(connection, state)
-    _write(connection, "shares", shares)
+    _append(log, shares)
     state.owner = owner
     if completes:
         state.whole = completes
         state.applied = completes
-    _save_state(connection, state)
 
 
-def _clear_staged(connection: sqlite3.Connection, state: _State) -> None:
-    """Move the staged records to `shares` if they are committed, and otherwise discard them."""
-    if state.committed:
-        # The cache grows to 32 MB, since changed pages cost a sync each time that they overflow it.
-        connection.execute("PRAGMA cache_size = -32768")
-        connection.execute("REPLACE INTO shares SELECT row, record FROM staged")
-    connection.execute("DELETE FROM staged")
-    state.staged = None
-    state.parent = None
-
-
-def _write(connection: sqlite3.Connection, table: str, shares: Sequence[Shares]) -> None:
+def _append(log: ShareLog, shares: Sequence[Shares]) -> None:
     for part in shares:
-        records = np.empty((len(part.rows), len(part.planes) + _EXTRA_WORDS), "<u4")
-        records[:, _ROW] = part.rows
-        records[:, _VERSION] = part.versions
-        records[:, _SHARE] = part.planes.T
-        records[:, _CHECKSUM] = _checksums(records)
-        size = _record_bytes(len(part.planes))
-        for span in _spans(len(records), size):
-            values = {"size": size, "rows": _json(part.rows[span]), "records": records[span]}
-            connection.execute(_WRITE.format(table), values)
+        log.append(part.rows, share_records.from_shares(part))
 
 
-def _spans(count: int, record_bytes: int) -> list[slice]:
-    """Cut so many records into runs that each fit one statement."""
-    per_statement = max(1, _STATEMENT_BYTES // record_bytes)
-    return [slice(start, start + per_statement) for start in range(0, count, per_statement)]
+def _is_sound(connection: sqlite3.Connection, state: _State) -> bool:
+    """Whether all records that are read now, or after the staged write's commit, are intact."""
+    if shares_format_1.is_format_1(connection):
+        return shares_format_1.is_sound(connection)
+    log = ShareLog(connection, state.end)
+    index = ShareIndex(state.stamp)
+    for end in sorted({state.readable_end, state.end}):
+        log.extend_index(index, end)
+        if not log.is_sound(index):
+            return False
+    return True
 
 
-def _json(rows: Rows) -> str:
-    return msgspec.json.encode(rows.tolist()).decode()
-
-
-def _checksums(records: NDArray[np.uint32]) -> NDArray[np.uint32]:
-    """For records of shape (rows, words), the CRC-32 of each without its last word: (rows,)."""
-    covered = np.ascontiguousarray(records[:, :_CHECKSUM])
-    # With each record viewed as one opaque value, NumPy makes all their `bytes` in one call.
-    opaque = f"V{_WORD_BYTES * covered.shape[1]}"
-    as_bytes = covered.view(opaque).ravel().tolist()
-    return np.fromiter(map(zlib.crc32, as_bytes), np.uint32, count=len(records))
+def _migrate(connection: sqlite3.Connection, state: _State) -> None:
+    """Turn format 1 into format 2. A crash undoes all of it, since it is in one transaction."""
+    for table in share_log.TABLES:
+        connection.execute(f"CREATE TABLE {table}")
+    log = ShareLog(connection, state.end)
+    shares_format_1.copy(connection, "shares", log)
+    state.staged_from = log.end
+    shares_format_1.copy(connection, "staged", log)
+    state.end = log.end
+    # The log goes on to fill the pages that these two leave free.
+    connection.execute("DROP TABLE shares")
+    connection.execute("DROP TABLE staged")
+    connection.execute(f"PRAGMA user_version = {FORMAT}")
+    state.stamp = secrets.token_bytes(_STAMP_BYTES)

@@ -5,12 +5,11 @@ import json
 import logging
 import math
 import signal
-import sqlite3
 import subprocess
 import sys
 import threading
 import urllib.request
-from contextlib import closing, suppress
+from contextlib import suppress
 
 import psutil
 import pytest
@@ -29,6 +28,7 @@ from flwr_fsl.servers.service import DatabaseService
 from tests.apps import after_add_one, arrays_of, assert_close, client_app, initial
 from tests.flower.test_nodes import Site as NodeSite
 from tests.servers.site import Site
+from tests.storage.damage import change_record
 
 pytestmark = pytest.mark.usefixtures("no_pauses")
 
@@ -71,8 +71,7 @@ def test_a_round_takes_two_flower_exchanges(tmp_path):
 def test_status_has_each_server_check_its_rows(tmp_path, capsys):
     with Site(tmp_path) as site:
         site.start().train()
-        with closing(sqlite3.connect(tmp_path / "database-2.sqlite")) as store, store:
-            store.execute("UPDATE shares SET record = x'00' WHERE row = 5")
+        change_record(tmp_path / "database-2.sqlite", 5, lambda record: bytes(len(record)))
         assert site.status() == 0
     text = capsys.readouterr().out
     assert "fails its checksum" in text and "3 of 4 are current" in text

@@ -3,7 +3,6 @@
 import re
 import shutil
 import sqlite3
-from contextlib import closing
 
 import numpy as np
 import pytest
@@ -22,6 +21,7 @@ from flwr_fsl.storage.journal import RoundJournal
 from flwr_fsl.storage.shares import ShareStore
 from tests.apps import add_one, after_add_one, arrays_of, assert_close, client_app, initial, reply
 from tests.rig import Rig
+from tests.storage.damage import change_record, record_of, sql
 
 pytestmark = pytest.mark.usefixtures("no_pauses")
 ONE_WITHOUT_1 = after_add_one(1, [0, 2, 3])["table"] - arrays_of(initial())["table"]
@@ -45,15 +45,12 @@ def run(path, rounds, nodes=4, arrays=None, **options):
     ), strategy.events
 
 
-def sql(path, statement):
-    with closing(sqlite3.connect(path)) as connection, connection:
-        return connection.execute(statement).fetchall()
-
-
 def spoil_row(path, row):
-    ((record,),) = sql(path, f"SELECT record FROM shares WHERE row = {row}")
-    changed = record[:10] + bytes([record[10] ^ 1]) + record[11:]
-    sql(path, f"UPDATE shares SET record = x'{changed.hex()}' WHERE row = {row}")
+    change_record(path, row, lambda record: record[:10] + bytes([record[10] ^ 1]) + record[11:])
+
+
+def lose_last_write(path):
+    sql(path, "DELETE FROM chunks WHERE number = (SELECT max(number) FROM chunks)")
 
 
 DAMAGE = {
@@ -64,13 +61,13 @@ DAMAGE = {
 }
 STORE_DAMAGE = DAMAGE | {
     "one bit": lambda path: spoil_row(path, 7),
-    "a lost row": lambda path: sql(path, "DELETE FROM shares WHERE row = 7"),
-    "swapped rows": lambda path: sql(
-        path, "UPDATE shares SET record = (SELECT record FROM shares WHERE row = 8) WHERE row = 7"
-    ),
-    "a lost write": lambda path: sql(path, "DELETE FROM staged"),
+    "a lost row": lambda path: change_record(path, 7, lambda record: bytes(len(record))),
+    "swapped rows": lambda path: change_record(path, 7, lambda _: record_of(path, 8)),
+    "a lost write": lose_last_write,
+    "lost pages": lambda path: sql(path, "DELETE FROM pages"),
+    "a list of rows": lambda path: sql(path, "UPDATE chunks SET listing = x'00'"),
     "its state": lambda path: sql(path, "UPDATE state SET value = x'00'"),
-    "a lost table": lambda path: sql(path, "DROP TABLE shares"),
+    "a lost table": lambda path: sql(path, "DROP TABLE pages"),
 }
 
 
@@ -289,7 +286,9 @@ def test_a_staged_write_shows_only_after_its_own_commit(tmp_path):
 
 def test_a_write_takes_as_many_steps_in_a_large_table_as_in_a_small_one():
     def steps(size):
-        store, rows, count = filled(None, size), np.arange(0, 100, 2, dtype=np.uint32), []
+        store, rows, count = filled(None, size), np.arange(0, 100, 4, dtype=np.uint32), []
+        # The first read makes the index, once for the life of the process.
+        store.read(rows, 3)
         store._file._memory.set_progress_handler(lambda: count.append(1), 10)
         store.stage("me", Commit(1, "a"), Commit(0, "first"), [store.read(rows, 3)])
         store.commit(Commit(1, "a"))
@@ -304,8 +303,8 @@ def test_a_newer_or_foreign_store_is_refused_and_left_alone(tmp_path):
     store = filled(path, 5)
     with pytest.raises(StoreError, match="another model"):
         store.status("someone else")
-    sql(path, "PRAGMA user_version = 2")
+    sql(path, "PRAGMA user_version = 3")
     before = path.read_bytes()
-    with pytest.raises(StoreError, match=r"format 2.*upgrade"):
+    with pytest.raises(StoreError, match=r"format 3.*upgrade"):
         store.status()
     assert path.read_bytes() == before

@@ -85,7 +85,7 @@ def predict(settings: Settings) -> Costs:
         union_fraction=statistics.fmean(map(len, unions)) / setup.rows,
         lone_fraction=_lone_fraction(rounds),
         privacy=privacy,
-        store_bytes=_store_bytes(setup, largest_union=max(unions, key=len)),
+        store_bytes=_store_bytes(setup, max(unions, key=len), settings.rounds),
         bytes_per_client=by_transfer[settings.protocol.transfer],
         by_transfer=by_transfer,
         max_rows=bound,
@@ -112,10 +112,10 @@ def _lone_fraction(rounds: list[_SampledRound]) -> float:
     return np.count_nonzero(clients_by_item == 1) / max(1, len(clients_by_item))
 
 
-def _store_bytes(setup: Setup, largest_union: Rows) -> float:
-    """A store has every row once, and the staged rows of the last write a second time."""
-    staged = Batch(setup, largest_union).parts
+def _store_bytes(setup: Setup, largest_union: Rows, rounds: int) -> float:
+    """A store's size after the last round."""
+    written = Batch(setup, largest_union).parts
     return sum(
-        file_bytes(segment.rows + len(part.rows), part.code.share_planes)
-        for segment, part in zip(setup.segments, staged, strict=True)
+        file_bytes(segment.rows, part.code.share_planes, written=len(part.rows), rounds=rounds)
+        for segment, part in zip(setup.segments, written, strict=True)
     )
