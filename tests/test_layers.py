@@ -16,7 +16,7 @@ LAYERS = [
     ["experiment"],
     ["experiment/baselines", "experiment/faults", "experiment/packing"],
     ["experiment/results"],
-    ["experiment/config"],
+    ["experiment/config", "flower/client"],
     ["audit", "recsys/history", "recsys/reader", "flower/server", "flower/node"],
     ["recsys", "flower", "servers", "sandbox"],
     ["federation"],

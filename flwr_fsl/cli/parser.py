@@ -58,6 +58,7 @@ def make_parser() -> ArgumentParser:
     _add_keygen(commands)
     _add_federation(commands)
     _add_serve(commands)
+    _add_client(commands)
     _add_status(commands)
     _add_export(commands)
     return parser
@@ -212,6 +213,58 @@ def _add_serve(commands: _Commands) -> None:
         default=limits.BODY_BYTES // _BYTES_PER_MB,
         metavar="MB",
         help="the largest request from the coordinator (default: %(default)s)",
+    )
+
+
+def _add_client(commands: _Commands) -> None:
+    summary = "take a SuperNode's place, and run only an installed ClientApp"
+    client = _command(commands, "client", "client:client", summary)
+    client.add_argument(
+        "--app", required=True, metavar="MODULE:NAME", help="the ClientApp, which is imported once"
+    )
+    client.add_argument(
+        "--node-config", metavar="'KEY=VALUE ...'", help="context.node_config, or a TOML file of it"
+    )
+    client.add_argument(
+        "--run-config",
+        metavar="'KEY=VALUE ...'",
+        help="context.run_config, or a TOML file of it (default: from the app's pyproject.toml)",
+    )
+    _take_superlink(client)
+
+
+def _take_superlink(command: ArgumentParser) -> None:
+    """Give a command the options by which `flower-supernode` reaches a SuperLink."""
+    options = command.add_argument_group("the connection, as for flower-supernode")
+    options.add_argument(
+        "--superlink", default="127.0.0.1:8000", metavar="HOST:PORT", help="(default: %(default)s)"
+    )
+    options.add_argument("--insecure", action="store_true", help="connect without TLS")
+    options.add_argument(
+        "--root-certificates",
+        type=Path,
+        metavar="PEM",
+        help="whom TLS trusts (default: the public authorities)",
+    )
+    options.add_argument(
+        "--auth-supernode-private-key",
+        type=Path,
+        metavar="FILE",
+        help="the key whose public half is registered with the SuperLink",
+    )
+    # Flower still takes this option, and ignores it too.
+    options.add_argument("--auth-supernode-public-key", help=argparse.SUPPRESS)
+    options.add_argument(
+        "--max-retries",
+        type=int,
+        metavar="COUNT",
+        help="give up after so many tries to connect again (default: never)",
+    )
+    options.add_argument(
+        "--max-wait-time",
+        type=float,
+        metavar="SECONDS",
+        help="give up after so long without a connection (default: never)",
     )
 
 

@@ -14,6 +14,8 @@ from collections.abc import Iterator
 from flwr.app import Message
 from flwr.serverapp import Grid
 
+from flwr_fsl.flower import internals
+
 log = logging.getLogger("flwr.fsl")
 
 # So many pulls run at once. One that has taken `_SLOW_SECONDS` makes room for another.
@@ -98,6 +100,7 @@ class Inbox:
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
         self._pulls: dict[str, _Pull] = {}  # the latest for each message id
+        internals.hurry_downloads()
 
     def collect(self, pending: set[str], timeout: float) -> Iterator[Message]:
         """Yield the replies that come within `timeout`, and take their ids out of `pending`.
