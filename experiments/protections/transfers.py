@@ -33,8 +33,8 @@ PROTECTIONS = [
     ),
     Protection(
         "a dealer's share is padded",
-        "protocol/transfers/point_write.py",
-        "if party == 0:",
+        "protocol/transfers/own_rows.py",
+        "if database_index(context.address) in self._plan.dealers[0]:",
         "if False:",
         OWN + "the_router_alone_cannot_add_the_dealers_shares_up",
     ),

@@ -51,6 +51,9 @@ _BY_PLAN = (
     EnvelopeKind.PAD,
     EnvelopeKind.ROOT,
     EnvelopeKind.POINTS,
+    EnvelopeKind.SEEDS,
+    EnvelopeKind.SUBSETS,
+    EnvelopeKind.PARTS,
     *_RETRIEVAL,
 )
 _TO_ROUTER = (EnvelopeKind.SUM, EnvelopeKind.CLOSING)

@@ -5,14 +5,16 @@ import statistics
 from collections.abc import Sequence
 from typing import Any
 
+from msgspec.structs import replace
+
 from flwr_fsl.coding.hashing import HASHES
-from flwr_fsl.coding.point_functions import PointFunctions
 from flwr_fsl.coding.randomness import SEED_BYTES
 from flwr_fsl.coding.sketch import GROWTH
 from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.protocol.batch import Batch, Rows, pack_rows
 from flwr_fsl.protocol.coordinator.roster import group_count
 from flwr_fsl.protocol.messages import Bounds, Plan, Reading, Setup
+from flwr_fsl.protocol.transfers import writes
 from flwr_fsl.protocol.transfers.kinds import transfer_of
 from flwr_fsl.protocol.transfers.tables import Tables
 from flwr_fsl.protocol.unions.kinds import Union, after_overflow, cells_for, expected_rows, union_of
@@ -34,8 +36,9 @@ _SYMBOL_BYTES = 4
 _FEWEST_CELLS_PER_ROW = 1.222
 # Sending a team the factor for its multipliers is reckoned at so many envelopes.
 _ENVELOPES_PER_FACTOR = 3
-# With own rows, a client sends two queries, two roots and the point functions' corrections.
-_OWN_ROWS_ENVELOPES_SENT = 5
+# With own rows, a client sends each dealer a query.
+_QUERIES = 2
+_WRITERS = 4
 
 
 class Traffic:
@@ -146,9 +149,11 @@ class Traffic:
         order = len(reading.rows.data) + self._products(len(rows))
 
         if self._bounds:
-            each_client = self._own_rows_client(Tables(self._setup, plan), order)
+            each_client = self._own_rows_read(Tables(self._setup, plan), order)
+            binned_write = self._binned_write(plan, transfer.routed)
         else:
             each_client = order + self._read(transfer.union)
+            binned_write = 0
         each_router = order + self._routed_write(transfer.union, transfer.vectors)
         # The first router reads the current rows, to add them to its total.
         first_router = self._read(transfer.union)
@@ -157,6 +162,7 @@ class Traffic:
             + self._clients * each_client
             + self._groups * each_router
             + first_router
+            + binned_write
         )
 
     def _products(self, union_rows: int) -> int:
@@ -185,12 +191,12 @@ class Traffic:
             for part in batch.parts
         ]
 
-    def _own_rows_client(self, tables: Tables, order: int) -> int:
-        """What one client sends and gets to read and write its own rows, beside the masked sum."""
+    def _own_rows_read(self, tables: Tables, order: int) -> int:
+        """What one client sends and gets to read its own rows."""
         # The query is an exchange of its own, so the order comes twice.
         total = 2 * order + _HEADER_BYTES
         total += self._read(tables.whole)
-        total += (_OWN_ROWS_ENVELOPES_SENT + self._dealers) * self._envelope
+        total += (_QUERIES + self._dealers) * self._envelope
 
         # For `per_row`, each dealer sends a product for each bin, and for each row that is whole.
         product = _SYMBOL_BYTES if self._parameters.weighting == "per_row" else 0
@@ -199,13 +205,28 @@ class Traffic:
         planes = self._read_planes(tables.union)
         for segment in tables.binned:
             bins = tables.bins(segment)
-            code, rows = tables.union.parts[segment]
+            rows = tables.union.parts[segment].rows
             # A query has a bit for each of a row's bins.
             query = HASHES * len(rows) // 8
             fetched = self._dealers * bins.count * (planes[segment] * _SYMBOL_BYTES + product)
-            points = PointFunctions(code.field, bins.count, bins.depth, code.width, salt=b"")
-            total += query + fetched + points.size
+            total += query + fetched
         return total
+
+    def _binned_write(self, plan: Plan, routed: VectorFormat) -> int:
+        """What the write of the binned tables adds to the masked sum, if all databases are up."""
+        size = self._parameters.team_size
+        teams = tuple(tuple(range(team * size, (team + 1) * size)) for team in range(_WRITERS))
+        plan = replace(plan, dealers=teams[: self._dealer_teams])
+        if _WRITERS * size <= self._parameters.N and writes.matrices_are_cheaper(self._setup, plan):
+            plan = replace(plan, writers=teams)
+
+        write = writes.write_of(plan)(Tables(self._setup, plan), plan)
+        each_client = write.client_bytes
+        for _, receivers in write.due(plan):
+            each_client += self._envelope + (len(receivers) - 1) * self._receiver
+        further_closers = size * (len(plan.closers) - len(plan.dealers))
+        closing = routed.vector_bytes + self._envelope
+        return self._clients * each_client + further_closers * closing
 
     def _routed_write(self, union: Batch, vectors: VectorFormat) -> int:
         """What one router sends: the tally to all databases, and a share to each."""

@@ -34,7 +34,8 @@ from flwr_fsl.protocol.messages import (
     Task,
     database_address,
 )
-from flwr_fsl.protocol.roles.phases import vectors_of
+from flwr_fsl.protocol.roles.phases import summand_of
+from flwr_fsl.protocol.transfers.kinds import Summand
 
 log = logging.getLogger("flwr.fsl")
 
@@ -99,10 +100,15 @@ class Answers:
         plan = self._attempt.plan
         return plan.reading is not None and not plan.weights.void
 
-    def _piece_size(self) -> int:
+    @property
+    def _summand(self) -> Summand:
         attempt = self._attempt
-        vectors = vectors_of(attempt.roster.setup, attempt.tag.phase, attempt.plan)
-        return max(_FEWEST_IN_A_PIECE, PIECE_BYTES // vectors.vector_bytes)
+        return summand_of(attempt.roster.setup, attempt.tag.phase, attempt.plan)
+
+    def _piece_size(self) -> int:
+        summand = self._summand
+        answer_bytes = summand.vectors.vector_bytes + summand.unmasked_bytes
+        return max(_FEWEST_IN_A_PIECE, PIECE_BYTES // answer_bytes)
 
     def _ask_piece(self, clients: Sequence[str]) -> Flow[None]:
         outcomes = yield {client: self._task(client) for client in clients}
@@ -124,20 +130,24 @@ class Answers:
         return Task(attempt.tag, order, attempt.mail.to(client, *kinds))
 
     def _collect(self) -> Flow[None]:
-        """Have the groups' databases add up the answers that are in the mail, and drop those."""
+        """Have the databases add up the answers that are in the mail, and drop those."""
         attempt = self._attempt
         clients = [client for client in self._answered if client not in self._collected]
         if not clients:
             return
         order = Collect(attempt.plan, self._grouped(clients))
         needed = attempt.group_databases()
+        if self._summand.unmasked_bytes:
+            needed |= attempt.closing_databases
+        kinds = (EnvelopeKind.ANSWER, *attempt.transfer.for_closing)
         tasks = {}
         for database in map(database_address, sorted(needed)):
             if database not in attempt.behind:
-                inbox = attempt.mail.to(database, EnvelopeKind.ANSWER, of=clients)
+                inbox = attempt.mail.to(database, *kinds, of=clients)
                 tasks[database] = Task(attempt.tag, order, inbox)
         outcomes = yield tasks
-        attempt.mail.drop(EnvelopeKind.ANSWER)
+        for kind in kinds:
+            attempt.mail.drop(kind)
 
         attempt.end_without(unheard(outcomes, attempt.parameters.A, clients))
         try:

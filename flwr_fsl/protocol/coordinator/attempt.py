@@ -61,6 +61,7 @@ class Attempt:
         self.transfer = steps_of(terms.bounds)
         self.plan = self._make_plan(terms)
         self.dealing_databases = set(all_dealers(self.plan))  # the members of all dealers' teams
+        self.closing_databases = {database for team in self.plan.closers for database in team}
         self.exposure = self._make_exposure()
         self.mail = Mail()
         # These databases failed to add up answers that the mail no longer has, so they can take
@@ -78,7 +79,7 @@ class Attempt:
             one_group=self.transfer.one_group,
             without=self.retries.unrehearsed,
         )
-        return replace(
+        plan = replace(
             plan,
             round=terms.round,
             bounds=terms.bounds,
@@ -89,6 +90,9 @@ class Attempt:
             noise=terms.noise,
             rehearsed_cost=terms.rehearsed_cost,
         )
+        if terms.phase is Phase.WRITE:
+            return replace(plan, writers=self.transfer.writers_for(self, plan))
+        return plan
 
     def _make_exposure(self) -> Exposure | None:
         """None if repeating this sum can give nothing away.
@@ -134,6 +138,7 @@ class Attempt:
         failed = sorted(database for database in needed if database_address(database) not in done)
         if len(failed) <= self.parameters.A:
             return
+        self.retries.failed_databases.update(failed)
         self.roster.suspect(self.transfer.accused)
         for database in failed:
             # The roster has already marked as down those that did not reply at all.

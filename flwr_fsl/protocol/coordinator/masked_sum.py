@@ -144,7 +144,7 @@ class MaskedSum(Attempt):
 
         if seeder:
             self.end_without(unheard(outcomes, self.parameters.A, [seeder]))
-        needed = self.dealing_databases | self.group_databases()
+        needed = self.closing_databases | self.group_databases()
         if self.plan.reading:
             needed.update(self.plan.reading.asked)
         self.accept(outcomes, needed)
@@ -185,6 +185,7 @@ class MaskedSum(Attempt):
 
         Only a dealer knows its masks. If it is lost now (with A > 0: if more than A databases
         are), the answers can never be unmasked, and a new attempt must ask the clients again.
+        The same holds for a writer.
         """
         # Every database takes part, to check the clients' pads before the sum depends on them.
         yield from self._close_for(self._routers.pending, also=self.plan.databases)
@@ -196,7 +197,7 @@ class MaskedSum(Attempt):
     def _close_for(self, routers: dict[int, str], also: Iterable[int] = ()) -> Flow[None]:
         """Have the dealers and the groups' databases send these routers, by group, their parts."""
         order = Close(self.plan, self._groups, dict(routers))
-        needed = self.dealing_databases | self.group_databases(routers)
+        needed = self.closing_databases | self.group_databases(routers)
         tasks = {}
         for database in map(database_address, sorted(needed.union(also))):
             if database not in self.behind:

@@ -69,7 +69,7 @@ class InspectedAnswers(Answers):
             if not outcome.silent or not offenders.issuperset(outcome.silent)
         }
         excused = outcomes.keys() - able.keys()
-        needed = attempt.dealing_databases | attempt.group_databases()
+        needed = attempt.closing_databases | attempt.group_databases()
         attempt.accept(able, {d for d in needed if database_address(d) not in excused})
         self._inspected.update(clients)
 

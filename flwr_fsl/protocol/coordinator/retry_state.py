@@ -15,7 +15,8 @@ evaluation, a selection of rows and a read of the model follow the same rules as
    goes on at that step. Its `MOST_SETBACKS`-th setback is a failure after all, and so is a
    `SpoiltError`. `Exposure` then limits which clients the next attempt may cover.
 4. A client whose envelopes the databases cannot use is not invited again in this round. A router
-   whose envelopes they cannot use does not route again in this round.
+   whose envelopes they cannot use does not route again in this round. A database that has made a
+   step fail is given no part in this round that an attempt can do without.
 5. A client that lacks mail from the databases gets a new attempt: once, or four times while a
    database is at fault. After that it is left out.
 6. A failure for lack of clients is a *shortage*. The round then starts over, with a new sample and
@@ -69,6 +70,7 @@ class RetryState:
     unusable: set[str] = field(default_factory=set)  # (4)
     routers: set[str] = field(default_factory=set)  # all that were asked to route (3)
     unfit_routers: set[str] = field(default_factory=set)  # (4)
+    failed_databases: set[int] = field(default_factory=set)  # (4)
     lacked_mail: Counter[str] = field(default_factory=Counter)  # how often, by client (5)
     withheld: bool = False  # whether `Exposure` has kept an answer out of a sum (6)
 

@@ -28,15 +28,15 @@ from flwr_fsl.protocol.messages import (
     WeightTotals,
     database_address,
 )
+from flwr_fsl.protocol.transfers import writes
 from flwr_fsl.protocol.transfers.row_products import without_products
-from flwr_fsl.protocol.transfers.tables import all_dealers
+from flwr_fsl.protocol.transfers.tables import Due, all_dealers
 
 if TYPE_CHECKING:
     from flwr_fsl.protocol.coordinator.attempt import Attempt
 
 Kinds: TypeAlias = tuple[EnvelopeKind, ...]
-# Envelopes that a client must send: the kind of each, and the databases that it goes to.
-Due: TypeAlias = list[tuple[EnvelopeKind, Sequence[int]]]
+Teams: TypeAlias = tuple[tuple[int, ...], ...]
 # It is given the databases' outcomes of a step, and the clients whose envelopes they were sent.
 # It ends the attempt, or else returns the clients to go on without.
 Blame: TypeAlias = Callable[[Outcomes, Sequence[str]], set[str]]
@@ -47,11 +47,14 @@ class TransferSteps(Protocol):
 
     one_group: bool  # whether all clients form a single group, with a single router
     for_reading: Kinds  # the envelopes from which a client reads its rows
-    for_closing: Kinds  # what clients write to the dealers, beside their masked answers
+    for_closing: Kinds  # what clients write to the closers, beside their masked answers
     accused: set[int]  # the readers from which a dealer says that it got nothing usable
 
     def totals_for_plan(self, totals: WeightTotals) -> WeightTotals:
         """What the plan, which every client gets whole, has of the totals."""
+
+    def writers_for(self, attempt: "Attempt", plan: Plan) -> Teams:
+        """The writers that complete this plan of a write, if it is to have any."""
 
     def check_plan(self, attempt: "Attempt") -> None:
         """Before the deal: raise `RetryError` if the plan's readers are not enough."""
@@ -86,6 +89,9 @@ class WholeUnionSteps:
     def totals_for_plan(self, totals: WeightTotals) -> WeightTotals:
         return totals
 
+    def writers_for(self, attempt: "Attempt", plan: Plan) -> Teams:
+        return ()
+
     def check_plan(self, attempt: "Attempt") -> None:
         """Any reading that the roster makes will do."""
 
@@ -109,7 +115,13 @@ class OwnRowsSteps:
     # Most of a router's traffic is then the union, and a single router has it only once.
     one_group = True
     for_reading: Kinds = (EnvelopeKind.KEY, EnvelopeKind.FETCHED)
-    for_closing: Kinds = (EnvelopeKind.POINTS, EnvelopeKind.ROOT)
+    for_closing: Kinds = (
+        EnvelopeKind.POINTS,
+        EnvelopeKind.ROOT,
+        EnvelopeKind.SEEDS,
+        EnvelopeKind.SUBSETS,
+        EnvelopeKind.PARTS,
+    )
 
     def __init__(self) -> None:
         self.accused: set[int] = set()
@@ -119,6 +131,21 @@ class OwnRowsSteps:
     def totals_for_plan(self, totals: WeightTotals) -> WeightTotals:
         self._products = totals.products
         return without_products(totals)
+
+    def writers_for(self, attempt: "Attempt", plan: Plan) -> Teams:
+        """The dealers and two more teams, if there are so many and matrices are the cheaper write.
+
+        Point functions can do without those teams, so no database gets two chances to fail there.
+        """
+        passed_over = attempt.retries.failed_databases.union(all_dealers(plan))
+        spare = [database for database in plan.databases if database not in passed_over]
+        # Those that follow the dealers come first, so that the work goes round with theirs.
+        first_dealer = plan.dealers[0][0]
+        spare.sort(key=lambda database: (database - first_dealer) % attempt.parameters.N)
+        size = attempt.parameters.team_size
+        if len(spare) < 2 * size or not writes.matrices_are_cheaper(attempt.roster.setup, plan):
+            return ()
+        return (*plan.dealers, tuple(spare[:size]), tuple(spare[size : 2 * size]))
 
     def check_plan(self, attempt: "Attempt") -> None:
         reading = attempt.plan.reading
@@ -180,9 +207,7 @@ class OwnRowsSteps:
         return queries
 
     def due_with_a_write(self, plan: Plan) -> Due:
-        due: Due = [(EnvelopeKind.POINTS, all_dealers(plan))]
-        due += [(EnvelopeKind.ROOT, team) for team in plan.dealers]
-        return due
+        return writes.write_of(plan).due(plan)
 
     def tidy_up(self, mail: Mail) -> None:
         mail.drop(EnvelopeKind.FETCHED)

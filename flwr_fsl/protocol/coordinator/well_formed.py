@@ -1,6 +1,6 @@
 """Which envelopes a client must send for each order. The coordinator checks their addresses."""
 
-from flwr_fsl.protocol.coordinator.transfer_steps import Due, steps_of
+from flwr_fsl.protocol.coordinator.transfer_steps import steps_of
 from flwr_fsl.protocol.messages import (
     Answer,
     Carry,
@@ -14,6 +14,7 @@ from flwr_fsl.protocol.messages import (
     database_address,
 )
 from flwr_fsl.protocol.parameters import Parameters
+from flwr_fsl.protocol.transfers.tables import Due
 
 
 def is_well_formed(client: str, task: Task, outcome: Outcome, parameters: Parameters) -> bool:

@@ -40,6 +40,12 @@ class EnvelopeKind(StrEnum):
     ROOT = "root"
     # A client → both dealers: the corrections of its point functions.
     POINTS = "points"
+    # A client → one writer: its parts of that writer's masks, and the seeds of its other factors.
+    SEEDS = "seeds"
+    # A client → two writers: a random subset of each bin, in which its own row is flipped.
+    SUBSETS = "subsets"
+    # A client → two writers: for each bin, its signed increment less a random part.
+    PARTS = "parts"
 
     # These make up a masked sum.
 
@@ -50,6 +56,7 @@ class EnvelopeKind(StrEnum):
     # A group's database → the group's router: the sum of the group's answers, plus the pad.
     SUM = "sum"
     # A dealer → one router: a part of minus the dealer's masks of the clients that answered.
+    # With own rows it has a share of the tables' sum too, and every writer sends one.
     CLOSING = "closing"
     # A router → all databases: its SUM plus its CLOSINGs. In a write, it has only their tally.
     ROUTED = "routed"

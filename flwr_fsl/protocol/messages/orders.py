@@ -45,7 +45,7 @@ class Answer(Order, frozen=True):
             train with own rows, it reads their KEY and the dealers' FETCHED instead.
     Sends:  ANSWER to its group's database, and PAD to all databases. With A > 0 it makes its own
             masks, and sends each dealer a MASK. In a write with own rows, it sends the dealers
-            POINTS and ROOT.
+            POINTS and ROOT, or else the plan's writers SEEDS, SUBSETS and PARTS.
     Paper:  The answer is A_U,1 in the first step of section 6.2, and A_W,1 in the first step of
             section 6.3. The pad is R̂, which two clients make in section 6.4, and here all do.
     """
@@ -66,9 +66,11 @@ class Close(Order, frozen=True):
 
     To:     Every database of the plan.
     Reads:  The PAD of every client in S. A group's database reads the group's ANSWERs. A dealer
-            reads the clients' MASK with A > 0, and their POINTS and ROOT with own rows.
+            reads the clients' MASK with A > 0. With own rows it reads their POINTS and ROOT, or
+            else each writer reads their SEEDS, SUBSETS and PARTS.
     Sends:  A group's database sends its router SUM. A dealer sends each router a CLOSING, and its
             closings add up to minus its masks of S. With privacy, they also have its noise.
+            With own rows, each dealer's or writer's CLOSING has its share of the tables' sum.
     Paper:  SUM is the download D_U,2 in the second step of section 6.2, and D_W,2 in section 6.3.
             Closings are ours. They replace the routers' own masks, and the corrections for
             clients that drop out in section 6.6.
@@ -83,8 +85,8 @@ class Route(Order, frozen=True):
     """Step 4: add the closings to one group's sum, and pass the total on.
 
     To:     One client for each group that has clients. Nobody routes two groups.
-    Reads:  Its group's SUM, and each dealer's CLOSING. In a write, the first router also reads the
-            readers' READ, and adds the current rows.
+    Reads:  Its group's SUM, and each dealer's or writer's CLOSING. In a write, the first router
+            also reads the readers' READ, and adds the current rows.
     Sends:  ROUTED to all databases. In a write that has only the tally: the rest is coded with
             fresh randomness, and each database gets its SHARE.
     Paper:  This is the answer A_U,2 in the second step of section 6.2, and A_W,2 in section 6.3.
@@ -188,8 +190,8 @@ class Collect(Order, frozen=True):
 
     The clients that are collected must then be the first of their groups in `Close`.
 
-    To:     Every group's database.
-    Reads:  The ANSWER of each of these clients in its group.
+    To:     Every group's database. In a write with own rows, also the dealers or the writers.
+    Reads:  The ANSWER of each of these clients in its group, and what they wrote of own rows.
     Sends:  Nothing.
     Paper:  Ours. It is a part of the sum in D_U,2 or D_W,2, done early.
     """

@@ -138,6 +138,9 @@ class Plan(Record, frozen=True, omit_defaults=True):
     arrays: Sizes = ()
     # With own rows, the most rows of each segment that a client may need.
     bounds: Bounds = ()
+    # In a matrix write of own rows, the four teams that each get half of a client's subsets and
+    # half of its values. The dealers are the first two. A write by point functions has none.
+    writers: tuple[tuple[Index, ...], ...] = ()
     # The round salts the public hashes of sketches and bins.
     round: Round = 0
     # In a union, the size of its sketch. The paper's exact union has 0.
@@ -149,6 +152,11 @@ class Plan(Record, frozen=True, omit_defaults=True):
     # In a rehearsal, what an answer will cost in the sum that follows it. A client that could not
     # pay so much refuses now, while that costs the others nothing.
     rehearsed_cost: Annotated[float, Meta(ge=0)] = 0.0
+
+    @property
+    def closers(self) -> tuple[tuple[Index, ...], ...]:
+        """The teams that send the routers closings."""
+        return self.writers or self.dealers
 
 
 class Cohort(Record, frozen=True):

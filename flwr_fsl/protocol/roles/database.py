@@ -1,4 +1,4 @@
-"""The database. In one sum it may be a reader, a dealer and a group's database, and it opens."""
+"""The database. In one sum it may be a reader, a closer and a group's database, and it opens."""
 
 from collections.abc import Sequence
 
@@ -35,11 +35,11 @@ from flwr_fsl.protocol.messages import (
     clients_in,
     database_address,
 )
-from flwr_fsl.protocol.roles import dealer
+from flwr_fsl.protocol.roles import closer, dealer
 from flwr_fsl.protocol.roles.attempts import Attempts
 from flwr_fsl.protocol.roles.members import members_of, pad_of
 from flwr_fsl.protocol.roles.opening import open_sum
-from flwr_fsl.protocol.roles.phases import summand_of, vectors_of
+from flwr_fsl.protocol.roles.phases import summand_of
 from flwr_fsl.protocol.roles.plan_check import check_plan
 from flwr_fsl.protocol.roles.stored_shares import StoredShares
 from flwr_fsl.protocol.store import DamagedError, Store, StoreError
@@ -170,6 +170,8 @@ class Database:
         context.inspect(EnvelopeKind.PAD, clients_in(order.groups), summand.routed.parse_token)
         if dealer.is_dealer(plan, self.index):
             dealer.inspect(context, order, summand)
+        if closer.is_closer(plan, self.index):
+            summand.inspect(context, clients_in(order.groups))
         for team, clients in zip(plan.group_teams, order.groups, strict=True):
             if self.index in team:
                 context.inspect(EnvelopeKind.ANSWER, clients, summand.vectors.parse)
@@ -178,14 +180,16 @@ class Database:
         """Add more answers to its groups' sums. If any answer is unusable, none is added."""
         plan = order.plan
         dealt = self._dealt(context, plan)
-        vectors = vectors_of(context.setup, context.tag.phase, plan)
+        summand = summand_of(context.setup, context.tag.phase, plan)
         sums = {}
         for group, (team, more) in enumerate(zip(plan.group_teams, order.groups, strict=True)):
             if self.index in team:
                 earlier, _ = _collected(dealt, group)
                 clients = [*earlier, *more]
-                total = _group_sum(context, vectors, dealt, group, clients)
+                total = _group_sum(context, summand.vectors, dealt, group, clients)
                 sums[group] = (clients, total.dump())
+        if summand.unmasked_bytes and closer.is_closer(plan, self.index):
+            dealt.share = closer.collect(context, summand, dealt.share, clients_in(order.groups))
         dealt.collected |= sums
 
     def _close(self, context: TaskContext, order: Close) -> None:
@@ -207,6 +211,8 @@ class Database:
         pad = pad_of(context, summand.routed, members)
         if dealer.is_dealer(plan, self.index):
             dealer.close(context, order, dealt, summand, pad)
+        elif closer.is_closer(plan, self.index):
+            closer.close(context, order, summand, dealt.share)
         for group, router in order.routers.items():
             if self.index in plan.group_teams[group]:
                 total = _group_sum(context, summand.vectors, dealt, group, order.groups[group])

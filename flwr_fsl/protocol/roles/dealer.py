@@ -26,6 +26,7 @@ from flwr_fsl.protocol.messages import (
     clients_in,
 )
 from flwr_fsl.protocol.privacy import closing_lock, mechanism
+from flwr_fsl.protocol.roles.closer import CollectedShare, share_of
 from flwr_fsl.protocol.roles.phases import vectors_of
 from flwr_fsl.protocol.task_context import RefusalError, TaskContext
 from flwr_fsl.protocol.transfers.kinds import Summand
@@ -49,6 +50,8 @@ class Dealt(msgspec.Struct):
     routers: dict[str, int] = {}
     # A group's database keeps, by group, the clients whose answers it has added, and their sum.
     collected: dict[int, tuple[list[str], Blob]] = {}
+    # With own rows, a closer keeps its share of what those clients wrote.
+    share: CollectedShare = CollectedShare()
 
 
 class _Contribution(NamedTuple):
@@ -100,12 +103,11 @@ def _deal_factor(context: TaskContext, order: Deal, random: Source) -> None:
 
 
 def inspect(context: TaskContext, order: Inspect, summand: Summand) -> None:
-    """Note in `context.silent` the clients whose envelopes would make `close` refuse."""
+    """Note in `context.silent` the clients whose masks would make `close` refuse."""
     clients = clients_in(order.groups)
     if context.parameters.A > 0:
         parse = partial(_parse_contribution, summand.vectors, order)
         context.inspect(EnvelopeKind.MASK, clients, parse)
-    summand.inspect(context, clients)
 
 
 def close(context: TaskContext, order: Close, dealt: Dealt, summand: Summand, pad: Vector) -> None:
@@ -126,7 +128,8 @@ def close(context: TaskContext, order: Close, dealt: Dealt, summand: Summand, pa
     if last in order.routers:
         remainder = _minus_sum(summand.vectors, [*randomness.masks, *closings.values()])
         remainder = summand.widen(remainder)
-        summand.add_share(context, remainder, clients, pad)
+        summand.routed.add_to(remainder, share_of(context, summand, dealt.share, clients))
+        summand.add_pad(context, remainder, pad)
         if order.plan.noise:
             seed = _noise_seed(context, order, dealt, randomness.noise_seeds)
             closings[last] = _noised(context, order.plan, summand.routed, remainder, seed)

@@ -33,5 +33,5 @@ def _has_whole_teams(plan: Plan, parameters: Parameters) -> bool:
         return False
     return all(
         len(team) == len(set(team)) == parameters.team_size and set(team) <= databases
-        for team in (*plan.dealers, *plan.group_teams)
+        for team in (*plan.dealers, *plan.writers, *plan.group_teams)
     )

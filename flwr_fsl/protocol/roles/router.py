@@ -51,7 +51,7 @@ def route(context: TaskContext, order: Route, random: Source) -> None:
 
 
 def _closed_sum(context: TaskContext, order: Route) -> Vector:
-    """The group's padded sum, plus each dealer's closing."""
+    """The group's padded sum, plus each closer's closing."""
     plan = order.plan
     summand = summand_of(context.setup, context.tag.phase, plan)
     routed = summand.routed
@@ -59,8 +59,9 @@ def _closed_sum(context: TaskContext, order: Route) -> Vector:
     group_sum = context.majority(EnvelopeKind.SUM, group_team, summand.vectors.parse)
     # What was parsed is read-only, and its sum is a copy that can be added to.
     total = summand.widen(summand.vectors.sum([group_sum]))
-    for team in plan.dealers:
-        if order.last and closing_lock.is_locked(plan, context.parameters):
+    is_locked = closing_lock.is_locked(plan, context.parameters)
+    for team in plan.closers:
+        if order.last and is_locked and team in plan.dealers:
             closing = closing_lock.unlock(context, team, routed)
         elif order.last:
             # The last closing is whatever makes the others add up, so no seed can stand for it.

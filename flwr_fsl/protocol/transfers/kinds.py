@@ -18,8 +18,8 @@ from flwr_fsl.protocol.vectors import Vector, VectorFormat
 class Summand(Protocol):
     """What any masked sum adds up.
 
-    Clients may send a part of it in another way than under masks. The dealers then bring that part
-    into the sum with their closings.
+    Clients may send a part of it in another way than under masks. The plan's closers then bring
+    that part into the sum with their closings.
     """
 
     @property
@@ -36,16 +36,21 @@ class Summand(Protocol):
     def narrow(self, routed: Vector) -> Vector:
         """The part of a vector that clients mask."""
 
+    @property
+    def unmasked_bytes(self) -> int:
+        """The size of what a client sends in that other way."""
+
     def inspect(self, context: TaskContext, clients: Sequence[str]) -> None:
-        """A dealer notes in `context.silent` the clients that would make `add_share` refuse."""
+        """A closer notes in `context.silent` the clients that would make `add_share` refuse."""
 
-    def add_share(
-        self, context: TaskContext, closing: Vector, clients: Sequence[str], pad: Vector
-    ) -> None:
-        """A dealer adds to its closing its share of what these clients wrote without masks.
+    def add_share(self, context: TaskContext, total: Vector, clients: Sequence[str]) -> None:
+        """A closer adds to a routed vector its share of what these clients wrote without masks.
 
-        The router gets every dealer's closing, so that part must get the pad here, exactly once.
+        It may take the clients in several pieces, if all closers take the same pieces.
         """
+
+    def add_pad(self, context: TaskContext, closing: Vector, pad: Vector) -> None:
+        """The router gets every closing, so the shares must get the pad here, exactly once."""
 
 
 class Transfer(Summand, Protocol):

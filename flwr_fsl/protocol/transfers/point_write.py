@@ -19,27 +19,30 @@ from flwr_fsl.protocol.batch import Rows, join
 from flwr_fsl.protocol.binding import digest
 from flwr_fsl.protocol.messages import Blob, EnvelopeKind, Plan, Tag
 from flwr_fsl.protocol.task_context import TaskContext
-from flwr_fsl.protocol.transfers.tables import Tables, all_dealers, dealer_number
+from flwr_fsl.protocol.transfers.tables import Due, Tables, all_dealers, dealer_number
 
 
 class PointWrite:
-    """The write of the binned tables, by distributed point functions.
-
-    `OwnRowsTransfer` needs only `send`, `inspect` and `add_share` of a write.
-    """
+    """A `BinnedWrite` by distributed point functions."""
 
     def __init__(self, tables: Tables, plan: Plan) -> None:
         self._tables = tables
         self._plan = plan
 
+    @staticmethod
+    def due(plan: Plan) -> Due:
+        due: Due = [(EnvelopeKind.POINTS, all_dealers(plan))]
+        due += [(EnvelopeKind.ROOT, team) for team in plan.dealers]
+        return due
+
+    @property
+    def client_bytes(self) -> int:
+        corrections = sum(self._shape(segment, salt=b"").size for segment in self._tables.binned)
+        return corrections + 2 * SEED_BYTES
+
     def send(
         self, context: TaskContext, rows: Rows, values: list[Symbols] | None, random: Source
     ) -> None:
-        """A client sends the dealers its `values`, which are (rows, width) per segment.
-
-        What one dealer gets must not depend on the rows or the values, not even in its size.
-        With None for `values`, the client makes the sum uniform at every row.
-        """
         seeds = (random.seed(), random.seed())
         corrections = []
         for segment, matching in self._tables.match(rows).items():
@@ -60,22 +63,11 @@ class PointWrite:
             context.send_to_databases(EnvelopeKind.ROOT, team, Blob(seed))
 
     def inspect(self, context: TaskContext, clients: Sequence[str]) -> None:
-        """A dealer notes in `context.silent` the clients whose keys are unusable."""
         shapes = self._shapes(context.tag)
         context.inspect(EnvelopeKind.ROOT, clients, _parse_seed)
         context.inspect(EnvelopeKind.POINTS, clients, partial(_parse_corrections, shapes))
 
-    def add_share(
-        self,
-        context: TaskContext,
-        closing: list[Symbols],
-        clients: Sequence[str],
-        pad: list[Symbols],
-    ) -> None:
-        """A dealer adds its share of these clients' sum to its closing.
-
-        `closing` and `pad` are (width, rows) for each segment of the union.
-        """
+    def add_share(self, context: TaskContext, total: list[Symbols], clients: Sequence[str]) -> None:
         # Only dealers need the compiled kernels, which are slow to import.
         from flwr_fsl.coding.point_sums import add_up
 
@@ -87,18 +79,17 @@ class PointWrite:
         for table, segment in enumerate(self._tables.binned):
             keys = [(seed, own[table]) for seed, own in zip(seeds, sent, strict=True)]
             share = add_up(shapes[table], self._tables.bins(segment), party, keys)
-            field.add_to(closing[segment], share)
-            # The router gets both shares, so one of them must carry the pad.
-            if party == 0:
-                field.add_to(closing[segment], pad[segment])
+            field.add_to(total[segment], share)
 
     def shape(self, tag: Tag, segment: int) -> PointFunctions:
         """The form of every client's keys for one table in one attempt."""
+        # A client has one pair of seeds for all tables. The salt gives each table its own roots.
+        return self._shape(segment, salt=digest((tag, segment)))
+
+    def _shape(self, segment: int, salt: bytes) -> PointFunctions:
         union = self._tables.union
         bins = self._tables.bins(segment)
         width = union.parts[segment].code.width
-        # A client has one pair of seeds for all tables. The salt gives each table its own roots.
-        salt = digest((tag, segment))
         return PointFunctions(union.field, bins.count, bins.depth, width, salt)
 
     def _shapes(self, tag: Tag) -> list[PointFunctions]:

@@ -4,17 +4,21 @@ Public hashes put each of a binned table's rows in the union into three bins. A 
 in one bin, and slots are numbered through all bins in order.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from flwr_fsl.coding.bins import Bins, bin_count
 from flwr_fsl.protocol.batch import Batch, Rows
-from flwr_fsl.protocol.messages import Plan, ProblemKind, Setup, database_index
+from flwr_fsl.protocol.messages import EnvelopeKind, Plan, ProblemKind, Setup, database_index
 from flwr_fsl.protocol.task_context import RowsRefusalError
 from flwr_fsl.protocol.vectors import batch_of
+
+# Envelopes that a client must send: the kind of each, and the databases that it goes to.
+Due: TypeAlias = list[tuple[EnvelopeKind, Sequence[int]]]
 
 
 class Matching(NamedTuple):

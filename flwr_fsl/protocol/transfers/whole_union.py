@@ -15,6 +15,8 @@ from flwr_fsl.protocol.vectors import Vector, VectorFormat, batch_of, noise_sour
 class AllMasked:
     """A `Summand` of which every symbol travels under masks."""
 
+    unmasked_bytes = 0
+
     def __init__(self, vectors: VectorFormat) -> None:
         self.vectors = vectors
         self.routed = vectors
@@ -28,10 +30,11 @@ class AllMasked:
     def inspect(self, context: TaskContext, clients: Sequence[str]) -> None:
         """Clients send nothing beside their masked answers, so there is nothing to inspect."""
 
-    def add_share(
-        self, context: TaskContext, closing: Vector, clients: Sequence[str], pad: Vector
-    ) -> None:
+    def add_share(self, context: TaskContext, total: Vector, clients: Sequence[str]) -> None:
         """Clients send nothing beside their masked answers, so there is nothing to add."""
+
+    def add_pad(self, context: TaskContext, closing: Vector, pad: Vector) -> None:
+        """The groups' databases pad the whole sum."""
 
 
 class UnionTransfer(AllMasked):
@@ -50,6 +53,8 @@ class UnionTransfer(AllMasked):
     @staticmethod
     def check_plan(plan: Plan, parameters: Parameters) -> None:
         """This transfer is safe under any plan that suits a masked sum."""
+        if plan.writers:
+            raise ValueError("only own rows have writers")
 
     @staticmethod
     def check_declared(plan: Plan, tables: Sequence[str], rows: Sequence[Rows]) -> None:
