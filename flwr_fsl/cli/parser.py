@@ -35,7 +35,8 @@ _COMMON_OVERRIDES = """common overrides, with their defaults (--show lists all):
   protocol.transfer=union   or own_rows, with train.max_rows
   privacy.epsilon=null      differential privacy; see experiment=private
   data=ml100k               or gowalla, synthetic (data.items, data.rows_per_client),
-                            file (data.path, data.test_path)
+                            file (data.path, data.test_path),
+                            catalogue (data.path: item ids, for clients with fsl-data)
   model=mf                  or neumf, history
   faults=none               or all; faults.client_dropout, faults.liars and others
 """
@@ -137,6 +138,7 @@ def _add_federation(commands: _Commands) -> None:
     _add_federation_create(actions)
     _add_federation_servers(actions)
     _add_federation_replace(actions)
+    _add_federation_members(actions)
 
 
 def _add_federation_create(actions: _Commands) -> None:
@@ -196,6 +198,20 @@ def _add_federation_replace(actions: _Commands) -> None:
     replace.add_argument(
         "--address", metavar="URL", help="the new server's (default: the old one's)"
     )
+
+
+def _add_federation_members(actions: _Commands) -> None:
+    add = _command(actions, "add-client", "members:add_client", "let further clients join")
+    remove = _command(actions, "remove-client", "members:remove_client", "shut clients out")
+    for command in add, remove:
+        command.add_argument("file", type=Path, help="the federation file")
+        command.add_argument(
+            "--client",
+            action="append",
+            required=True,
+            metavar="PUB",
+            help="a client's public key; once for each",
+        )
 
 
 def _add_serve(commands: _Commands) -> None:

@@ -95,8 +95,9 @@ class NodeDirectory:
         self._grid = grid
         self._exchange = exchange
         self._instructions = instructions
-        self._federation = federation
         self._federation_file = WatchedFederation(federation) if federation else None
+        # This is the federation as the last `refresh` found it.
+        self._federation = self._current_federation()
         self._progress = progress
 
         self.lazy = rules.lazy
@@ -118,7 +119,7 @@ class NodeDirectory:
         self.clients: list[str] = []
 
     def refresh(self) -> None:
-        """Forget the nodes that have left and, unless `lazy`, greet those that have come."""
+        """Forget the nodes that have left or were removed. Unless `lazy`, greet any new ones."""
         self.connected = set(self._grid.get_node_ids())
 
         now = time.monotonic()
@@ -129,6 +130,12 @@ class NodeDirectory:
         }
 
         gone = self._greetings.keys() - self.connected
+        federation = self._current_federation()
+        if federation and federation != self._federation:
+            self._federation = federation
+            gone |= self._removed_clients(federation)
+            # The new file may list a node that the old one did not.
+            self._refusals.clear()
         for node in gone:
             del self._greetings[node]
         if gone:
@@ -142,8 +149,7 @@ class NodeDirectory:
         strangers = sorted(set(nodes) - self._greetings.keys() - self._refusals.keys())
         if not strangers:
             return
-        # The file is read anew each time, so that a database can be replaced during a run.
-        federation = Federation.load(self._federation) if self._federation else None
+        federation = self._current_federation()
         for start in range(0, len(strangers), _GREETINGS_AT_ONCE):
             self._progress.doing = f"Greeting nodes: {start:,} of {len(strangers):,} are done"
             replies = self._send_hellos(strangers[start : start + _GREETINGS_AT_ONCE])
@@ -252,6 +258,18 @@ class NodeDirectory:
         if self.lazy:
             return len(self.connected)
         return len(self._greetings) + len(self._refusals)
+
+    def _current_federation(self) -> Federation | None:
+        """The federation file as it is now, since parties may come and go during a run."""
+        return self._federation_file.current() if self._federation_file else None
+
+    def _removed_clients(self, federation: Federation) -> set[int]:
+        """The nodes that were greeted as clients, and that this file no longer admits."""
+        return {
+            node
+            for node, greeting in self._greetings.items()
+            if greeting.database is None and not federation.admits(greeting.key or "")
+        }
 
     def _send_hellos(self, nodes: list[int]) -> dict[int, Message]:
         """Ask these nodes for their greetings, and return the replies by node."""
