@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from flwr_fsl.federation.sealed_model import open_sealed
     from flwr_fsl.flower.grids import LocalGrid
     from flwr_fsl.flower.node.mod import FSLMod
+    from flwr_fsl.flower.node.private_arrays import private_arrays
     from flwr_fsl.flower.server.rounds import RoundReport
     from flwr_fsl.flower.server.strategy import FSL
     from flwr_fsl.protocol.parameters import Privacy
@@ -26,6 +27,7 @@ __all__ = [
     "RoundReport",
     "RunStoppedError",
     "open_sealed",
+    "private_arrays",
 ]
 
 # These names are loaded on first use, so that the command line starts without Flower.
@@ -36,6 +38,7 @@ _MODULES = {
     "RoundReport": "flower.server.rounds",
     "Privacy": "protocol.parameters",
     "open_sealed": "federation.sealed_model",
+    "private_arrays": "flower.node.private_arrays",
 }
 
 

@@ -54,6 +54,7 @@ def test_the_public_api_is_small_and_start_is_fedavgs():
         "RoundReport",
         "RunStoppedError",
         "open_sealed",
+        "private_arrays",
     ]
     assert all(getattr(flwr_fsl, name) for name in flwr_fsl.__all__) and issubclass(FSL, Strategy)
     ours, theirs = (inspect.signature(kind.start).parameters.values() for kind in (FSL, FedAvg))
