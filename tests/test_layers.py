@@ -14,7 +14,7 @@ LAYERS = [
     ["cli"],
     ["experiment/launch"],
     ["experiment"],
-    ["experiment/baselines", "experiment/faults", "experiment/packing"],
+    ["experiment/baselines", "experiment/faults", "experiment/own_data", "experiment/packing"],
     ["experiment/results"],
     ["experiment/config", "flower/client"],
     ["audit", "recsys/history", "recsys/reader", "flower/server", "flower/node"],

@@ -139,7 +139,7 @@ def _id_file(
     if arguments.auth_supernode_private_key is None:
         return nullcontext(NodeIdFile())
     state_folder = node_config.get(identity.STATE)
-    folder = Path(str(state_folder)) if state_folder else identity._state_home()
+    folder = Path(str(state_folder)) if state_folder else identity.state_home()
     return node_id_file.held_in(folder, arguments.superlink, fleet.public_key)
 
 

@@ -27,6 +27,9 @@ def plan(arguments: Namespace) -> None:
     if settings is None:
         return
     dataset = load_dataset(settings)
+    if settings.clients_have_own_data:
+        print("\n".join([*dataset.notes, _nothing_to_predict_from(dataset)]))
+        return
     costs = predict(settings)
     if settings.data.name in ("file", "gowalla"):
         for note in dataset.notes:
@@ -40,6 +43,13 @@ def plan(arguments: Namespace) -> None:
     if _would_gain_from_supernodes(settings):
         sections.append([_supernodes_advice(settings)])
     print("\n\n".join("\n".join(lines) for lines in sections))
+
+
+def _nothing_to_predict_from(catalogue: Dataset) -> str:
+    return (
+        "The traffic depends on the clients' own files, which are not here. For an estimate, plan "
+        f"with data=synthetic data.items={catalogue.items} data.rows_per_client=<rows in a round>."
+    )
 
 
 def _overview(settings: Settings, costs: Costs, dataset: Dataset) -> list[str]:

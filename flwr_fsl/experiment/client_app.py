@@ -7,26 +7,30 @@ from functools import lru_cache
 
 import msgspec
 import numpy as np
-from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Context, Error, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 from numpy.typing import NDArray
 
+from flwr_fsl.errors import InputError
 from flwr_fsl.experiment.baselines import unmasked
-from flwr_fsl.experiment.config.data import Examples, draw_examples, load_shard
+from flwr_fsl.experiment.config.data import Examples, examples_of
 from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.experiment.faults.lying_nodes import misbehave
+from flwr_fsl.experiment.own_data import catalogue
+from flwr_fsl.experiment.own_data.client_data import OwnData, Step
 from flwr_fsl.experiment.packing import packs
 from flwr_fsl.experiment.packing.node import answer_pack
+from flwr_fsl.experiment.partition_data import PartitionData
 from flwr_fsl.flower import calls, internals
 from flwr_fsl.flower.hooks import NodeHooks
 from flwr_fsl.flower.node.handler_messages import ROWS_RECORD, SELECTED_RECORD, VOTES_RECORD
-from flwr_fsl.flower.node.identity import FEDERATION
+from flwr_fsl.flower.node.identity import DATA, FEDERATION
 from flwr_fsl.flower.node.mod import FSLMod
 from flwr_fsl.flower.node.worker import Handler
 from flwr_fsl.flower.records import from_record, to_record
 from flwr_fsl.protocol.messages import Party
 from flwr_fsl.protocol.roles.database import Database
-from flwr_fsl.recsys.architecture import ITEM_TABLE, Weights
+from flwr_fsl.recsys.architecture import ITEM_TABLE
 from flwr_fsl.recsys.dataset import Ints
 from flwr_fsl.recsys.history.biases import Selection
 from flwr_fsl.recsys.ranking import in_all_tables, ranking_for
@@ -57,15 +61,19 @@ def _decode_settings(settings_json: str) -> Settings:
 class _Job:
     """What one message asks of this client."""
 
-    def __init__(self, message: Message, context: Context) -> None:
-        config = message.content["config"]
+    def __init__(self, message: Message, context: Context, step: Step) -> None:
+        config = message.content.config_records["config"]
         self.settings = _decode_settings(str(config["settings"]))
         self.round = int(str(config["server-round"]))
-        self.client = int(context.node_config["partition-id"])
-        self.shard = load_shard(self.settings, self.client)
         self.model = self.settings.architecture
-        self._state = context.state
-        self._users_record = private_record(str(config["strategy"]))
+
+        users_record = private_record(str(config["strategy"]))
+        self.data: OwnData | PartitionData
+        if DATA in context.node_config or self.settings.clients_have_own_data:
+            self.data = OwnData(self.settings, config, context, step, users_record)
+        else:
+            self.data = PartitionData(self.settings, context, users_record)
+        self.shard = self.data.shard
 
         # With privacy, only the selected items are trained and recommended.
         self.selected: Ints | None = None
@@ -75,7 +83,7 @@ class _Job:
         self._votes_by_table = message.content.array_records.get(VOTES_RECORD, ArrayRecord())
 
     def examples(self) -> Examples:
-        return draw_examples(self.settings, self.client, self.round, self.selected)
+        return examples_of(self.settings, self.shard, self.data.number, self.round, self.selected)
 
     def selection(self) -> Selection | None:
         """With privacy, the selected items and their noisy votes, for a model of one table."""
@@ -84,19 +92,9 @@ class _Job:
         votes = self._votes_by_table.get(ITEM_TABLE)
         return Selection(self.selected, None if votes is None else votes.numpy())
 
-    def users(self) -> Weights:
-        """This client's private arrays, as it last saved them or else at their initial values."""
-        if self._users_record in self._state:
-            return from_record(self._state.array_records[self._users_record])
-        return self.model.initial_private(len(self.shard.users), self.settings.seed, self.client)
-
-    def save_users(self, users: Weights) -> None:
-        if users:
-            self._state[self._users_record] = to_record(users)
-
 
 def _declare_rows(message: Message, context: Context) -> dict[str, object]:
-    job = _Job(message, context)
+    job = _Job(message, context, Step.DECLARE)
     if job.round == _SELECTION_ROUND:
         # The client votes only for its own items, since negatives would dilute its vote.
         return dict.fromkeys(job.model.tables, job.shard.history)
@@ -104,7 +102,7 @@ def _declare_rows(message: Message, context: Context) -> dict[str, object]:
 
 
 def _count_examples(message: Message, context: Context) -> int:
-    return len(_Job(message, context).shard.history)
+    return len(_Job(message, context, Step.DECLARE).shard.history)
 
 
 class _Liars(NodeHooks):
@@ -119,8 +117,19 @@ _fsl_mod = FSLMod(_declare_rows, examples=_count_examples, compact=True, _hooks=
 _unmasked_mod = unmasked.UnmaskedMod(_declare_rows, _count_examples)
 
 
+def _with_own_data(message: Message, context: Context, call_next: Handler) -> Message:
+    """A node with data of its own never takes part in a baseline, which would show that data."""
+    try:
+        catalogue.receive(message, context)
+    except InputError as error:
+        return Message(Error(calls.REFUSED, str(error)), reply_to=message)
+    return _fsl_mod(message, context, call_next)
+
+
 def _by_strategy(message: Message, context: Context, call_next: Handler) -> Message:
     """Passes a message through the mod of the strategy that sent it. FedAvg has none."""
+    if DATA in context.node_config:
+        return _with_own_data(message, context, call_next)
     # A node that has a federation file never takes part in a baseline. FSL's mod refuses those.
     if calls.RECORD in message.content or FEDERATION in context.node_config:
         return _fsl_mod(message, context, call_next)
@@ -140,10 +149,10 @@ app = ClientApp(mods=[_by_strategy])
 def train(message: Message, context: Context) -> Message:
     from flwr_fsl.experiment import local_training
 
-    job = _Job(message, context)
+    job = _Job(message, context, Step.TRAIN)
     shared = from_record(message.content.array_records["arrays"])
     examples = job.examples()
-    users = job.users()
+    users = job.data.users()
 
     # FSL hands over only the declared rows. A baseline sends whole tables, so the same rows are
     # cut out of those, trained, and put back.
@@ -157,7 +166,8 @@ def train(message: Message, context: Context) -> Message:
             raise FloatingPointError(f"its update of {name} has NaN or infinity")
         shared[name][examples.rows] = trained
 
-    job.save_users(users)
+    job.data.save_users(users)
+    job.data.release()
     metrics = MetricRecord({"loss": loss, "num-examples": len(job.shard.history)})
     return Message(RecordDict({"arrays": to_record(shared), "metrics": metrics}), reply_to=message)
 
@@ -167,9 +177,9 @@ def evaluate(message: Message, context: Context) -> Message:
     """FSL calls this for each piece of the tables in turn, and uses the last piece's metrics."""
     from flwr_fsl.recsys import models
 
-    job = _Job(message, context)
+    job = _Job(message, context, Step.EVALUATE)
     records = message.content.array_records
-    weights = from_record(records["arrays"]) | job.users()
+    weights = from_record(records["arrays"]) | job.data.users()
 
     # This piece has the items from `start` up to `stop`. A baseline sends all in one piece.
     first_table = next(iter(job.model.tables))
@@ -194,6 +204,8 @@ def evaluate(message: Message, context: Context) -> Message:
     ranking.add(start, stop, score)
     if stop < job.shard.items:
         context.state[_RANKING_RECORD] = to_record({"scores": ranking.scores})
+    else:
+        job.data.release()
     metrics, scored_users = ranking.metrics()
     reply = MetricRecord({**metrics, "num-examples": scored_users})
     return Message(RecordDict({"metrics": reply}), reply_to=message)

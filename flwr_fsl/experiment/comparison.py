@@ -2,6 +2,7 @@
 
 import logging
 import secrets
+import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from fractions import Fraction
@@ -22,6 +23,7 @@ from flwr_fsl.experiment.client_app import instructions
 from flwr_fsl.experiment.config.data import load_dataset, load_shard
 from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.experiment.fsl_run import folder_of, make_strategy
+from flwr_fsl.experiment.own_data.catalogue import CATALOGUE, CatalogueGrid
 from flwr_fsl.experiment.results import bytes_plot, display, plots
 from flwr_fsl.experiment.results.log_stream import Say
 from flwr_fsl.experiment.results.memory import MemoryWatch
@@ -77,7 +79,8 @@ class _Comparison:
                     continue
                 summary[name] = self._run_strategy(name)
                 self._outputs.write_summary(summary)
-            if self._settings.eval_every:
+            # The references are scored here, which takes the users' data.
+            if self._settings.eval_every and not self._settings.clients_have_own_data:
                 self._add_references(summary)
                 self._outputs.write_summary(summary)
             self._draw(summary)
@@ -90,7 +93,9 @@ class _Comparison:
             for note in self._dataset.notes:
                 self._say(note)
         idle_clients = self._settings.clients - len(self._dataset.user_ids)
-        if idle_clients > 0:
+        if self._settings.clients_have_own_data:
+            self._say(_what_is_scored(self._settings))
+        elif idle_clients > 0:
             self._say(f"{idle_clients} of the clients have no user, and so no data.")
 
     def _open_summary(self) -> dict[str, Any]:
@@ -166,8 +171,12 @@ class _Comparison:
         scoring = scoring_for(settings, "fsl", self._outputs, recorder)
         evaluate_fn = scoring.evaluate_fn(privacy=lambda: strategy.privacy)
         config = instructions(settings, strategy="fsl")
+        grid = self._grid
+        if settings.clients_have_own_data:
+            grid = CatalogueGrid(grid, self._dataset.item_ids)
+            config[CATALOGUE] = grid.digest
         # No `Progress` watches this, since FSL says itself what it is waiting for.
-        result = self._train(strategy, self._grid, self._initial_model(), config, evaluate_fn)
+        result = self._train(strategy, grid, self._initial_model(), config, evaluate_fn)
         self._outputs.write_item_ids("fsl", self._dataset.item_ids)
 
         events = strategy.events
@@ -175,10 +184,7 @@ class _Comparison:
         if settings.databases == "embedded":
             model = view_record(result.arrays)
             self._outputs.write_model("fsl", model)
-        elif settings.deployment.federation:
-            sealed_model = folder_of(settings).sealed_model
-            self._say(f"The model is sealed for its owner, who can export {sealed_model}")
-        else:
+        elif not settings.deployment.federation:
             model = self._open_as_owner(events)
 
         privacy = strategy.privacy
@@ -271,6 +277,27 @@ class _Comparison:
         for line in display.results(summary, finished):
             self._say(line)
         self._say(f"Results and learning curves are in {self._outputs.path}")
+        if "fsl" in self._settings.strategies and self._settings.databases != "embedded":
+            self._say_how_to_unseal()
+
+    def _say_how_to_unseal(self) -> None:
+        folder = folder_of(self._settings)
+        federation = self._settings.deployment.federation
+        # A simulation has made the owner's key itself. A real owner's key is elsewhere.
+        key = "OWNER.key" if federation else folder.key("owner")
+        files = [folder.sealed_model, "--key", key, "--federation", federation or folder.federation]
+        self._say(f"The model is sealed for its owner in {folder.sealed_model}")
+        self._say("With the .json files from that folder beside it, the owner opens it with:")
+        self._say(f"  flwr-fsl export {shlex.join(map(str, files))} -o model.pt")
+
+
+def _what_is_scored(settings: Settings) -> str:
+    """A sentence for a run in which only the clients have the users' data."""
+    if settings.clients_evaluate:
+        return "Each client holds out its users' last items, and only the mean scores come back."
+    if settings.eval_every:
+        return "model=history is not scored, since that takes all users' data in one place."
+    return "Nothing is scored, and the clients train on all their interactions."
 
 
 class _Relay(logging.Handler):

@@ -36,6 +36,8 @@ def make_strategy(settings: Settings, rows: int, recorder: Recorder, roll: Roll)
     """`rows` is the number of rows in the whole model, of which each union is a fraction."""
     fraction_evaluate = 1.0 if settings.clients_evaluate else 0.0
     evaluate_every = max(1, settings.eval_every)  # The strategy takes no 0 here.
+    # Clients with their own data come and go, and by default all that are there train.
+    trains_all = settings.clients_have_own_data and settings.clients_per_round is None
     return FSL(
         tables=list(settings.architecture.tables),
         **msgspec.structs.asdict(settings.protocol),
@@ -52,7 +54,7 @@ def make_strategy(settings: Settings, rows: int, recorder: Recorder, roll: Roll)
         evaluate_every=evaluate_every,
         evaluate_piece_rows=settings.evaluate_piece_rows,
         connect_timeout=min(settings.timeout, _CONNECT_SECONDS),
-        fraction_train=_TINY_FRACTION,
+        fraction_train=1.0 if trains_all else _TINY_FRACTION,
         min_train_nodes=settings.per_round,
         fraction_evaluate=fraction_evaluate,
         min_available_nodes=settings.clients,
@@ -70,6 +72,8 @@ class _Hooks(ServerHooks):
         self._roll = roll
 
     def admits(self, partition: int | None) -> bool:
+        if self._settings.clients_have_own_data:
+            return True
         return partition in range(self._settings.clients)
 
     def database(self, database: Database) -> Party:

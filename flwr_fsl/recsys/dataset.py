@@ -1,6 +1,7 @@
 """Implicit feedback, filtered, split leave-one-out and divided among clients."""
 
 import hashlib
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
@@ -119,6 +120,9 @@ class Dataset:
         if self.targets is not None:
             parts += [self.targets.offsets, self.targets.items, self.targets.counts]
         content = b"".join(part.tobytes() for part in parts)
+        if not self.user_ids:
+            # Clients look their own items up in a catalogue, so there the ids themselves count.
+            content += json.dumps(list(self.item_ids)).encode()
         return hashlib.sha256(content).hexdigest()[:_DIGEST_CHARACTERS]
 
     def shard(self, client: int, clients: int) -> Shard:

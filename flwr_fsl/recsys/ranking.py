@@ -4,7 +4,8 @@ Data with a test set has the metrics of `recall.py` instead, and `ranking_for` c
 """
 
 from collections.abc import Callable, Mapping
-from functools import lru_cache, reduce
+from functools import reduce
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,8 +30,18 @@ _SCORES_AT_ONCE = 2**18
 _CANDIDATE_STREAM = 5
 
 
-@lru_cache(maxsize=2048)
+# A shard's candidates, by seed, last only as long as the shard, which a changing file replaces.
+_drawn = WeakKeyDictionary[Shard, dict[int, Ints]]()
+
+
 def _candidates(shard: Shard, seed: int) -> Ints:
+    by_seed = _drawn.setdefault(shard, {})
+    if seed not in by_seed:
+        by_seed[seed] = _draw_candidates(shard, seed)
+    return by_seed[seed]
+
+
+def _draw_candidates(shard: Shard, seed: int) -> Ints:
     """Each user's held-out item, and then 99 items that the user never saw: (users, 100).
 
     Places that cannot be filled hold `NO_ITEM`. A user's candidates are the same in any shard.

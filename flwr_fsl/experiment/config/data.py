@@ -4,13 +4,14 @@ from collections.abc import Callable
 from dataclasses import fields
 from functools import lru_cache
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from flwr_fsl.experiment.config.settings import Data, Settings
 from flwr_fsl.recsys import gowalla, movielens, negatives, synthetic
 from flwr_fsl.recsys.dataset import Dataset, Ints, Shard, split
 from flwr_fsl.recsys.history import examples
 from flwr_fsl.recsys.interactions import Interactions
+from flwr_fsl.recsys.own_file import without_users
 from flwr_fsl.recsys.targets import with_test_rows, with_validation
 
 Examples: TypeAlias = negatives.Triples | examples.Histories
@@ -48,8 +49,14 @@ def load_shard(settings: Settings, client: int) -> Shard:
 def draw_examples(
     settings: Settings, client: int, round: int, selected: Ints | None = None
 ) -> Examples:
-    """What a client trains on in a round. With privacy, `selected` has the items it may train."""
-    shard = load_shard(settings, client)
+    """What the client of this partition trains on in a round."""
+    return examples_of(settings, load_shard(settings, client), client, round, selected)
+
+
+def examples_of(
+    settings: Settings, shard: Shard, client: int, round: int, selected: Ints | None
+) -> Examples:
+    """A round's examples from a shard. With privacy, `selected` has the items that may train."""
     if settings.model.name == "history":
         return examples.draw(
             shard,
@@ -74,6 +81,8 @@ def draw_examples(
 
 @lru_cache(maxsize=1)
 def _dataset(data: Data, variant: _Variant) -> Dataset:
+    if data.name == "catalogue":
+        return _catalogue(data)
     training, read_test = _parts(data, variant)
     if read_test is None:
         return split(
@@ -102,12 +111,26 @@ def _parts(data: Data, variant: _Variant) -> _Parts:
     return _read(data)
 
 
+def _catalogue(data: Data) -> Dataset:
+    from flwr_fsl.recsys import reader
+
+    item_ids, notes = reader.read_catalogue(Path(data.path or ""), **reader_keys(data))
+    return without_users(item_ids, notes)
+
+
+def reader_keys(data: Data) -> dict[str, Any]:
+    """Those of the keys that say how a file is read."""
+    from flwr_fsl.recsys import reader
+
+    return {field.name: getattr(data, field.name) for field in fields(reader.Options)}
+
+
 def _read(data: Data) -> _Parts:
     from flwr_fsl.recsys import reader
 
     if data.name == "ml100k":
         return _Parts(reader.read_interactions(movielens.fetch_ml100k()))
-    keys = {field.name: getattr(data, field.name) for field in fields(reader.Options)}
+    keys = reader_keys(data)
     path = Path(data.path or "")
     if not data.test_path and not reader.is_split_archive(path, **keys):
         return _Parts(reader.read_interactions(path, **keys))

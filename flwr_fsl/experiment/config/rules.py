@@ -24,6 +24,7 @@ def resolved(settings: Settings) -> Settings:
         *_sample_problems(settings, parameters),
         *_strategy_problems(settings),
         *_data_problems(settings.data),
+        *_own_data_problems(settings),
         *_model_problems(settings),
         *_fault_problems(settings, parameters),
         *_deployment_problems(settings),
@@ -104,6 +105,20 @@ def _data_problems(data: Data) -> Iterator[str]:
                 f"{_FEWEST_SYNTHETIC_ROWS} ≤ data.rows_per_client ≤ data.items must hold; use "
                 f"data.rows_per_client={nearest} and at least as many items."
             )
+
+
+def _own_data_problems(settings: Settings) -> Iterator[str]:
+    if not settings.clients_have_own_data:
+        return
+    data = settings.data
+    if not data.path:
+        yield "data=catalogue needs a list of item ids; add data.path=<file>."
+    if settings.strategies != ("fsl",):
+        yield "Clients with data of their own take part in no baseline; use strategies=[fsl]."
+    if data.min_rating is not None:
+        yield "With data=catalogue, each client sets data.min_rating in its own node config."
+    if data.max_users is not None or data.test_path:
+        yield "A catalogue has no users; leave out data.max_users and data.test_path."
 
 
 def _model_problems(settings: Settings) -> Iterator[str]:

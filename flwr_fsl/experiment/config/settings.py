@@ -53,12 +53,12 @@ class Protocol(Group, frozen=True):
 class Data(Group, frozen=True, omit_defaults=True):
     """The `data.*` keys."""
 
-    name: Literal["ml100k", "gowalla", "file", "synthetic"]
+    name: Literal["ml100k", "gowalla", "file", "synthetic", "catalogue"]
     min_rating: float | None
     max_users: Positive | None
     holdout: Literal["test", "validation"]
 
-    # These belong to `data=file`.
+    # These belong to `data=file`, and some of them also to `data=catalogue`.
     path: str | None = None
     test_path: str | None = None
     user_column: Column = None
@@ -229,6 +229,11 @@ class Settings(Group, frozen=True):
         """How many items a client scores at a time, so that it never holds a whole large table."""
         values_per_item = sum(self.architecture.tables.values())
         return _VALUES_IN_AN_EVALUATED_PIECE // values_per_item
+
+    @property
+    def clients_have_own_data(self) -> bool:
+        """Whether each client reads a file of its own, and the ServerApp has only the item ids."""
+        return self.data.name == "catalogue"
 
     @property
     def clients_evaluate(self) -> bool:

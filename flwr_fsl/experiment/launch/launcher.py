@@ -8,7 +8,7 @@ from pathlib import Path
 
 import msgspec
 
-from flwr_fsl.errors import RunStoppedError
+from flwr_fsl.errors import InputError, RunStoppedError
 from flwr_fsl.experiment.config.data import load_dataset
 from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.experiment.launch import flower_cli
@@ -50,6 +50,11 @@ def _check(settings: Settings) -> None:
     """Refuse now what the ServerApp would refuse after Flower has started."""
     if settings.deployment.superlink:
         return  # The data and the results are on other machines.
+    if settings.clients_have_own_data:
+        raise InputError(
+            "data=catalogue needs deployed clients, each with fsl-data in its node config. Add "
+            "deployment.superlink=<connection>, or simulate with data=file."
+        )
     with Progress("Loading the data", say):
         digest = load_dataset(settings).digest()
     outputs = Outputs(Path(settings.output_dir))

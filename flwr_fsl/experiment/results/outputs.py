@@ -96,7 +96,8 @@ class Outputs:
         changes = _forbidden_changes(self.config(), settings)
         if not changes and self._had_other_data(digest):
             keys = "data.path or data.test_path" if settings.data.test_path else "data.path"
-            changes.append(f"the data ({keys}) has other interactions now")
+            contents = "items" if settings.clients_have_own_data else "interactions"
+            changes.append(f"the data ({keys}) has other {contents} now")
         if changes:
             raise InputError(
                 f"The run in {self.path} cannot be resumed: {'; '.join(changes)}. Use its "
@@ -209,6 +210,10 @@ def _forbidden_changes(stored: dict[str, Any], settings: Settings) -> list[str]:
     # Database nodes and database servers have the same keys and stores, so they may be swapped.
     if {before.get("databases"), now["databases"]} == {"nodes", "servers"}:
         before["databases"] = now["databases"]
+    # Where clients bring their own data, no user's place depends on how many clients there are.
+    if settings.clients_have_own_data:
+        for key in "clients", "clients_per_round":
+            before[key] = now[key]
 
     changes = []
     for key in sorted(before.keys() | now.keys()):

@@ -109,6 +109,9 @@ def _score(
     settings: Settings, history: HistoryFile, model: Arrays, most_users: int | None
 ) -> tuple[dict[str, float], int]:
     """The mean of each metric, and the number of users that the means cover."""
+    if settings.clients_have_own_data:
+        return {}, 0
+
     from flwr_fsl.recsys.history.scoring import evaluate
 
     dataset = load_dataset(settings)

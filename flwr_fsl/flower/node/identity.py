@@ -23,7 +23,8 @@ FEDERATION = "fsl-federation"
 KEY = "fsl-key"
 STORE = "fsl-store"
 STATE = "fsl-state"
-_PATH_KEYS = (FEDERATION, KEY, STORE, STATE)
+DATA = "fsl-data"  # The mod only checks this one, and the built-in ClientApp reads the file.
+_PATH_KEYS = (FEDERATION, KEY, STORE, STATE, DATA)
 
 
 @dataclass(frozen=True)
@@ -127,7 +128,8 @@ def _configured_paths(context: Context) -> dict[str, Path]:
     strange = [name for name in config if name.startswith("fsl-") and name not in _PATH_KEYS]
     if strange:
         raise InputError(
-            f"The node configuration has {strange}. Use {FEDERATION}, {KEY}, {STORE} or {STATE}."
+            f"The node configuration has {strange}. Use {FEDERATION}, {KEY}, {STORE}, {STATE} or "
+            f"{DATA}."
         )
     paths = {name: Path(str(config[name])) for name in _PATH_KEYS if name in config}
     relative = [name for name, path in paths.items() if not path.is_absolute()]
@@ -208,8 +210,8 @@ def _client_node(
     public = keys.public_text(key)
     if not federation.admits(public):
         raise InputError(
-            f"This node's {KEY} is not a listed client's key in its federation file. Add it to "
-            f"`clients` on every node, or set {STORE} if this is a database."
+            f"This node's {KEY} is not a listed client's key in its federation file. Add it with "
+            f"`flwr-fsl federation add-client`, or set {STORE} if this is a database."
         )
     folder = paths.get(STATE)
     node = Node(address_of(CLIENT, key), partition, files=folder, key=public)
@@ -217,7 +219,7 @@ def _client_node(
         return node
 
     # A simulation's keys belong to its folder, so it leaves nothing in the home.
-    home = None if is_simulated else _state_home()
+    home = None if is_simulated else state_home()
     attempts_name = f"{public}.attempts"
     if folder and home:
         budgets_at_home = tuple(home / f"{own}.budget" for own in _keys_of(folder, public))
@@ -254,7 +256,7 @@ def _make_key_if_missing(path: Path) -> None:
         raise InputError(f"This node cannot write {path} ({error.strerror}).") from None
 
 
-def _state_home() -> Path | None:
+def state_home() -> Path | None:
     """Where this user's clients keep their records. A container's user may have no home."""
     configured = os.environ.get("XDG_STATE_HOME")
     if configured:

@@ -51,7 +51,7 @@ _DAMAGE = (
     pa.ArrowInvalid,
 )
 # An object on any of the first four lines marks JSON Lines, since the very first may be broken.
-_JSON_LINES = re.compile(r'(.*\n){0,3}[ \t]*\{\s*"[^"]')
+JSON_LINES = re.compile(r'(.*\n){0,3}[ \t]*\{\s*"[^"]')
 
 
 class _Gathered(NamedTuple):
@@ -77,24 +77,24 @@ def read_interactions(path: Path, part: Part | None = None, **keys: Any) -> Inte
     Raises:
         InputError: The file is missing, broken or ambiguous, or a key does not fit it.
     """
-    with _naming(path):
+    with naming(path):
         return _read_file(path, part, Options(**keys), expect_lists=False)
 
 
 def read_test_file(path: Path, training: Interactions, **keys: Any) -> Interactions:
     """Read the test file that goes with these training rows. Its errors name data.test_path."""
-    with _naming(path, key="data.test_path"):
+    with naming(path, key="data.test_path"):
         return _read_file(path, "test", Options(**keys), expect_lists=training.from_lists)
 
 
 def is_split_archive(path: Path, **keys: Any) -> bool:
     """Whether the file is a zip archive of a train file and a test file."""
-    with _naming(path):
+    with naming(path):
         return is_zip(path) and is_split(path, Options(**keys))
 
 
 @contextmanager
-def _naming(path: Path, key: str = "data.path") -> Iterator[None]:
+def naming(path: Path, key: str = "data.path") -> Iterator[None]:
     """Within this block, whatever is wrong with the file becomes an error that names it."""
     try:
         yield
@@ -128,7 +128,7 @@ def _open(
     if source.is_parquet:
         _refuse_lists_layout(options, "Parquet")
         table = open_parquet(source, report)
-    elif _JSON_LINES.match(source.start):
+    elif JSON_LINES.match(source.start):
         _refuse_lists_layout(options, "JSON Lines")
         table = open_json_lines(source, report)
     else:
