@@ -6,7 +6,7 @@ PROTECTIONS = [
     Protection(
         "only a simulated node answers a pack",
         "experiment/packing/node.py",
-        "context.node_config.keys() != _SIMULATED_NODE_CONFIG",
+        "context.node_config.keys() != SIMULATED_NODE_CONFIG",
         "False",
         "tests/experiment/test_supernodes.py::test_a_node_with_files_of_its_own_answers_no_pack",
     ),

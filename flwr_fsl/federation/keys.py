@@ -13,6 +13,8 @@ from pathlib import Path
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.storage.files import OWNER_ONLY, write_keeping_old, write_whole
@@ -22,7 +24,8 @@ _PREFIX = "fsl1_"
 # Base 32 pads 32 bytes with this, which the text leaves off.
 _PADDING = "===="
 # So many public keys are cached in each direction, because base 32 is slow in Python.
-_CACHED_KEYS = 2**14
+_CACHED_KEYS = 2**15
+_KEY_BYTES = 32
 
 _ACCESS_BY_OTHERS = stat.S_IRWXG | stat.S_IRWXO
 
@@ -75,6 +78,15 @@ def generate(path: Path) -> str:
     return public
 
 
+def generate_if_missing(path: Path) -> None:
+    """Give a node a key, unless it has one."""
+    try:
+        if not path.exists():
+            generate(path)
+    except OSError as error:
+        raise InputError(f"This node cannot write {path} ({error.strerror}).") from None
+
+
 def load_private(path: Path) -> X25519PrivateKey:
     """Read a private key, and refuse it if other users of this machine could read it too."""
     try:
@@ -82,15 +94,29 @@ def load_private(path: Path) -> X25519PrivateKey:
         mode = path.stat().st_mode
     except OSError as error:
         raise InputError(f"Cannot read the key {path} ({error.strerror}).") from None
-    try:
-        key = serialization.load_pem_private_key(pem, password=None)
-    except (ValueError, TypeError, UnsupportedAlgorithm):
-        key = None
-    if not isinstance(key, X25519PrivateKey):
+    key = _parse_private(pem)
+    if key is None:
         raise InputError(f"{path} is not a private key. Use the .key file from `flwr-fsl keygen`.")
     if os.name == "posix" and mode & _ACCESS_BY_OTHERS:
         raise InputError(f"Others can read the key {path}. Run `chmod 600` on it.")
     return key
+
+
+@lru_cache(maxsize=1)
+def _parse_private(pem: bytes) -> X25519PrivateKey | None:
+    """The result is cached, because a node reads its key for every message."""
+    try:
+        key = serialization.load_pem_private_key(pem, password=None)
+    except (ValueError, TypeError, UnsupportedAlgorithm):
+        return None
+    return key if isinstance(key, X25519PrivateKey) else None
+
+
+def numbered_key(parent: X25519PrivateKey, number: int) -> X25519PrivateKey:
+    """One of a series of keys. Without `parent`, one of them tells nothing about another."""
+    info = f"flwr-fsl numbered key {number}".encode()
+    kdf = HKDF(algorithm=SHA256(), length=_KEY_BYTES, salt=None, info=info)
+    return X25519PrivateKey.from_private_bytes(kdf.derive(parent.private_bytes_raw()))
 
 
 def load_public(source: str) -> str:

@@ -3,11 +3,16 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+
 from flwr_fsl.errors import InputError
 from flwr_fsl.federation import keys
 from flwr_fsl.federation.federation_file import Federation
 from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.storage.files import keep_aside
+
+# The key of this name is the parent of the simulated clients' keys.
+_ALL_CLIENTS = "clients"
 
 
 @dataclass(frozen=True)
@@ -33,20 +38,40 @@ class RunFolder:
         return self.path / "databases"
 
     def key(self, name: str) -> Path:
-        return self.path / "keys" / f"{name}.key"
+        return self.path.joinpath("keys", f"{name}.key")
 
     def store(self, database: int) -> Path:
         return self.stores / f"database-{database}.sqlite"
 
     def client(self, partition: int) -> Path:
         """A simulated client's state folder."""
-        return self.path / "clients" / str(partition)
+        return self.path.joinpath("clients", str(partition))
+
+    @property
+    def has_client_keys(self) -> bool:
+        """Whether this is the folder of a simulation that gives its clients keys."""
+        return self.key(_ALL_CLIENTS).exists()
+
+    def client_key(self, partition: int) -> X25519PrivateKey:
+        """A simulated client's key. All come from one file, so a new client has none to write.
+
+        A client that has a file of its own, as in the runs of earlier releases, keeps that key.
+        """
+        own_file = self.key(f"client-{partition}")
+        if not own_file.exists():
+            parent_file = self.key(_ALL_CLIENTS)
+            if parent_file.exists():
+                return keys.numbered_key(keys.load_private(parent_file), partition)
+            # The folder's federation file was not made by `simulate_federation`.
+            keys.generate_if_missing(own_file)
+        return keys.load_private(own_file)
 
     def simulate_federation(self, parameters: Parameters, servers: bool = False) -> Path:
         """Write the federation file, and make any keys that the run lacks. Any client may join."""
         databases = tuple(self._public_key(f"database-{index}") for index in range(parameters.N))
         coordinator = self._public_key("coordinator") if servers else None
         owner = self._public_key("owner")
+        self._public_key(_ALL_CLIENTS)
         new = Federation(owner, databases, parameters, coordinator=coordinator)
         if self.federation.exists():
             new = self._take_over(new)

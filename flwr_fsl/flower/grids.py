@@ -16,11 +16,20 @@ from flwr_fsl.flower.polling import Inbox
 log = logging.getLogger("flwr.fsl")
 
 Config = Mapping[str, int | float | str | bool]
+SIMULATED_NODE_CONFIG = {"partition-id", "num-partitions"}
 APP_RAISED = 2  # Flower's code for an exception in a ClientApp
 # `LocalGrid` draws ids of these sizes. `polling` knows a Grid in memory by its message ids.
 _RUN_ID_BITS = 63
 NODE_ID_BITS = 64
 MESSAGE_ID_BYTES = 16
+
+
+class HeldContext(Context):
+    """The Context of a simulated client whose state the ServerApp holds between messages.
+
+    That state comes back with the client's reply or not at all, and ends only with the run. So such
+    a client never restarts, and needs no file to remember what it has answered.
+    """
 
 
 class PollingGrid(Grid):
@@ -35,6 +44,10 @@ class PollingGrid(Grid):
     @property
     def run(self) -> internals.Run:
         return self._run
+
+    def partitions(self) -> Mapping[int, int]:
+        """See `partitions_of`."""
+        return {}
 
     def create_message(
         self,
@@ -56,6 +69,16 @@ class PollingGrid(Grid):
         return list(Inbox(self).collect(pending, seconds))
 
 
+def partitions_of(grid: Grid) -> Mapping[int, int]:
+    """By node id, the `partition-id` of each simulated node that the Grid knows without asking.
+
+    A simulated node's config has nothing but its partition and the number of partitions.
+    """
+    if isinstance(grid, PollingGrid):
+        return grid.partitions()
+    return internals.simulated_partitions(grid)
+
+
 class WrappedGrid(PollingGrid):
     """Stands in for another Grid. If `nodes` is given, it lists only those.
 
@@ -72,6 +95,9 @@ class WrappedGrid(PollingGrid):
         if self._nodes is None:
             return list(connected)
         return [node for node in connected if node in self._nodes]
+
+    def partitions(self) -> Mapping[int, int]:
+        return partitions_of(self._grid)
 
     def push_messages(self, messages: Iterable[Message]) -> Iterable[str]:
         return self._grid.push_messages(messages)
@@ -119,6 +145,14 @@ class LocalGrid(PollingGrid):
 
     def get_node_ids(self) -> list[int]:
         return sorted(self.contexts)
+
+    def partitions(self) -> Mapping[int, int]:
+        known = {}
+        for node, context in self.contexts.items():
+            partition = context.node_config.get("partition-id")
+            if context.node_config.keys() == SIMULATED_NODE_CONFIG and isinstance(partition, int):
+                known[node] = partition
+        return known
 
     def push_messages(self, messages: Iterable[Message]) -> list[str]:
         message_ids = []

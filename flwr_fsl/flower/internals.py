@@ -44,6 +44,7 @@ __all__ = [
     "parse_address",
     "parse_config_args",
     "set_message_id",
+    "simulated_partitions",
 ]
 
 # This record marks a SecAgg+ message. Its name is spelt out because only the legacy API has it.
@@ -85,6 +86,18 @@ def hurry_downloads() -> None:
 def set_message_id(message: Message, message_id: str) -> None:
     """Give a message its id, which Flower lets only its own Grids do."""
     message.metadata.__dict__["_message_id"] = message_id
+
+
+def simulated_partitions(grid: object) -> dict[int, int]:
+    """By node id, the `partition-id` of each node if this is the Grid of Flower's simulation.
+
+    The simulation numbers its nodes in the order in which it puts them into a dict.
+    """
+    if type(grid).__name__ != "InMemoryGrid":
+        return {}
+    nodes = getattr(getattr(grid, "state", None), "nodes", {})
+    # The copy is made in one step, since another thread may still be registering nodes.
+    return {node: partition for partition, node in enumerate(list(nodes))}
 
 
 def mods_in(call_next: object) -> list[str]:

@@ -8,13 +8,15 @@ import io
 import math
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, RecordDict
 from numpy.typing import NDArray
 
 from flwr_fsl.submodels.layout import Arrays
+
+Record = TypeVar("Record")
 
 _LARGE_BYTES = 2**20
 _NUMPY_STYPE = "numpy.ndarray"
@@ -59,6 +61,14 @@ def array_record(records: RecordDict, name: str) -> ArrayRecord:
     if not isinstance(record, ArrayRecord):
         raise KeyError(name)
     return record
+
+
+def find_record(records: RecordDict, name: str, kind: type[Record]) -> Record | None:
+    """The record of this name, if there is one of this kind. It is as quick as `array_record`."""
+    if name not in records:
+        return None
+    record = records[name]
+    return record if isinstance(record, kind) else None
 
 
 def _to_array(values: NDArray[Any]) -> Array:

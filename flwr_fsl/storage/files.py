@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import takewhile
 from pathlib import Path
 from typing import IO
 
@@ -60,7 +61,9 @@ def sync_folder(folder: Path) -> None:
 
 def make_folder(folder: Path) -> None:
     """Make a folder and its parents, so that they outlast a power cut."""
-    missing = [path for path in (folder, *folder.parents) if not path.exists()]
+    if folder.is_dir():
+        return
+    missing = [folder, *takewhile(lambda path: not path.exists(), folder.parents)]
     folder.mkdir(parents=True, exist_ok=True)
     for path in reversed(missing):
         sync_folder(path.parent)

@@ -4,7 +4,7 @@ import itertools
 import math
 import secrets
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from flwr.app import Error, Message, MessageType
@@ -52,6 +52,9 @@ class PackedGrid(PollingGrid):
 
     def get_node_ids(self) -> list[int]:
         return list(self.nodes)
+
+    def partitions(self) -> Mapping[int, int]:
+        return self._partitions
 
     def push_messages(self, messages: Iterable[Message]) -> list[str]:
         messages = list(messages)

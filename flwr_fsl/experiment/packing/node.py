@@ -7,19 +7,17 @@ from flwr.app import Context, Error, Message, Metadata
 from flwr_fsl.experiment.packing import packs
 from flwr_fsl.experiment.packing.packs import Frames, Request, Response
 from flwr_fsl.flower.calls import REFUSED
-from flwr_fsl.flower.grids import APP_RAISED
+from flwr_fsl.flower.grids import APP_RAISED, SIMULATED_NODE_CONFIG, HeldContext
 from flwr_fsl.flower.node.worker import Handler
 from flwr_fsl.protocol import wire
 
 log = logging.getLogger("flwr.fsl")
 
-_SIMULATED_NODE_CONFIG = {"partition-id", "num-partitions"}
-
 
 def answer_pack(pack: Message, context: Context, app: Handler) -> Message:
     """Answer a pack's requests in order, until the reply is full. The rest will be sent again."""
     # A response holds the client's whole state, so a node with files or keys of its own gives none.
-    if context.node_config.keys() != _SIMULATED_NODE_CONFIG:
+    if context.node_config.keys() != SIMULATED_NODE_CONFIG:
         reason = "Only a simulated node stands for many clients. Leave supernodes out."
         return Message(Error(REFUSED, reason), reply_to=pack)
 
@@ -36,7 +34,7 @@ def answer_pack(pack: Message, context: Context, app: Handler) -> Message:
 
 def _respond(request: Request, pack: Metadata, host: Context, app: Handler) -> Frames:
     """As in Flower's simulation, an exception is an error reply, and leaves the state as it was."""
-    context = Context(
+    context = HeldContext(
         run_id=host.run_id,
         node_id=request.node,
         node_config={"partition-id": request.partition, "num-partitions": request.partitions},

@@ -4,6 +4,7 @@ import copy
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 
 from flwr.app import ArrayRecord, Context, RecordDict
@@ -13,6 +14,7 @@ from flwr_fsl.flower import calls
 from flwr_fsl.flower.calls import PRIVATE_RECORD, RECORD, Call
 from flwr_fsl.flower.node.identity import Node, memory
 from flwr_fsl.flower.node.private_state import PrivateState, read_state
+from flwr_fsl.flower.records import find_record
 from flwr_fsl.protocol.messages import ProblemKind
 from flwr_fsl.protocol.task_context import RefusalError
 
@@ -34,8 +36,17 @@ class AppState:
         self._settings = call.handler_settings
         self._context = context
         self._session = call.request.tasks[0].tag.session
-        self.saved = PrivateState(node.files, call.request.setup.model) if node.files else None
         self.has_lost_private_arrays = False
+
+    @cached_property
+    def saved(self) -> PrivateState | None:
+        """This run's part of the state folder, if the client has one."""
+        if not self._node.files:
+            return None
+        setup = self._request.setup
+        # Whether an app has state may depend on its data, which a later refusal must not show.
+        notes = setup.parameters.privacy is None
+        return PrivateState(self._node.files, setup.model, self._session, notes=notes)
 
     def notices(self) -> list[str]:
         """The names of the records by which the reply says what became of the private arrays."""
@@ -52,15 +63,19 @@ class AppState:
     def adopt(self, state: RecordDict) -> None:
         """Replace all of `context.state` but the mod's memory."""
         remembered = memory(self._context)
-        self._context.state.clear()
-        self._context.state.update({**state, RECORD: remembered})
+        own = self._context.state
+        for name in own.keys() - {RECORD}:
+            del own[name]
+        for name, record in state.items():
+            own[name] = remembered if name == RECORD else record
 
     @contextmanager
     def lent(self, keep: bool = True) -> Iterator[Context]:
         """Lend the app a copy of its state, without the mod's, and keep it only on success."""
         self.restore()
         context = copy.copy(self._context)
-        context.state = copy.deepcopy(self.records())
+        records = self.records()
+        context.state = copy.deepcopy(records) if records else records
         if self._node.other_partitions:
             # The app shares out its data among the clients, so it must not count the databases.
             clients = int(context.node_config["num-partitions"]) - self._node.other_partitions
@@ -95,7 +110,7 @@ class AppState:
             trained = 0
 
         with _refusing_bad_files():
-            state = self.saved.resume(self._session, committed, trained) if self.saved else None
+            state = self.saved.resume(committed, trained) if self.saved else None
             if state is not None:
                 self.adopt(state)
             elif not is_of_this_run:
@@ -126,12 +141,14 @@ class AppState:
         if not self.saved:
             return False
         trained_in_this_session = self._call.trained > self._call.resumed
-        return not trained_in_this_session or self.saved.newest(committed) > 0
+        if not trained_in_this_session:
+            return True
+        return self.saved.newest(committed) > 0 or self.saved.empty_through() > 0
 
     def _begin_run(self) -> None:
         """Go on from an earlier run's private arrays if this run follows it, or else say so."""
         state = self._context.state
-        held = state.array_records.get(PRIVATE_RECORD)
+        held = find_record(state, PRIVATE_RECORD, ArrayRecord)
         is_followed = memory(self._context).get("model") in self._settings.follows
         if held is not None and is_followed and self._are_the_private_arrays(held):
             self._notify(calls.KEPT_RECORD)
@@ -150,7 +167,10 @@ class AppState:
         if not self._node.files:
             return False
         for model in reversed(self._settings.follows):
-            file = PrivateState(self._node.files, model).last_file()
+            earlier = PrivateState(self._node.files, model)
+            file = earlier.last_file()
+            if file is None and earlier.empty_through():
+                return False
             if file is None:
                 continue
             saved = read_state(file).array_records.get(PRIVATE_RECORD)

@@ -1,10 +1,16 @@
 """A client's own `context.state` on disk, by round, so that a resumed run finds it as it was.
 
 Format 1. The state before the newest round is kept too, since that round may never be committed.
+
+A client whose state has always been empty has no such files. It has one empty *note*, whose name
+says up to which round that holds. Without the note, a resume could not tell it from a client that
+has lost its files.
 """
 
 import hashlib
 import logging
+import os
+import re
 import time
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -14,13 +20,16 @@ from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord, RecordDict
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.storage import checked
-from flwr_fsl.storage.files import write_whole
+from flwr_fsl.storage.files import make_folder, sync_folder, write_whole
 
 log = logging.getLogger("flwr.fsl")
 
 _HEADING = b"FSLc\x01"
 _OWNER_ONLY = 0o600
 _FOLDER_NAME_LENGTH = 16
+_RUNS_FOLDER = re.compile(rf"[0-9a-f]{{{_FOLDER_NAME_LENGTH}}}")
+_STATE_FILE = re.compile(r"round-(\d+)\.state")
+_NOTE = re.compile(r"empty-through-(\d+)")
 
 # An `Array` is stored as its dtype, shape, stype and data.
 _StoredArray: TypeAlias = tuple[str, tuple[int, ...], str, bytes]
@@ -58,40 +67,56 @@ def load_state(data: bytes) -> RecordDict:
 
 
 class PrivateState:
-    """One run's saved states. Each run has its own folder within the client's state folder."""
+    """One run's saved states. Each run has its own folder within the client's state folder.
 
-    def __init__(self, directory: Path, model: str) -> None:
+    Only `save` and `resume` need the `session`. Without `notes`, an empty state gets a file too.
+    """
+
+    def __init__(
+        self, directory: Path, model: str, session: str = "", *, notes: bool = True
+    ) -> None:
+        self._uses_notes = notes
+        self._session = session
         digest = hashlib.sha256(model.encode()).hexdigest()
         self.folder = directory / digest[:_FOLDER_NAME_LENGTH]
 
     def save(self, round: int, state: RecordDict) -> None:
         """Save the state after a round, and delete all earlier ones but the last."""
+        if not _rounds_in(self.folder):
+            if self._uses_notes and not state:
+                self._note_empty(round)
+                return
+            self._begin_files(round)
         write_whole(self._path(round), dump_state(state), _OWNER_ONLY)
         earlier = [saved for saved in _rounds_in(self.folder) if saved < round]
         for outdated in earlier[:-1]:
             self._path(outdated).unlink()
 
-    def resume(self, session: str, committed: int, trained: int) -> RecordDict | None:
+    def resume(self, committed: int, trained: int) -> RecordDict | None:
         """The state to go on from, if there is one.
 
         `committed` is the run's last committed round, and `trained` is the last committed round
         that this client trained in.
         """
-        marker = self.folder / "session"
-        restarted = marker.exists() and marker.read_bytes() == session.encode()
+        if not _rounds_in(self.folder):
+            empty_through = self.empty_through()
+            _check_has_round(trained, newest=empty_through)
+            return RecordDict() if empty_through else None
+
+        restarted = self._marker.exists() and self._marker.read_bytes() == self._session.encode()
         # If the node has restarted within a session, the round under way may yet be committed.
         last_that_counts = committed + 1 if restarted else committed
         newest = self.newest(last_that_counts)
-        if newest < trained:
-            raise InputError(
-                f"its private state of round {trained} is missing. Restore that node's state "
-                "folder, or start a new run"
-            )
+        _check_has_round(trained, newest)
         state = self.load(newest) if newest else None
         if not restarted:
             self._clear_after(committed)
-            write_whole(marker, session.encode(), _OWNER_ONLY)
+            write_whole(self._marker, self._session.encode(), _OWNER_ONLY)
         return state
+
+    def empty_through(self) -> int:
+        """The round of the note, or 0 if there is none."""
+        return max(_numbers_in(self.folder, _NOTE), default=0)
 
     def newest(self, through: int) -> int:
         """The last saved round up to `through`, or 0."""
@@ -107,11 +132,43 @@ class PrivateState:
     def last_files_of_other_runs(self) -> list[Path]:
         """For each other run that has saved a state in the same state folder, its last file."""
         files = []
-        for folder in sorted(self.folder.parent.glob("[0-9a-f]" * _FOLDER_NAME_LENGTH)):
-            file = _last_file_in(folder)
-            if file and folder != self.folder:
+        state_folder = self.folder.parent
+        for name in sorted(_names_in(state_folder)):
+            if name == self.folder.name or not _RUNS_FOLDER.fullmatch(name):
+                continue
+            file = _last_file_in(state_folder / name)
+            if file:
                 files.append(file)
         return files
+
+    @property
+    def _marker(self) -> Path:
+        """The file that names the session in which the states were last used."""
+        return self.folder / "session"
+
+    def _note_empty(self, round: int) -> None:
+        noted = self.empty_through()
+        if noted:
+            self._note(noted).replace(self._note(round))
+        else:
+            make_folder(self.folder)
+            self._note(round).touch(_OWNER_ONLY)
+        sync_folder(self.folder)
+
+    def _begin_files(self, round: int) -> None:
+        """Prepare for the first state that is not empty. A note becomes the state before it."""
+        write_whole(self._marker, self._session.encode(), _OWNER_ONLY)
+        noted = self.empty_through()
+        if not noted:
+            return
+        # The note may be of this very round, if that is being trained again.
+        earlier = min(noted, round - 1)
+        if earlier:
+            write_whole(self._path(earlier), dump_state(RecordDict()), _OWNER_ONLY)
+        self._note(noted).unlink()
+
+    def _note(self, round: int) -> Path:
+        return self.folder / f"empty-through-{round}"
 
     def _clear_after(self, committed: int) -> None:
         """Remove the states of rounds that the run does not have."""
@@ -144,6 +201,14 @@ def read_state(path: Path) -> RecordDict:
         raise InputError(f"{path} is unreadable ({error}). Restore it from a backup") from None
 
 
+def _check_has_round(trained: int, newest: int) -> None:
+    if newest < trained:
+        raise InputError(
+            f"its private state of round {trained} is missing. Restore that node's state "
+            "folder, or start a new run"
+        )
+
+
 def _file_of(folder: Path, round: int) -> Path:
     return folder / f"round-{round}.state"
 
@@ -155,5 +220,18 @@ def _last_file_in(folder: Path) -> Path | None:
 
 def _rounds_in(folder: Path) -> list[int]:
     """The rounds that a run's folder has a state of, in rising order."""
-    stems = (path.stem.removeprefix("round-") for path in folder.glob("round-*.state"))
-    return sorted(int(stem) for stem in stems if stem.isdecimal())
+    return sorted(_numbers_in(folder, _STATE_FILE))
+
+
+def _numbers_in(folder: Path, pattern: re.Pattern[str]) -> list[int]:
+    """The number in each name that has this pattern."""
+    matches = map(pattern.fullmatch, _names_in(folder))
+    return [int(match[1]) for match in matches if match]
+
+
+def _names_in(folder: Path) -> list[str]:
+    """A folder that is not there, or that may not be read, counts as empty."""
+    try:
+        return os.listdir(folder)  # noqa: PTH208, since a `Path` for each name takes far longer.
+    except (FileNotFoundError, NotADirectoryError, PermissionError):
+        return []

@@ -13,7 +13,8 @@ import msgspec
 from flwr.app import Context
 
 from flwr_fsl.federation.node_records import ATTEMPTS, BUDGET, Ledger
-from flwr_fsl.flower.node.identity import Node, memory
+from flwr_fsl.flower.grids import HeldContext
+from flwr_fsl.flower.node.identity import Node, Places, memory
 from flwr_fsl.protocol import wire
 from flwr_fsl.protocol.messages import Setup
 from flwr_fsl.protocol.roles.client import ClientState
@@ -38,7 +39,8 @@ def database_state(node: Node, context: Context) -> Iterator[DatabaseState]:
 def client_state(node: Node, setup: Setup, context: Context) -> Iterator[ClientState]:
     """The budget is written last, so that no other failure can follow a payment."""
     state = _recall(ClientState, context)
-    attempts = node.attempts
+    # Attempts matter only within their session, which never outlasts a held context.
+    attempts = Places() if isinstance(context, HeldContext) else node.attempts
     try:
         with (
             _budget_counted(state, node, setup, context),
