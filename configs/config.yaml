@@ -43,6 +43,7 @@ data:
   min_rating: null # keep all
   max_users: null # keep all
   holdout: test # or validation: score on a part of the training data, for tuning
+  validation_items: random # or last: which tenth of each user's stands in for a test file
 
 deployment:
   superlink: null # a connection in your Flower configuration; null starts a simulation

@@ -31,6 +31,9 @@ def train(
         l2=schedule.l2,
         batch_size=schedule.batch_size,
         epochs=schedule.epochs,
+        ranking_share=schedule.ranking_share,
+        rank_temperature=settings.rank_temperature,
+        damping=schedule.damping,
     )
     fixed_biases = None if selection is None else selection.biases_of(examples.rows)
     return training.train(weights[ITEM_TABLE], examples, steps, fixed_biases)

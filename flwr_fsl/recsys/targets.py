@@ -17,9 +17,10 @@ _VALIDATION_SEED = 0
 _UNKNOWN = -1
 
 
-def with_validation(dataset: Dataset) -> Dataset:
-    """Move a random tenth of each user's items out of training, to be that user's targets.
+def with_validation(dataset: Dataset, last_of: Interactions | None = None) -> Dataset:
+    """Move a tenth of each user's items out of training, to be that user's targets.
 
+    The tenth is random, or else the last in `last_of`, the rows that the dataset was made from.
     A user with one item keeps it, and is not scored.
     """
     counts = np.diff(dataset.offsets)
@@ -30,12 +31,15 @@ def with_validation(dataset: Dataset) -> Dataset:
             "No user has two training items, so there is none to hold out. Use data.holdout=test."
         )
 
-    # Adding a fraction to each owner shuffles the items within each user, and no further.
-    rng = np.random.default_rng(_VALIDATION_SEED)
-    shuffled = np.argsort(owners + rng.random(len(owners)) / 2, kind="stable")
+    # `order` sorts the items within each user, and no further. Those to be taken come first.
+    if last_of is None:
+        rng = np.random.default_rng(_VALIDATION_SEED)
+        order = np.argsort(owners + rng.random(len(owners)) / 2, kind="stable")
+    else:
+        order = np.lexsort((-_last_moments(dataset, last_of), owners))
     place_in_user = np.arange(len(owners)) - dataset.offsets[owners]
     is_taken = np.zeros(len(owners), bool)
-    is_taken[shuffled] = place_in_user < taken[owners]
+    is_taken[order] = place_in_user < taken[owners]
 
     target_offsets = np.concatenate([[0], np.cumsum(taken)])
     targets = Targets(target_offsets, dataset.history[is_taken].astype(np.int64), taken)
@@ -100,6 +104,18 @@ def how_rows_count(facts: dict[str, int | str]) -> str:
         "training lacks ({unknown_item:,}) and rows that training has too ({also_in_training:,}) "
         "count as misses. Rows with a user that training lacks ({unknown_user:,}) are left out."
     ).format(**facts)
+
+
+def _last_moments(dataset: Dataset, rows: Interactions) -> Ints:
+    """For each of `dataset.history`, the place of its last row in time, or else in the file."""
+    users = _numbers_among(dataset.user_ids, rows.user_ids)[rows.users]
+    items = _numbers_among(dataset.item_ids, rows.item_ids)[rows.items]
+    pairs = users * dataset.items + items
+    if rows.times is not None:
+        pairs = pairs[np.argsort(rows.times, kind="stable")]
+    moments = np.argsort(pairs, kind="stable")
+    ends = pairs[moments].searchsorted(_training_pairs(dataset), side="right")
+    return moments[ends - 1]
 
 
 def _sizes(targets: Targets) -> dict[str, int]:

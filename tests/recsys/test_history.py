@@ -1,5 +1,7 @@
 """The history model's draw, loss and scores, against plain loops over their definitions."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -10,6 +12,8 @@ from flwr_fsl.recsys.history.biases import Selection
 
 ITEMS = 150
 TAU = 0.2
+RANK_TAU = 0.1
+PLAIN_STEPS = training.Steps(TAU, embedding_lr=1, bias_lr=1, l2=0, batch_size=64, epochs=1)
 
 
 def shard_of(histories, items=ITEMS):
@@ -82,15 +86,23 @@ def test_a_user_with_too_few_items_or_with_all_changes_nothing(history):
     assert np.array_equal(table, random_table(len(drawn.rows)))
 
 
-def defined_loss(drawn, embeddings, biases):
+def mean_score(others, row):
+    return unit(sum(others)) @ row / TAU
+
+
+def ranking_score(others, row):
+    return torch.stack([other @ row / RANK_TAU for other in others]).logsumexp(dim=0)
+
+
+def defined_loss(drawn, embeddings, biases, score=mean_score, damping=0):
     total = 0
     for own in np.split(drawn.items, drawn.offsets[1:-1]):
         negatives = [row for row in drawn.negatives if row not in own]
         for item in own:
-            user = unit(sum(unit(embeddings[other]) for other in own if other != item))
+            others = [unit(embeddings[other]) for other in own if other != item]
             rivals = [item, *negatives]
-            scores = torch.stack([user @ unit(embeddings[r]) / TAU + biases[r] for r in rivals])
-            total = total + scores.logsumexp(dim=0) - scores[0]
+            scores = torch.stack([score(others, unit(embeddings[r])) + biases[r] for r in rivals])
+            total = total + (scores.logsumexp(dim=0) - scores[0]) / len(own) ** damping
     return total
 
 
@@ -112,6 +124,31 @@ def test_a_step_follows_the_gradient_of_the_loss(histories, has_fixed_biases):
     mean_loss = training.train(table, drawn, steps, fixed)
     assert mean_loss == pytest.approx(loss.item() / len(drawn.items), rel=1e-5)
     np.testing.assert_allclose(table, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("histories", [[[1, 2, 3, 4]], [[0, 1, 2], [2, 3], [2, 4, 5, 6]]])
+@pytest.mark.parametrize("damping", [0, 0.5])
+def test_a_step_follows_the_gradient_of_the_blended_loss(histories, damping):
+    drawn = draw(shard_of(histories, items=12))
+    table = random_table(len(drawn.rows))
+    start = torch.tensor(table, dtype=torch.float64, requires_grad=True)
+    of_mean = defined_loss(drawn, start[:, :-1], start[:, -1], mean_score, damping)
+    of_ranking = defined_loss(drawn, start[:, :-1], start[:, -1], ranking_score, damping)
+    (0.3 * TAU * of_mean + 0.7 * RANK_TAU * of_ranking).backward()
+    expected = table - start.grad.numpy()
+
+    steps = replace(PLAIN_STEPS, ranking_share=0.7, rank_temperature=RANK_TAU, damping=damping)
+    training.train(table, drawn, steps)
+    np.testing.assert_allclose(table, expected, atol=1e-5)
+
+
+def test_the_ranking_loss_is_finite_at_the_lowest_temperature():
+    drawn = draw(shard_of([[0, 1]], items=3))
+    # The user's two items are opposite, and the negative is close to one of them.
+    table = np.array([[1, 0, -60], [-1, 0, 0], [1, 0.01, 60]], np.float32)
+    steps = replace(PLAIN_STEPS, ranking_share=1, rank_temperature=0.02)
+    assert training.train(table, drawn, steps) == pytest.approx((120 + 160) / 2, rel=1e-3)
+    assert np.isfinite(table).all()
 
 
 def test_every_user_is_in_one_batch_and_only_embeddings_decay():

@@ -157,6 +157,15 @@ def test_validation_takes_a_tenth_of_each_user_and_never_opens_the_test_file(loa
     assert load(**keys, holdout="validation").digest() == dataset.digest()
 
 
+def test_validation_can_take_the_last_items_by_time_or_else_by_the_file(load):
+    keys = {"test": TEST, "holdout": "validation", "validation_items": "last"}
+    rows = ["ann,tea,3", "bob,egg,9", "ann,jam,1", "ann,egg,2", "bob,tea,7", "ann,jam,2"]
+    timed = "user,item,timestamp\n" + "\n".join(rows)
+    assert targets(load(timed, **keys)) == {"ann": ["tea"], "bob": ["egg"]}
+    untimed = "user,item\n" + "\n".join(row[:-2] for row in rows)
+    assert targets(load(untimed, **keys)) == {"ann": ["jam"], "bob": ["tea"]}
+
+
 def test_validation_does_not_read_the_test_file_of_a_zip(load):
     content = zipped({"train.csv": TRAIN, "test.csv": b"\0\0\0"})
     assert load(content, holdout="validation").target_facts["interactions"] == 2

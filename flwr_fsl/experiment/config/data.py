@@ -93,7 +93,8 @@ def _dataset(data: Data, variant: _Variant) -> Dataset:
         training, min_rating=data.min_rating, max_users=data.max_users, holdout="nothing"
     )
     if data.holdout == "validation":
-        return with_validation(dataset)
+        last_of = training if data.validation_items == "last" else None
+        return with_validation(dataset, last_of=last_of)
     return with_test_rows(dataset, read_test(), min_rating=data.min_rating)
 
 

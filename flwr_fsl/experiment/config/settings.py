@@ -57,6 +57,7 @@ class Data(Group, frozen=True, omit_defaults=True):
     min_rating: float | None
     max_users: Positive | None
     holdout: Literal["test", "validation"]
+    validation_items: Literal["random", "last"] = "random"
 
     # These belong to `data=file`, and some of them also to `data=catalogue`.
     path: str | None = None
@@ -103,6 +104,8 @@ class Train(Group, frozen=True):
     negative_pool: Natural
     max_rows: Annotated[int, Meta(ge=2)] | None = None
     bias_lr_factor: Rate = 1.0
+    ranking_share: Portion = 0.0
+    damping: Portion = 0.0
     lr_decay: Portion = 0.0
     lr_decay_rounds: Positive | None = None  # `rules.resolved` fills this in if the rates fall.
 
