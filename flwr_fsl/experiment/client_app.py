@@ -16,6 +16,7 @@ from flwr_fsl.experiment.baselines import unmasked
 from flwr_fsl.experiment.config.data import Examples, examples_of
 from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.experiment.faults.lying_nodes import misbehave
+from flwr_fsl.experiment.operators_settings import hold_to_operator
 from flwr_fsl.experiment.own_data import catalogue
 from flwr_fsl.experiment.own_data.client_data import OwnData, Step
 from flwr_fsl.experiment.packing import packs
@@ -26,6 +27,7 @@ from flwr_fsl.flower.hooks import NodeHooks
 from flwr_fsl.flower.node.handler_messages import ROWS_RECORD, SELECTED_RECORD, VOTES_RECORD
 from flwr_fsl.flower.node.identity import DATA, FEDERATION
 from flwr_fsl.flower.node.mod import FSLMod
+from flwr_fsl.flower.node.witness import witnessed
 from flwr_fsl.flower.node.worker import Handler
 from flwr_fsl.flower.records import from_record, to_record
 from flwr_fsl.protocol.messages import Party
@@ -122,7 +124,7 @@ def _with_own_data(message: Message, context: Context, call_next: Handler) -> Me
     try:
         catalogue.receive(message, context)
     except InputError as error:
-        return Message(Error(calls.REFUSED, str(error)), reply_to=message)
+        return witnessed(Message(Error(calls.REFUSED, str(error)), reply_to=message))
     return _fsl_mod(message, context, call_next)
 
 
@@ -142,7 +144,7 @@ def _by_strategy(message: Message, context: Context, call_next: Handler) -> Mess
     return call_next(message, context)
 
 
-app = ClientApp(mods=[_by_strategy])
+app = ClientApp(mods=[hold_to_operator, _by_strategy])
 
 
 @app.train()

@@ -1,8 +1,8 @@
 """The federation file, which pins the keys and the parameters that a node will work with.
 
 Format 2 adds the coordinator's key, the database servers' addresses and privacy. Format 3 adds the
-databases' former keys. A file is written in the lowest format that holds it, so that nodes of
-earlier releases read it where they can.
+databases' former keys, and format 4 the transfer. A file is written in the lowest format that holds
+it, so that nodes of earlier releases read it where they can.
 """
 
 import logging
@@ -18,12 +18,13 @@ import tomli_w
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.federation import keys
+from flwr_fsl.federation.pinned_transfer import PinnedTransfer
 from flwr_fsl.protocol.parameters import Parameters, differences
 from flwr_fsl.storage.files import write_whole
 
 log = logging.getLogger("flwr.fsl")
 
-FORMAT = 3
+FORMAT = 4
 _ADDRESS = re.compile(
     r"""
     https?://
@@ -50,12 +51,16 @@ class Federation(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_d
     # This is what `databases` was before each replacement, the oldest first. These keys serve only
     # to open the models that were sealed at the time, in `OwnerMail`.
     former_databases: tuple[tuple[str, ...], ...] = ()
+    # Without this, each run chooses how its rows travel.
+    transfer: PinnedTransfer | None = None
 
     def __post_init__(self) -> None:
         self._check_keys()
         if self.addresses is not None:
             self._check_addresses(self.addresses)
         self._check_former_databases()
+        if self.transfer is not None:
+            self.transfer.check_usable(self.protocol)
 
     def _check_keys(self) -> None:
         all_but_clients = [self.owner, *self.databases]
@@ -119,6 +124,8 @@ class Federation(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_d
         write_whole(path, tomli_w.dumps(fields).encode())
 
     def _lowest_format(self) -> int:
+        if self.transfer is not None:
+            return 4
         if self.former_databases:
             return 3
         if self.coordinator or self.protocol.privacy:

@@ -93,6 +93,10 @@ class Channel:
         # The pairwise ciphers are kept by the peer's public key, since each is slow to derive.
         self._ciphers: dict[str, AESGCM] = {}
 
+    @property
+    def federation(self) -> Federation:
+        return self._federation
+
     def meaning(self, request: Request, task: Task) -> Meaning:
         """What the envelopes of this task are bound to."""
         binding = Binding(request, task)

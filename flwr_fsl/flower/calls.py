@@ -1,12 +1,22 @@
 """What the strategy and the mod put in Flower's messages."""
 
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import msgspec
 from flwr.app import Array, ArrayRecord, RecordDict
 
+from flwr_fsl.errors import InputError
 from flwr_fsl.protocol import wire
-from flwr_fsl.protocol.messages import Address, Blob, Index, Request, Status
+from flwr_fsl.protocol.messages import (
+    Address,
+    Blob,
+    Index,
+    Problem,
+    ProblemKind,
+    Reply,
+    Request,
+    Status,
+)
 from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.submodels.layout import Layout
 
@@ -27,15 +37,18 @@ REFUSED = 1000  # The node will not take the call, and the error's reason says w
 RESTARTED = 1001  # The node is no longer the party that its greeting named.
 
 T = TypeVar("T")
+ConfigValue: TypeAlias = bool | int | float | str
 
 
-class RunSettings(msgspec.Struct, frozen=True):
+class RunSettings(msgspec.Struct, frozen=True, omit_defaults=True):
     """How the coordinator means to run. A node with a federation file holds it to that."""
 
     parameters: Parameters
     sealed: bool  # whether envelopes are sealed
     directory: str | None  # the run's folder, in which simulated nodes keep their files
     database_nodes: bool = False  # whether the databases are SuperNodes
+    # In a deployment, the ServerApp's `run_config`. `flwr-fsl client` compares its own with it.
+    run_config: tuple[tuple[str, ConfigValue], ...] = ()
 
 
 class HandlerSettings(msgspec.Struct, frozen=True):
@@ -89,6 +102,11 @@ def pack(message: object) -> RecordDict:
     for index, frame in enumerate(wire.encode(message)):
         frames[str(index)] = Array(dtype="uint8", shape=(len(frame),), stype="bytes", data=frame)
     return RecordDict({RECORD: ArrayRecord(frames)})
+
+
+def pack_mistake(error: InputError) -> RecordDict:
+    """A client's refusal of a request whose settings are not its own. No retry could mend that."""
+    return pack(Reply(problem=Problem(ProblemKind.MISTAKE, str(error).rstrip("."))))
 
 
 def unpack(content: RecordDict, kind: type[T]) -> T:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from cryptography.hazmat.primitives.asymmetric.ec import EllipticCurvePrivateKey
 from flwr.app import Message
 from flwr.app.message import remove_content_from_message
-from flwr.common.config import flatten_dict, parse_config_args
+from flwr.common.config import flatten_dict, get_fused_config, parse_config_args
 from flwr.common.constant import HEARTBEAT_DEFAULT_INTERVAL
 from flwr.common.serde import message_from_proto, message_to_proto, run_from_proto
 from flwr.proto import fleet_pb2
@@ -39,6 +39,7 @@ __all__ = [
     "act_as_node",
     "act_as_server",
     "flatten_dict",
+    "get_fused_config",
     "hurry_downloads",
     "mods_in",
     "parse_address",

@@ -471,7 +471,7 @@ def test_private_keys_are_for_their_owner_alone(site, capsys):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda text: text.replace("format = 1", "format = 4"), "format 4"),
+        (lambda text: text.replace("format = 1", "format = 5"), "format 5"),
         (lambda text: text.replace("clients = [", "cleints = ["), "unknown field `cleints`"),
         (lambda text: text.replace("N = 4", "N = 5"), "as many database keys"),
         (lambda text: text.replace("J = 1", "J = 0"), "E ≤ J"),

@@ -21,14 +21,23 @@ _MayHaveProblem = TypeVar("_MayHaveProblem", Reply, Outcome)
 
 def for_exception(error: BaseException, message: Message) -> Message:
     """The reply to a message that `error` has kept from being answered."""
-    category, _, action = message.metadata.message_type.partition(".")
-    # The strategy knows a missing handler by Flower's words, which only repeat the message's type.
-    no_handler = f"No {category} function registered with name '{action or 'default'}'"
+    no_handler = _text_for_no_handler(message)
     if type(error) is ValueError and str(error) == no_handler:
         reason = no_handler
     else:
         reason = f"it raised {type(error).__name__}; {_SEE_THE_LOG}"
     return Message(Error(APP_RAISED, reason), reply_to=message)
+
+
+def tells_of_no_handler(reply: Message, message: Message) -> bool:
+    """Whether `reply` says no more than that the app has no handler for `message`."""
+    return reply.has_error() and reply.error.reason == _text_for_no_handler(message)
+
+
+def _text_for_no_handler(message: Message) -> str:
+    """The strategy knows a missing handler by Flower's words, which only repeat the type."""
+    category, _, action = message.metadata.message_type.partition(".")
+    return f"No {category} function registered with name '{action or 'default'}'"
 
 
 def without_error_texts(reply: Message, message: Message) -> Message:

@@ -11,6 +11,7 @@ from flwr_fsl.flower.calls import REFUSED, RESTARTED, Call, Greeting
 from flwr_fsl.flower.hooks import NodeHooks
 from flwr_fsl.flower.node.identity import FEDERATION, Node, identify
 from flwr_fsl.flower.node.role_state import client_state, database_state
+from flwr_fsl.flower.node.witness import witnessed
 from flwr_fsl.flower.node.worker import (
     ExamplesFunction,
     Handler,
@@ -78,9 +79,10 @@ class FSLMod:
                     f"clear. Use the type query.{action}, or give FSLMod only to FSL's handlers, "
                     "as in @app.train(mods=[...])."
                 )
-            return self._answer(message, context, call_next)
+            reply = self._answer(message, context, call_next)
         except FSLError as error:
-            return Message(Error(REFUSED, str(error)), reply_to=message)
+            reply = Message(Error(REFUSED, str(error)), reply_to=message)
+        return witnessed(reply)
 
     def _answer(self, message: Message, context: Context, handler: Handler) -> Message:
         """Greet the coordinator, or do its request as a database or as a client."""
@@ -112,6 +114,10 @@ class FSLMod:
         request = call.request
         assert request
         worker = HandlerWorker(self._options, node, call, message, context, handler)
+        try:
+            _check_transfer(node, call)
+        except InputError as error:
+            return calls.pack_mistake(error)
         with client_state(node, request.setup, context) as state:
             kind = client_class(request.setup.parameters)
             client = kind(node.address, node.number, worker, state, SystemSource())
@@ -131,6 +137,14 @@ def _call_in(message: Message) -> Call:
         if parameters != call.request.setup.parameters:
             raise InputError("The request's parameters are not those of its run.")
     return call
+
+
+def _check_transfer(node: Node, call: Call) -> None:
+    """Hold a client's request to the transfer that its federation file pins, if it pins one."""
+    assert call.request and call.handler_settings
+    pinned = node.channel.federation.transfer if node.channel else None
+    if pinned is not None:
+        pinned.check_request(call.request, call.handler_settings.layout)
 
 
 def _serve(party: Party, node: Node, request: Request) -> RecordDict:

@@ -72,7 +72,7 @@ class HandlerWorker:
             raise InputError("The request's rows are not those of its model.")
         # The message's type chooses the handler. An evaluation in a train message would give away
         # the train handler's metrics, which a client with privacy must keep to itself.
-        evaluates = any(_is_evaluation(task) for task in call.request.tasks)
+        evaluates = any(is_evaluation(task) for task in call.request.tasks)
         if evaluates and not message.metadata.message_type.startswith(MessageType.EVALUATE):
             raise InputError("An evaluation must come in an evaluate message.")
         self._options = options
@@ -253,7 +253,7 @@ class HandlerWorker:
             raise RefusalError(ProblemKind.REJECTED, text) from None
 
 
-def _is_evaluation(task: Task) -> bool:
+def is_evaluation(task: Task) -> bool:
     if isinstance(task.order, Answer):
         return task.tag.phase is Phase.EVALUATE
     return isinstance(task.order, Read)

@@ -9,6 +9,7 @@ from flwr.serverapp import Grid
 from msgspec.structs import replace
 
 from flwr_fsl.errors import InputError
+from flwr_fsl.flower import internals
 from flwr_fsl.flower.calls import HandlerSettings, RunSettings
 from flwr_fsl.flower.hooks import ServerHooks
 from flwr_fsl.flower.records import view_record
@@ -57,7 +58,7 @@ def open_run(
         if options.folder:
             stack.enter_context(exclusive(options.folder.path))
         journal = open_journal(options.folder, options.resume, options.parameters, layouts)
-        instructions = _first_instructions(options, layout, initial, journal, overrides)
+        instructions = _first_instructions(options, grid, layout, initial, journal, overrides)
 
         databases = DATABASES[options.databases](options, hooks)
         stack.enter_context(closing(databases))
@@ -99,16 +100,20 @@ def _greeting_rules(
 
 def _first_instructions(
     options: Options,
+    grid: Grid,
     layout: Layout,
     initial: ArrayRecord,
     journal: RoundJournal,
     overrides: Overrides,
 ) -> Instructions:
+    # A client without the run's bundle can learn its values in no other way.
+    run_config = internals.get_fused_config(grid.run) if options.federation else {}
     run_settings = RunSettings(
         parameters=options.parameters,
         sealed=options.sealed,
         directory=str(options.folder.path) if options.folder else None,
         database_nodes=options.databases == "nodes",
+        run_config=tuple(run_config.items()),
     )
     handler_settings = HandlerSettings(
         layout=layout,

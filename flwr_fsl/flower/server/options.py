@@ -143,6 +143,20 @@ def resolve_parameters(federation: Path | None, **named: Any) -> Parameters:
     return parameters
 
 
+def resolve_transfer(
+    federation: Path | None, transfer: str | None, most_rows: MaxRows | None
+) -> tuple[str, MaxRows | None]:
+    """`transfer` and `max_rows`. One given as None is the federation file's, or the default."""
+    pinned = Federation.load(federation).transfer if federation else None
+    if transfer is None:
+        transfer = "union" if pinned is None else pinned.kind
+    if pinned is not None:
+        if most_rows is None:
+            most_rows = pinned.max_rows
+        pinned.check(transfer, most_rows)
+    return transfer, most_rows
+
+
 def usual_databases(federation: Path | None) -> str:
     """The value of `databases` for a user who has not given one."""
     if not federation:

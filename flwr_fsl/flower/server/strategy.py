@@ -20,7 +20,13 @@ from flwr_fsl.federation.run_folder import RunFolder
 from flwr_fsl.flower.hooks import ServerHooks
 from flwr_fsl.flower.server import logs
 from flwr_fsl.flower.server.opening import open_run
-from flwr_fsl.flower.server.options import Options, RecordKeys, resolve_parameters, usual_databases
+from flwr_fsl.flower.server.options import (
+    Options,
+    RecordKeys,
+    resolve_parameters,
+    resolve_transfer,
+    usual_databases,
+)
 from flwr_fsl.flower.server.overrides import (
     NO_REPLIES,
     Overrides,
@@ -68,6 +74,7 @@ class FSL(Strategy):
         With "union", every client reads and writes all the rows that any client needs. With
         "own_rows", its traffic follows `max_rows`: the most rows of a table that it may declare,
         as one number or a dict by table. A table that the dict leaves out travels as in "union".
+        If they are left out, `federation` may pin them. Otherwise the transfer is "union".
     databases:
         "embedded" keeps all databases in this process, which can then read the model. With
         "servers" each is an HTTP server of its own, and with "nodes" a SuperNode. If `federation`
@@ -113,7 +120,7 @@ class FSL(Strategy):
         privacy: Privacy | None = None,
         server_lr: float = 1.0,
         fraction_bits: FractionBits = DEFAULT_BITS,
-        transfer: Literal["union", "own_rows"] = "union",
+        transfer: Literal["union", "own_rows"] | None = None,
         max_rows: MaxRows | None = None,
         databases: Literal["embedded", "servers", "nodes"] | None = None,
         federation: str | PathLike[str] | None = None,
@@ -160,6 +167,7 @@ class FSL(Strategy):
             randomness=randomness,
             privacy=privacy,
         )
+        resolved_transfer, max_rows = resolve_transfer(federation_file, transfer, max_rows)
         self._options = Options(
             parameters=parameters,
             structure=Structure() if model is None else inspect(model),
@@ -167,7 +175,7 @@ class FSL(Strategy):
             private=_kept(private),
             fraction_bits=fraction_bits,
             server_lr=server_lr,
-            transfer=transfer,
+            transfer=resolved_transfer,
             max_rows=max_rows,
             databases=usual_databases(federation_file) if databases is None else databases,
             federation=federation_file,
