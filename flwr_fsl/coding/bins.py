@@ -6,6 +6,7 @@ are numbered bin after bin.
 
 import math
 from collections import deque
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,8 @@ from flwr_fsl.coding.hashing import HASHES, three_places
 
 _BINS_PER_ROW = 1.5
 _FEWEST_BINS = 96
+
+_Match: TypeAlias = tuple[NDArray[np.intp], NDArray[np.intp]]
 
 
 def bin_count(max_rows: int) -> int:
@@ -59,18 +62,28 @@ class Bins:
         self.starts = np.concatenate([[0], np.cumsum(sizes)])
         self.largest = int(sizes.max())
 
+        nothing = np.zeros(0, np.intp)
+        self._last_match: tuple[NDArray[np.intp], _Match | None] = (nothing, (nothing, nothing))
+
     @property
     def depth(self) -> int:
         """How many bits it takes to name a place within a bin."""
         return max(0, self.largest - 1).bit_length()
 
-    def match(
-        self, positions: NDArray[np.intp]
-    ) -> tuple[NDArray[np.intp], NDArray[np.intp]] | None:
+    def match(self, positions: NDArray[np.intp]) -> _Match | None:
         """Give each of these positions a bin of its own, or return None if that cannot be done.
 
         It returns each position's bin, and its slot in that bin. Both are (positions,).
         """
+        # A client asks several times in a row. The answer depends on nothing but the positions, so
+        # one that is remembered tells no other client anything.
+        last_positions, found = self._last_match
+        if not np.array_equal(positions, last_positions):
+            found = self._match(positions)
+            self._last_match = (positions.copy(), found)
+        return found
+
+    def _match(self, positions: NDArray[np.intp]) -> _Match | None:
         choices = self._bins[:, positions].T.tolist()  # the three bins of each position
         occupants: dict[int, int] = {}  # by bin, an index into `positions`
         for index, own_bins in enumerate(choices):

@@ -6,7 +6,7 @@ The classes here change nothing, and a subclass overrides what it needs. They ar
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from flwr.app import Message
+from flwr.app import Context, Message
 
 from flwr_fsl.protocol.coordinator.scheduler import Network
 from flwr_fsl.protocol.messages import Party
@@ -47,7 +47,11 @@ class ServerHooks:
 
 
 class NodeHooks:
-    """The place in the mod where a node can be given a fault."""
+    """The places in the mod where a node can be given a fault, or spared some work."""
+
+    def keeps_state(self, message: Message, context: Context) -> bool:
+        """False promises that the app never keeps anything in this client's `context.state`."""
+        return True
 
     def database(self, database: Database, message: Message) -> Party:
         """The party that answers this message to a database node."""

@@ -71,6 +71,11 @@ def find_record(records: RecordDict, name: str, kind: type[Record]) -> Record | 
     return record if isinstance(record, kind) else None
 
 
+def records_of(records: RecordDict, kind: type[Record]) -> list[Record]:
+    """All the records of this kind."""
+    return [record for record in records.values() if isinstance(record, kind)]
+
+
 def _to_array(values: NDArray[Any]) -> Array:
     if type(values) is not np.ndarray or not values.flags.c_contiguous:
         return Array(values)

@@ -133,7 +133,9 @@ class Batch:
 
     def split(self, rows: Rows) -> list[Rows]:
         """Any rows of the model, segment by segment."""
-        cuts = rows.searchsorted(starts(self.setup)).tolist()
+        # Bounds of a wider type would make NumPy convert all the rows.
+        inner_starts = np.array(starts(self.setup)[1:-1], np.uint32)
+        cuts = [0, *rows.searchsorted(inner_starts).tolist(), len(rows)]
         return [rows[start:stop] for start, stop in pairwise(cuts)]
 
     def planes(self, flat: Symbols, counts: Sequence[int] | None = None) -> list[Symbols]:
@@ -166,15 +168,19 @@ class Batch:
 
     def positions(self, rows: Rows) -> list[NDArray[np.intp]]:
         """Where some of the batch's rows stand within their segments' parts."""
-        places = np.searchsorted(self.rows, rows)
+        places = self.rows.searchsorted(rows)
         if (places == len(self.rows)).any() or (self.rows[places] != rows).any():
             raise ValueError("the union lacks rows that were declared")
+        if len(self.parts) == 1:
+            return [places]
         pairs = zip(self.parts, self.split(rows), strict=True)
-        return [np.searchsorted(part.rows, own) for part, own in pairs]
+        return [part.rows.searchsorted(own) for part, own in pairs]
 
     def by_array(self, sizes: Sequence[int], values: Sequence[NDArray[Any]]) -> list[NDArray[Any]]:
         """Regroup (rows, width) per segment into one flat piece for each of the model's arrays."""
         flat = np.concatenate([part.ravel() for part in values])
+        if len(sizes) <= 1:
+            return [flat]
         return np.split(flat, self._array_cuts(sizes))
 
     def _array_cuts(self, sizes: Sequence[int]) -> NDArray[np.int64]:

@@ -12,11 +12,14 @@ from flwr.serverapp import Grid
 
 from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.experiment.packing import packs
-from flwr_fsl.experiment.packing.packs import Frames, Records, Request, Response
+from flwr_fsl.experiment.packing.garbage import freeze_libraries
+from flwr_fsl.experiment.packing.packs import Frames, Request, Response
+from flwr_fsl.experiment.packing.states import States
 from flwr_fsl.flower import internals
 from flwr_fsl.flower.grids import MESSAGE_ID_BYTES, NODE_ID_BITS, PollingGrid
 from flwr_fsl.flower.polling import GRACE, Inbox
 from flwr_fsl.protocol import wire
+from flwr_fsl.protocol.messages import Blob
 
 # A large exchange goes in many packs, so that the workers end at about the same time.
 _MOST_CLIENTS_IN_A_PACK = 250
@@ -46,7 +49,7 @@ class PackedGrid(PollingGrid):
 
         self.nodes = [secrets.randbits(NODE_ID_BITS) for _ in range(partitions)]
         self._partitions = {node: partition for partition, node in enumerate(self.nodes)}
-        self._states: dict[int, Records] = {}  # by node
+        self._states = States()
         self._under_way: dict[str, list[_Outgoing]] = {}  # by the id of their pack
         self._replies: dict[str, Message] = {}  # by the id of the message that each answers
 
@@ -57,6 +60,7 @@ class PackedGrid(PollingGrid):
         return self._partitions
 
     def push_messages(self, messages: Iterable[Message]) -> list[str]:
+        freeze_libraries()
         messages = list(messages)
         # The first packs are being answered while the later ones are made.
         per_pack = min(math.ceil(len(messages) / self._supernodes), _MOST_CLIENTS_IN_A_PACK)
@@ -74,11 +78,12 @@ class PackedGrid(PollingGrid):
     def _prepare(self, message: Message) -> _Outgoing:
         internals.set_message_id(message, secrets.token_hex(MESSAGE_ID_BYTES))
         metadata = message.metadata
+        partition = self._partitions[metadata.dst_node_id]
         request = Request(
             node=metadata.dst_node_id,
-            partition=self._partitions[metadata.dst_node_id],
+            partition=partition,
             partitions=len(self.nodes),
-            state=self._states.get(metadata.dst_node_id, {}),
+            state=Blob(self._states.get(partition)),
             message_id=metadata.message_id,
             message_type=metadata.message_type,
             group_id=metadata.group_id,
@@ -110,7 +115,8 @@ class PackedGrid(PollingGrid):
         items = packs.unpack(pack.content)
         for (message, _), item in zip(group, items, strict=False):
             response = wire.decode(item, Response)
-            self._states[message.metadata.dst_node_id] = response.state
+            partition = self._partitions[message.metadata.dst_node_id]
+            self._states.put(partition, response.state.data)
             self._replies[message.metadata.message_id] = _reply_to(message, response)
         # The node stops when its reply is full, which shows how many replies a pack can hold.
         for rest in _groups(group[len(items) :], per_pack=len(items)):

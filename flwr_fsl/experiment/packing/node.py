@@ -5,6 +5,7 @@ import logging
 from flwr.app import Context, Error, Message, Metadata
 
 from flwr_fsl.experiment.packing import packs
+from flwr_fsl.experiment.packing.garbage import freeze_libraries
 from flwr_fsl.experiment.packing.packs import Frames, Request, Response
 from flwr_fsl.flower.calls import REFUSED
 from flwr_fsl.flower.grids import APP_RAISED, SIMULATED_NODE_CONFIG, HeldContext
@@ -21,6 +22,7 @@ def answer_pack(pack: Message, context: Context, app: Handler) -> Message:
         reason = "Only a simulated node stands for many clients. Leave supernodes out."
         return Message(Error(REFUSED, reason), reply_to=pack)
 
+    freeze_libraries()
     responses = []
     total_bytes = 0
     for item in packs.unpack(pack.content):
@@ -38,12 +40,12 @@ def _respond(request: Request, pack: Metadata, host: Context, app: Handler) -> F
         run_id=host.run_id,
         node_id=request.node,
         node_config={"partition-id": request.partition, "num-partitions": request.partitions},
-        state=packs.to_flower(request.state),
+        state=packs.load_state(request.state),
         run_config=dict(host.run_config),
     )
     try:
         reply = app(_message_of(request, pack), context)
-        response = Response(packs.from_flower(context.state))
+        response = Response(packs.dump_state(context.state))
         if reply.has_error():
             response.error = (reply.error.code, reply.error.reason)
         else:

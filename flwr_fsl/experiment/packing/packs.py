@@ -37,6 +37,8 @@ class _Metrics(msgspec.Struct, array_like=True, tag=2):
 
 Records: TypeAlias = dict[str, _Arrays | _Config | _Metrics]
 
+_STATE_DECODER = msgspec.msgpack.Decoder(Records, dec_hook=lambda _, data: Blob(data))
+
 
 class Request(msgspec.Struct, array_like=True):
     """A message to one client, and all that it takes to make that client's Context."""
@@ -44,7 +46,7 @@ class Request(msgspec.Struct, array_like=True):
     node: int
     partition: int
     partitions: int
-    state: Records
+    state: Blob  # as `dump_state` gives it
     message_id: str
     message_type: str
     group_id: str
@@ -54,7 +56,7 @@ class Request(msgspec.Struct, array_like=True):
 class Response(msgspec.Struct, array_like=True):
     """One client's reply. It has either a content, or an error's code and reason."""
 
-    state: Records
+    state: Blob
     content: Records = {}
     error: tuple[int, str | None] | None = None
 
@@ -110,6 +112,18 @@ def to_flower(records: Records) -> RecordDict:
         else:
             converted[name] = MetricRecord(record.values)
     return converted
+
+
+def dump_state(state: RecordDict) -> Blob:
+    """A client's state as bytes, which the ServerApp keeps and has no need to read."""
+    return Blob(msgspec.msgpack.encode(from_flower(state), enc_hook=lambda blob: blob.data))
+
+
+def load_state(state: Blob) -> RecordDict:
+    """The inverse of `dump_state`. No bytes stand for an empty state."""
+    if not state.data:
+        return RecordDict()
+    return to_flower(_STATE_DECODER.decode(state.data))
 
 
 def _fields(array: Array) -> tuple[str, tuple[int, ...], str, Blob]:

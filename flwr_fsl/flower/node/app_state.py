@@ -41,7 +41,7 @@ class AppState:
     @cached_property
     def saved(self) -> PrivateState | None:
         """This run's part of the state folder, if the client has one."""
-        if not self._node.files:
+        if not (self._node.files and self._node.keeps_state):
             return None
         setup = self._request.setup
         # Whether an app has state may depend on its data, which a later refusal must not show.
@@ -105,7 +105,7 @@ class AppState:
         committed = self._request.head.round if self._request.head else 0
         trained = self._call.trained
         if not self._expects_saved_state(committed):
-            if trained and not is_of_this_run:
+            if trained and not is_of_this_run and self._node.keeps_state:
                 self.has_lost_private_arrays = True
             trained = 0
 

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from flwr.app import ArrayRecord, ConfigRecord, Message, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 
 from flwr_fsl.flower.calls import APP_RECORDS, CONFIG_RECORD, Call
-from flwr_fsl.flower.records import from_record, to_record
+from flwr_fsl.flower.records import find_record, from_record, records_of, to_record
 from flwr_fsl.protocol import tally
 from flwr_fsl.protocol.batch import Rows, unpack_rows
 from flwr_fsl.protocol.messages import Blob, ProblemKind
@@ -54,7 +54,7 @@ class HandlerMessages:
     def measure(self, reply: RecordDict) -> Update:
         """The example count and the metrics in a handler's reply."""
         key = self._settings.weight_key
-        records = list(reply.metric_records.values())
+        records = records_of(reply, MetricRecord)
         if len(records) != 1 or key not in records[0]:
             raise RefusalError(
                 ProblemKind.MISTAKE, f"its handler must reply with one MetricRecord that has {key}"
@@ -65,9 +65,11 @@ class HandlerMessages:
 
     def _with_records(self, round: int, records: Mapping[str, ArrayRecord]) -> Message:
         sent = self._message.content
-        sent_config = sent.config_records.get(CONFIG_RECORD, ConfigRecord())
+        sent_config = find_record(sent, CONFIG_RECORD, ConfigRecord) or ConfigRecord()
         content = RecordDict({**records})
-        content[self._settings.config_key] = ConfigRecord({**sent_config, "server-round": round})
+        content[self._settings.config_key] = ConfigRecord(
+            {**dict(sent_config.items()), "server-round": round}
+        )
         for name, record in sent.items():
             if name.startswith(APP_RECORDS):
                 content[name.removeprefix(APP_RECORDS)] = copy.deepcopy(record)

@@ -3,6 +3,7 @@
 import os
 import zlib
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
@@ -25,6 +26,8 @@ STORE = "fsl-store"
 STATE = "fsl-state"
 DATA = "fsl-data"  # The mod only checks this one, and the built-in ClientApp reads the file.
 _PATH_KEYS = (FEDERATION, KEY, STORE, STATE, DATA)
+# A simulation's worker keeps the keys of so many clients between their messages.
+_CACHED_SIMULATED_KEYS = 2**14
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class Node:
     other_partitions: int = 0  # how many of a simulation's partitions are databases
     attempts: Places = field(default_factory=Places)  # for the attempts that it has joined
     federation_budget: Places = field(default_factory=Places)
+    keeps_state: bool = True  # False only for an app that is known to have no state
     lacks_home: bool = False  # whether it has no spares only because its user has no home
 
     def budget(self, setup: Setup) -> Places:
@@ -106,12 +110,13 @@ def identify(context: Context, run_settings: RunSettings | None) -> Node:
     federation = Federation.load(paths[FEDERATION])
     if run_settings:
         _check_run(federation, run_settings)
-    if KEY not in paths and STATE in paths and federation.clients is None:
-        paths[KEY] = paths[STATE] / "client.key"
-        _make_key_if_missing(paths[KEY])
-    key = keys.load_private(paths[KEY]) if KEY in paths else _passing_key(context)
-
     is_simulated = FEDERATION in simulated
+    if is_simulated and KEY not in paths:
+        assert partition is not None
+        key = _simulated_key(paths[FEDERATION], context.run_id, partition)
+    else:
+        key = _own_key(context, paths, federation)
+
     if STORE in paths:
         node = _database_node(federation, key, partition, paths[STORE])
     else:
@@ -120,6 +125,20 @@ def identify(context: Context, run_settings: RunSettings | None) -> Node:
     if is_simulated and run_settings and run_settings.database_nodes:
         node.other_partitions = run_settings.parameters.N
     return node
+
+
+@lru_cache(maxsize=_CACHED_SIMULATED_KEYS)
+def _simulated_key(federation: Path, run: int, partition: int) -> X25519PrivateKey:
+    """A simulated client's key, which stays the same through one Flower `run`."""
+    return RunFolder(federation.parent).client_key(partition)
+
+
+def _own_key(context: Context, paths: dict[str, Path], federation: Federation) -> X25519PrivateKey:
+    """The key in a node's file. If a client makes one in its state folder, `paths` gets that."""
+    if KEY not in paths and STATE in paths and federation.clients is None:
+        paths[KEY] = paths[STATE] / "client.key"
+        keys.generate_if_missing(paths[KEY])
+    return keys.load_private(paths[KEY]) if KEY in paths else _passing_key(context)
 
 
 def _configured_paths(context: Context) -> dict[str, Path]:
@@ -164,9 +183,6 @@ def _simulated_paths(
         index = partition - first_database
         paths[STORE] = folder.store(index)
         paths[KEY] = folder.key(f"database-{index}")
-    else:
-        paths[KEY] = folder.key(f"{CLIENT}-{partition}")
-        _make_key_if_missing(paths[KEY])
     return paths
 
 
@@ -215,7 +231,7 @@ def _client_node(
         )
     folder = paths.get(STATE)
     node = Node(address_of(CLIENT, key), partition, files=folder, key=public)
-    if KEY not in paths:
+    if KEY not in paths and not is_simulated:
         return node
 
     # A simulation's keys belong to its folder, so it leaves nothing in the home.
@@ -246,14 +262,6 @@ def _keys_of(folder: Path, public: str) -> list[str]:
     # A database's attempts may be in the same folder, under the name of its store.
     former = [stem for stem in stems if len(stem) == len(public)]
     return sorted({public, *former})
-
-
-def _make_key_if_missing(path: Path) -> None:
-    try:
-        if not path.exists():
-            keys.generate(path)
-    except OSError as error:
-        raise InputError(f"This node cannot write {path} ({error.strerror}).") from None
 
 
 def state_home() -> Path | None:

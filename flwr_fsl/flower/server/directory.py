@@ -22,6 +22,7 @@ from flwr_fsl.flower import calls
 from flwr_fsl.flower.calls import REFUSED, Call, Greeting
 from flwr_fsl.flower.server import no_greeting
 from flwr_fsl.flower.server.exchange import GridExchange
+from flwr_fsl.flower.server.foreseen_greetings import came_true, foresee
 from flwr_fsl.flower.server.instructions import Instructions
 from flwr_fsl.progress import Progress
 from flwr_fsl.protocol.messages import database_address
@@ -46,6 +47,8 @@ class GreetingRules:
     ----------
     lazy:
         Whether a node is greeted only once it is sampled.
+    foresees:
+        Whether simulated clients are spared their greetings, as a few of them can stand for all.
     admits:
         Says whether the client of a partition takes part.
     message_type:
@@ -60,6 +63,7 @@ class GreetingRules:
     admits: Callable[[int | None], bool]
     message_type: str
     other_type: Callable[[int], str | None]
+    foresees: bool = False
 
 
 class _Refusal(NamedTuple):
@@ -103,6 +107,7 @@ class NodeDirectory:
         self.lazy = rules.lazy
         self.message_type = rules.message_type
         self._admits = rules.admits
+        self._foresees = rules.foresees
         self._other_type: Callable[[int], str | None] | None = rules.other_type
 
         # Each node proves, against this key, that it holds the key that its greeting names.
@@ -142,6 +147,8 @@ class NodeDirectory:
             self._list_parties()
 
         if not self.lazy:
+            if self._foresees:
+                self._take_foreseen_greetings()
             self.greet(self.connected)
 
     def greet(self, nodes: Iterable[int]) -> None:
@@ -270,6 +277,19 @@ class NodeDirectory:
             for node, greeting in self._greetings.items()
             if greeting.database is None and not federation.admits(greeting.key or "")
         }
+
+    def _take_foreseen_greetings(self) -> None:
+        """Greet the first and last new simulated client. If they are as foreseen, so are all."""
+        strangers = self.connected - self._greetings.keys() - self._refusals.keys()
+        if not strangers:
+            return
+        foreseen = foresee(self._grid, strangers, self._instructions.run_settings)
+        nodes = list(foreseen)
+        witnesses = nodes[:1] + nodes[-1:]
+        self.greet(witnesses)
+        if all(came_true(foreseen[node], self._greetings.get(node)) for node in witnesses):
+            self._greetings = foreseen | self._greetings
+            self._list_parties()
 
     def _send_hellos(self, nodes: list[int]) -> dict[int, Message]:
         """Ask these nodes for their greetings, and return the replies by node."""

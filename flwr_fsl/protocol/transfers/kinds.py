@@ -1,6 +1,7 @@
 """What the roles ask of a kind of transfer. Lists have one item for each segment."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Protocol
 
 from flwr_fsl.coding.field import Symbols
@@ -108,7 +109,9 @@ def kind_of(plan: Plan) -> type[Transfer]:
     return OwnRowsTransfer if plan.bounds else UnionTransfer
 
 
+@lru_cache(maxsize=2)
 def transfer_of(setup: Setup, plan: Plan) -> Transfer:
+    """This is cached, because every step needs it. A transfer holds only what is public."""
     if plan.reading is None:
         raise ValueError("the plan names no rows")
     return kind_of(plan)(setup, plan)
