@@ -23,13 +23,14 @@ from flwr_fsl.experiment.packing import packs
 from flwr_fsl.experiment.packing.node import answer_pack
 from flwr_fsl.experiment.partition_data import PartitionData
 from flwr_fsl.flower import calls, internals
+from flwr_fsl.flower.grids import HeldContext
 from flwr_fsl.flower.hooks import NodeHooks
 from flwr_fsl.flower.node.handler_messages import ROWS_RECORD, SELECTED_RECORD, VOTES_RECORD
 from flwr_fsl.flower.node.identity import DATA, FEDERATION
 from flwr_fsl.flower.node.mod import FSLMod
 from flwr_fsl.flower.node.witness import witnessed
 from flwr_fsl.flower.node.worker import Handler
-from flwr_fsl.flower.records import from_record, to_record
+from flwr_fsl.flower.records import array_record, find_record, from_record, to_record
 from flwr_fsl.protocol.messages import Party
 from flwr_fsl.protocol.roles.database import Database
 from flwr_fsl.recsys.architecture import ITEM_TABLE
@@ -64,7 +65,8 @@ class _Job:
     """What one message asks of this client."""
 
     def __init__(self, message: Message, context: Context, step: Step) -> None:
-        config = message.content.config_records["config"]
+        config = message.content["config"]
+        assert isinstance(config, ConfigRecord)
         self.settings = _decode_settings(str(config["settings"]))
         self.round = int(str(config["server-round"]))
         self.model = self.settings.architecture
@@ -79,10 +81,10 @@ class _Job:
 
         # With privacy, only the selected items are trained and recommended.
         self.selected: Ints | None = None
-        selected_by_table = message.content.array_records.get(SELECTED_RECORD)
+        selected_by_table = find_record(message.content, SELECTED_RECORD, ArrayRecord)
         if selected_by_table is not None:
             self.selected = in_all_tables(from_record(selected_by_table))
-        self._votes_by_table = message.content.array_records.get(VOTES_RECORD, ArrayRecord())
+        self._votes_by_table = find_record(message.content, VOTES_RECORD, ArrayRecord)
 
     def examples(self) -> Examples:
         return examples_of(self.settings, self.shard, self.data.number, self.round, self.selected)
@@ -91,8 +93,8 @@ class _Job:
         """With privacy, the selected items and their noisy votes, for a model of one table."""
         if self.selected is None:
             return None
-        votes = self._votes_by_table.get(ITEM_TABLE)
-        return Selection(self.selected, None if votes is None else votes.numpy())
+        votes = from_record(self._votes_by_table) if self._votes_by_table else {}
+        return Selection(self.selected, votes.get(ITEM_TABLE))
 
 
 def _declare_rows(message: Message, context: Context) -> dict[str, object]:
@@ -107,15 +109,22 @@ def _count_examples(message: Message, context: Context) -> int:
     return len(_Job(message, context, Step.DECLARE).shard.history)
 
 
-class _Liars(NodeHooks):
-    """Makes a database node lie if the settings choose it."""
+class _Hooks(NodeHooks):
+    """Makes a database node lie if the settings choose it, and knows which clients have state."""
+
+    def keeps_state(self, message: Message, context: Context) -> bool:
+        """The history model has nothing private. A real node does not take a message's word."""
+        config = find_record(message.content, calls.CONFIG_RECORD, ConfigRecord)
+        if config is None or not isinstance(context, HeldContext):
+            return True
+        return _decode_settings(str(config["settings"])).model.name != "history"
 
     def database(self, database: Database, message: Message) -> Party:
         config = message.content.config_records[calls.CONFIG_RECORD]
         return misbehave(database, _decode_settings(str(config["settings"])))
 
 
-_fsl_mod = FSLMod(_declare_rows, examples=_count_examples, compact=True, _hooks=_Liars())
+_fsl_mod = FSLMod(_declare_rows, examples=_count_examples, compact=True, _hooks=_Hooks())
 _unmasked_mod = unmasked.UnmaskedMod(_declare_rows, _count_examples)
 
 
@@ -152,7 +161,7 @@ def train(message: Message, context: Context) -> Message:
     from flwr_fsl.experiment import local_training
 
     job = _Job(message, context, Step.TRAIN)
-    shared = from_record(message.content.array_records["arrays"])
+    shared = from_record(array_record(message.content, "arrays"))
     examples = job.examples()
     users = job.data.users()
 

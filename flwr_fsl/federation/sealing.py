@@ -11,6 +11,8 @@ import hashlib
 import hmac
 import os
 from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import lru_cache
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
@@ -43,6 +45,8 @@ CLIENT = "client"
 DOMAIN = b"flwr-fsl sealed envelope 1"
 _NONCE_BYTES = 12
 _KEY_BYTES = 32
+# This many pairwise keys take about 30 MB. A real client has one for each database.
+_CACHED_PAIRS = 2**16
 # A body's key encrypts nothing else, so its nonce need not vary.
 _BODY_NONCE = bytes(_NONCE_BYTES)
 
@@ -73,6 +77,23 @@ def derive(key: X25519PrivateKey, peer: str, purpose: str = "") -> bytes:
     return HKDF(algorithm=SHA256(), length=_KEY_BYTES, salt=None, info=info).derive(shared)
 
 
+@dataclass(frozen=True)
+class _Holder:
+    """A private key that is known by its public half."""
+
+    public: str
+    key: X25519PrivateKey = field(compare=False, repr=False)
+
+
+@lru_cache(maxsize=_CACHED_PAIRS)
+def _pairwise_key(holder: _Holder, peer: str) -> bytes:
+    """This is cached, because every message needs it and it is slow to derive.
+
+    Where a process stands for many clients, each finds only the entries of the key that it holds.
+    """
+    return derive(holder.key, peer)
+
+
 def _with_stamp(bound: bytes, stamp: bytes) -> bytes:
     """What a wrap is bound to, so that nobody can change its stamp or take it off."""
     if not stamp:
@@ -88,9 +109,10 @@ class Channel:
     ) -> None:
         self._address = address
         self._key = key
+        self._holder = _Holder(keys.public_text(key), key)
         self._federation = federation
         self.run = run
-        # The pairwise ciphers are kept by the peer's public key, since each is slow to derive.
+        # The pairwise ciphers are kept by the peer's public key.
         self._ciphers: dict[str, AESGCM] = {}
 
     @property
@@ -187,7 +209,7 @@ class Channel:
             return None
         if peer_key not in self._ciphers:
             try:
-                self._ciphers[peer_key] = AESGCM(derive(self._key, peer_key))
+                self._ciphers[peer_key] = AESGCM(_pairwise_key(self._holder, peer_key))
             except ValueError:  # The peer's address does not hold a usable key.
                 return None
         return self._ciphers[peer_key]

@@ -6,6 +6,7 @@ import msgspec
 from flwr.app import Array, ArrayRecord, RecordDict
 
 from flwr_fsl.errors import InputError
+from flwr_fsl.flower.records import find_record
 from flwr_fsl.protocol import wire
 from flwr_fsl.protocol.messages import (
     Address,
@@ -98,10 +99,10 @@ def pack(message: object) -> RecordDict:
     Each frame goes in as an array. Flower moves arrays in chunks, and stores one that several
     messages share only once.
     """
-    frames = {}
+    frames = ArrayRecord()
     for index, frame in enumerate(wire.encode(message)):
         frames[str(index)] = Array(dtype="uint8", shape=(len(frame),), stype="bytes", data=frame)
-    return RecordDict({RECORD: ArrayRecord(frames)})
+    return RecordDict({RECORD: frames})
 
 
 def pack_mistake(error: InputError) -> RecordDict:
@@ -111,9 +112,10 @@ def pack_mistake(error: InputError) -> RecordDict:
 
 def unpack(content: RecordDict, kind: type[T]) -> T:
     """Undo `pack`. Raises `MalformedError` unless the content holds a message of this kind."""
-    record = content.array_records.get(RECORD, ArrayRecord())
+    record = find_record(content, RECORD, ArrayRecord)
+    arrays = dict(record.items()) if record is not None else {}
     try:
-        frames = [record[str(index)].data for index in range(len(record))]
+        frames = [arrays[str(index)].data for index in range(len(arrays))]
     except KeyError:
         raise wire.MalformedError("The message lacks a frame.") from None
     return wire.decode(frames, kind)

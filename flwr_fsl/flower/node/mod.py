@@ -113,6 +113,7 @@ class FSLMod:
     ) -> RecordDict:
         request = call.request
         assert request
+        node.keeps_state = self._hooks.keeps_state(message, context)
         worker = HandlerWorker(self._options, node, call, message, context, handler)
         try:
             _check_transfer(node, call)

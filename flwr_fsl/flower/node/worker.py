@@ -19,6 +19,7 @@ from flwr_fsl.flower.node.handler_messages import SELECTION_ROUND, HandlerMessag
 from flwr_fsl.flower.node.identity import Node, memory
 from flwr_fsl.flower.node.private_state import dump_state, load_state
 from flwr_fsl.flower.node.read_check import RandomStates, arrays_in, check_reads
+from flwr_fsl.flower.records import records_of
 from flwr_fsl.protocol.batch import Rows
 from flwr_fsl.protocol.messages import Answer, Phase, ProblemKind, Read, Sizes, Task
 from flwr_fsl.protocol.roles.client import Update
@@ -183,7 +184,7 @@ class HandlerWorker:
         message = self._message_for(round, model, context, with_ids=self._options.compact)
         other_mods.check(
             internals.mods_in(self._handler),
-            array_records=len(message.content.array_records),
+            array_records=len(records_of(message.content, ArrayRecord)),
             undeclared_rows=bool(model.filled),
         )
         # The handler is only ever run again to find out what it does with undeclared rows.
@@ -192,7 +193,7 @@ class HandlerWorker:
         update = self._messages.measure(reply)
         if not update.examples:
             return update
-        if len(reply.array_records) != 1:
+        if len(records_of(reply, ArrayRecord)) != 1:
             raise RefusalError(ProblemKind.MISTAKE, "its handler must reply with one ArrayRecord")
 
         def train_again(other: LocalModel) -> RecordDict:
@@ -225,6 +226,8 @@ class HandlerWorker:
 
     def _private_arrays(self, context: Context) -> ArrayRecord:
         """The client's private arrays. If it has none yet, it takes those that the message has."""
+        if not self._layout.private and PRIVATE_RECORD not in context.state:
+            return ArrayRecord()
         records = context.state.array_records
         if self._layout.private and PRIVATE_RECORD not in records:
             if PRIVATE_RECORD not in self._message.content:
@@ -236,7 +239,9 @@ class HandlerWorker:
 
     def _keep_private_arrays(self, reply: RecordDict, context: Context) -> None:
         """No name is added, or a later run's notices would show that this handler succeeded."""
-        (trained,) = reply.array_records.values()
+        if not self._layout.private:
+            return
+        (trained,) = records_of(reply, ArrayRecord)
         held = context.state.array_records.get(PRIVATE_RECORD, ArrayRecord())
         for name in self._layout.private:
             if name in trained and name in held:

@@ -92,6 +92,7 @@ def _greeting_rules(
     message_type = MessageType.EVALUATE if only_evaluates else MessageType.TRAIN
     return GreetingRules(
         lazy=not options.needs_all_nodes,
+        foresees=options.fraction_train < 1,
         admits=hooks.admits,
         message_type=message_type,
         other_type=partial(overrides.message_type, message_type, grid),
