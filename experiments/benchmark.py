@@ -1,9 +1,13 @@
 """FSL beside Flower's FedAvg and SecAgg+, in Flower's simulation, with the same training.
 
     python -m experiments.benchmark [case ...] [--gowalla FILE] [--movietweetings FILE]
+    python -m experiments.benchmark --targets [case ...] [--runs 3] [--supernodes 2]
 
 The strategies of a case share one `flwr run`. Keep the machine otherwise idle. The million-row
 FedAvg needs about 15 GB. Cases that have finished in the output folder are not run again.
+
+With --targets, it takes a few short cases instead, runs each several times, and gives each ratio
+with its range. Finished runs are kept, so it can be stopped, and asked for more cases or runs.
 """
 
 import argparse
@@ -13,7 +17,7 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, LogLocator
 
-from experiments import kernels
+from experiments import kernels, targets
 from experiments.common import markdown, run
 from flwr_fsl.experiment.results import display, plots
 from flwr_fsl.experiment.results.outputs import STRATEGIES, Outputs
@@ -216,7 +220,28 @@ def main() -> None:
     parser.add_argument("--gowalla", type=Path, help="Gowalla, as a list of items for each user")
     parser.add_argument("--movietweetings", type=Path, help="MovieTweetings' ratings.dat")
     parser.add_argument("--output", type=Path, default=Path("outputs/benchmark"))
+    parser.add_argument(
+        "--targets", action="store_true", help=f"its cases are {', '.join(targets.CASES)}"
+    )
+    parser.add_argument("--runs", type=int, default=3, help="of each case, with --targets")
+    parser.add_argument("--supernodes", type=int, default=2, help="with --targets")
     arguments = parser.parse_args()
+    if arguments.targets:
+        run_targets(parser, arguments)
+    else:
+        run_cases(parser, arguments)
+
+
+def run_targets(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
+    wanted = arguments.cases if arguments.cases else list(targets.CASES)
+    unknown = set(wanted) - set(targets.CASES)
+    if unknown:
+        parser.error(f"{sorted(unknown)} are not among the targets: {', '.join(targets.CASES)}")
+    output = arguments.output / f"targets-{arguments.supernodes}-supernodes"
+    print(targets.measure(wanted, arguments.runs, arguments.supernodes, output))
+
+
+def run_cases(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
     output = arguments.output
     available = available_cases(arguments)
     everything = [*available, "kernels"]
