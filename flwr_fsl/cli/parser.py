@@ -230,6 +230,9 @@ def _add_serve(commands: _Commands) -> None:
         metavar="MB",
         help="the largest request from the coordinator (default: %(default)s)",
     )
+    serve.add_argument(
+        "--threads", type=int, help="how many cores its sums may use (default: all that it has)"
+    )
 
 
 def _add_client(commands: _Commands) -> None:

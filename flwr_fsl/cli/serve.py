@@ -5,6 +5,7 @@ from argparse import Namespace
 from http.client import HTTP_PORT, HTTPS_PORT
 from urllib.parse import urlsplit
 
+from flwr_fsl.coding import threads
 from flwr_fsl.errors import InputError
 from flwr_fsl.servers import listener
 from flwr_fsl.servers.links import is_loopback
@@ -20,6 +21,9 @@ def serve(arguments: Namespace) -> None:
         raise InputError("TLS needs both --tls-certificate and --tls-key.")
     if arguments.max_body_mb < 1:
         raise InputError("--max-body-mb must be at least 1.")
+    if arguments.threads is not None and arguments.threads < 1:
+        raise InputError("--threads must be at least 1.")
+    threads.allow(arguments.threads or threads.cores())
     listener.log_to_stderr()
     tls = None
     if arguments.tls_certificate:

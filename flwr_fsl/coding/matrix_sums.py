@@ -1,7 +1,7 @@
 """For each bin, a matrix of bits times a matrix of symbols. Importing this module loads Numba.
 
-The product is taken in whole numbers, so it is exact. It runs on the caller's thread alone, where
-BLAS would have the databases of one machine compete for its cores.
+The product is taken in whole numbers, so it is exact. It takes only the threads that `threads`
+allows, where BLAS would have the databases of one machine compete for its cores.
 """
 
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from flwr_fsl.coding import threads
 from flwr_fsl.coding.bins import Bins
 from flwr_fsl.coding.field import Symbols
 from flwr_fsl.coding.kernel import compiled
@@ -29,7 +30,17 @@ def add_matrix_products(
     """
     by_byte = np.ascontiguousarray(subsets.T)
     by_bin = np.ascontiguousarray(values.transpose(1, 0, 2))
-    _multiply(totals, bins.members, bins.starts, by_byte, by_bin)
+
+    def multiply(some_bins: range) -> NDArray[np.uint64]:
+        # A row is in three bins, so all threads but the first need totals of their own.
+        own = totals if some_bins.start == 0 else np.zeros_like(totals)
+        starts = bins.starts[some_bins.start : some_bins.stop + 1]
+        _multiply(own, bins.members, starts, by_byte, by_bin[some_bins.start : some_bins.stop])
+        return own
+
+    _, *others = threads.spread(multiply, bins.count, steps=len(subsets) * totals.size)
+    for other in others:
+        totals += other
 
 
 @compiled

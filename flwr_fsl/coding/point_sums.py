@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from flwr_fsl.coding import threads
 from flwr_fsl.coding.bins import Bins
 from flwr_fsl.coding.field import Symbols
 from flwr_fsl.coding.kernel import compiled
@@ -37,10 +38,18 @@ def add_up(
     `keys` has each client's seed for this party, and its corrections. The two parties' shares add
     up to the sum.
     """
-    expansion = _Expansion(shape, bins, party, keys)
-    row_totals = np.zeros((bins.rows, shape.width), np.uint64)
-    for first_bin in range(0, bins.count, expansion.bins_per_tile):
-        expansion.add_tile(first_bin, row_totals)
+
+    def add_some(clients: range) -> NDArray[np.uint64]:
+        expansion = _Expansion(shape, bins, party, keys[clients.start : clients.stop])
+        totals = np.zeros((bins.rows, shape.width), np.uint64)
+        for first_bin in range(0, bins.count, expansion.bins_per_tile):
+            expansion.add_tile(first_bin, totals)
+        return totals
+
+    steps = len(keys) * len(bins.members) * shape.width
+    row_totals, *others = threads.spread(add_some, len(keys), steps)
+    for other in others:
+        row_totals += other
 
     prime = shape.field.prime
     share = (row_totals.T % np.uint64(prime)).astype(shape.field.dtype, order="C")

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from flwr_fsl.coding import threads
 from flwr_fsl.coding.bins import Bins
 from flwr_fsl.coding.kernel import compiled
 
@@ -24,20 +25,27 @@ def xor_subsets(
     with the lowest bit of a byte.
     """
     result = np.zeros((len(subsets), bins.count, rows.shape[1]), np.uint32)
-    _xor(np.ascontiguousarray(rows), bins.members, bins.starts, subsets, result)
+    rows = np.ascontiguousarray(rows)
+
+    def fill(some_bins: range) -> None:
+        _xor(rows, bins.members, bins.starts, subsets, some_bins.start, some_bins.stop, result)
+
+    threads.spread(fill, bins.count, steps=len(subsets) * rows.size)
     return result
 
 
 @compiled
-def _xor(rows: Any, members: Any, starts: Any, subsets: Any, result: Any) -> None:
-    """Fill `result` bin by bin.
+def _xor(
+    rows: Any, members: Any, starts: Any, subsets: Any, first_bin: int, end: int, result: Any
+) -> None:
+    """Fill `result` bin by bin, from `first_bin` up to `end`.
 
     For every four slots, the XORs of all 16 subsets are worked out once. Each client then needs
     only one look-up, where it would otherwise need up to four XORs.
     """
     words = rows.shape[1]
     table = np.zeros((_SUBSETS, words), np.uint32)
-    for bin in range(len(starts) - 1):
+    for bin in range(first_bin, end):
         totals = np.zeros((len(subsets), words), np.uint32)
         aligned_start = starts[bin] // _SLOTS_AT_ONCE * _SLOTS_AT_ONCE
         for first_slot in range(aligned_start, starts[bin + 1], _SLOTS_AT_ONCE):

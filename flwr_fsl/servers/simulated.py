@@ -12,6 +12,7 @@ import threading
 from collections.abc import Sequence
 from pathlib import Path
 
+from flwr_fsl.coding import threads
 from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.federation.federation_file import Federation
 from flwr_fsl.federation.run_folder import RunFolder
@@ -134,6 +135,9 @@ def main(path: str, index: str, wrap: Wrap = lambda database: database) -> None:
     key = folder.key(f"database-{index}")
     store = folder.store(int(index))
     service = DatabaseService(key, folder.federation, store, wrap)
+    # All of a simulation's servers work at the same time, on this one machine.
+    neighbours = len(Federation.load(folder.federation).databases)
+    threads.allow(max(1, threads.cores() // neighbours))
     listening = listener.listen(_HOST, _ANY_FREE_PORT)
     server = listener.Listener(service, listening)
     _, port = listening.getsockname()
