@@ -3,6 +3,7 @@
 from experiments.protections import (
     coding,
     coordinator,
+    early_queries,
     experiment,
     false_orders,
     federation,
@@ -24,6 +25,7 @@ __all__ = ["PROTECTIONS", "Protection"]
 PROTECTIONS = [
     *coding.PROTECTIONS,
     *coordinator.PROTECTIONS,
+    *early_queries.PROTECTIONS,
     *experiment.PROTECTIONS,
     *false_orders.PROTECTIONS,
     *federation.PROTECTIONS,

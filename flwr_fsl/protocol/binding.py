@@ -20,6 +20,7 @@ from flwr_fsl.protocol.messages import (
     Collect,
     Deal,
     EnvelopeKind,
+    Fetch,
     Help,
     Inspect,
     Install,
@@ -74,9 +75,13 @@ class Binding:
         self._head = request.head
         self._phase = task.tag.phase
         self._attempt = digest((request.setup, task.tag))
+        self._setup = request.setup
+        self._tag = task.tag
 
     def of(self, kind: EnvelopeKind, sender: str, receiver: str) -> bytes | None:
         """A digest of one envelope's meaning, or None if this order has no use for it."""
+        if kind is EnvelopeKind.QUERY and self._early_query:
+            return digest((self._early_query, kind, sender, receiver))
         facts = self._facts(kind, sender, receiver)
         if facts is None:
             return None
@@ -141,6 +146,19 @@ class Binding:
             case EnvelopeKind.LOAD, Install(pieces, completes, initial=True):
                 return pieces, completes
         return None
+
+    @cached_property
+    def _early_query(self) -> bytes | None:
+        """What an early query means, or None if the order has none.
+
+        It is sent in a round's union and is read in a later sum, so it is bound to the round and
+        not to an attempt. The client itself checks that the replies are to its newest query.
+        """
+        if not isinstance(self._order, Answer | Fetch) or not self._order.plan.early_queries:
+            return None
+        plan = self._order.plan
+        round = (self._tag.session, self._tag.round, plan.round)
+        return digest(("early query", self._setup, round, plan.dealers, plan.bounds))
 
     @cached_property
     def _plan(self) -> bytes | None:

@@ -22,6 +22,8 @@ class Declared(msgspec.Struct):
     # If the union had multipliers: their field's prime, and cₖ for each of the client's rows.
     prime: int = 0
     multipliers: Blob = msgspec.field(default_factory=Blob)
+    # This names its newest early query for these rows, if it has sent one.
+    query_nonce: Blob | None = None
 
 
 class OwnRows(NamedTuple):

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import Future, wait
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 from urllib.parse import urlsplit
 
 from flwr_fsl.errors import FSLError, InputError
@@ -18,6 +18,8 @@ from flwr_fsl.servers.bodies import Call
 from flwr_fsl.servers.link import CONNECT_SECONDS, Link, TooSlowError, trusting
 
 log = logging.getLogger("flwr.fsl")
+
+T = TypeVar("T")
 
 # A call is given up once it has passed its own deadline by so much.
 _GRACE_SECONDS = 0.5
@@ -75,7 +77,7 @@ class Links:
         self._follow_file()
         timeout = min(timeout, _LONGEST_SECONDS)
         pending = {
-            index: _in_thread(partial(self._call_one, self._servers[index], call, timeout))
+            index: in_thread(partial(self._call_one, self._servers[index], call, timeout))
             for index, call in calls.items()
         }
         # Only a name lookup or a slow handshake can outlast a call's own deadline.
@@ -123,7 +125,7 @@ class Links:
 
     def _start_probe(self, server: _Server) -> None:
         ask_for_status = partial(self._link(server).call, Call(), CONNECT_SECONDS)
-        self._probes[server] = _in_thread(ask_for_status)
+        self._probes[server] = in_thread(ask_for_status)
 
     def _link(self, server: _Server) -> Link:
         return Link(server.address, server.key, self._key, self._tls)
@@ -156,9 +158,9 @@ def _status_in(reply: Reply | FSLError) -> Status | FSLError:
     return FSLError("no status")
 
 
-def _in_thread(work: Callable[[], Reply]) -> Future[Reply]:
+def in_thread(work: Callable[[], T]) -> Future[T]:
     """Start `work` in a thread that, unlike a pool's, does not keep the process from ending."""
-    future: Future[Reply] = Future()
+    future: Future[T] = Future()
 
     def run() -> None:
         try:

@@ -204,7 +204,11 @@ STEPS = [Deal, Query, Fetch, Answer, Collect, Close, Route, Open]
 
 @pytest.mark.parametrize("order", STEPS)
 @pytest.mark.parametrize("database", range(4))
-def test_a_writer_that_is_lost_at_any_step_costs_at_most_a_retry(database, order, in_pieces):
+def test_a_writer_that_is_lost_at_any_step_costs_at_most_a_retry(
+    database, order, in_pieces, request
+):
+    if order is Query:
+        request.getfixturevalue("late_queries")
     rig = Rig(**OWN)
     lose_from(rig, database, order, for_good=True)
     assert rig.train().clients == rig.names

@@ -95,6 +95,7 @@ def test_a_lost_dealer_or_reader_costs_an_attempt_and_no_client(order, database)
 @pytest.mark.parametrize("A", [0, 1])
 @pytest.mark.parametrize("change", [emptied, one_for_each, lambda envelope: []])
 @pytest.mark.parametrize("step", [EnvelopeKind.QUERY, EnvelopeKind.POINTS, EnvelopeKind.ROOT])
+@pytest.mark.usefixtures("late_queries")
 def test_a_client_with_a_bad_query_or_key_is_left_out(step, change, A):
     rig = Rig(A=A, clients=4, **OWN)
     misbehave(rig, "client-1", spoil(step, change))
@@ -243,10 +244,12 @@ def tells_apart(party):
 
 
 @pytest.mark.parametrize("party", [0, 1])
+@pytest.mark.usefixtures("late_queries")
 def test_one_dealers_view_does_not_depend_on_the_rows(party):
     assert not tells_apart(party)
 
 
+@pytest.mark.usefixtures("late_queries")
 def test_it_does_with_a_subset_that_is_not_random(monkeypatch):
     monkeypatch.setattr(
         Retrieval, "_subsets", lambda self, seed: np.zeros(sum(self._subset_bytes), np.uint8)
@@ -254,11 +257,13 @@ def test_it_does_with_a_subset_that_is_not_random(monkeypatch):
     assert tells_apart(1)
 
 
+@pytest.mark.usefixtures("late_queries")
 def test_it_does_with_a_tree_that_is_not_random(monkeypatch):
     monkeypatch.setattr(FixedKeyHash, "__call__", lambda self, blocks: blocks * np.uint64(0))
     assert tells_apart(0)
 
 
+@pytest.mark.usefixtures("late_queries")
 def test_each_dealers_share_is_uniform_at_every_row_and_the_two_together_show_the_rows():
     first, second = (np.stack([share for _, share in view]) for view in dealers_views([3, 7], 10))
     for shares in first, second:
@@ -355,6 +360,7 @@ def test_it_would_if_clients_named_it(monkeypatch):
     assert {outvoted for _, outvoted, _ in reactions(WORDS["another symbol"])} == {(), (2,)}
 
 
+@pytest.mark.usefixtures("late_queries")
 def test_no_client_is_asked_to_read_while_a_reader_is_missing():
     """With an honest reader's seat empty, a spoilt row could not be corrected, and would show."""
     rig = Rig(A=1, **OWN)

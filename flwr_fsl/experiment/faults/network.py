@@ -8,7 +8,7 @@ from enum import Enum, auto
 from msgspec.structs import replace
 
 from flwr_fsl.experiment.config.fault_settings import Faults
-from flwr_fsl.protocol.coordinator.scheduler import Exchange, Network
+from flwr_fsl.protocol.coordinator.scheduler import Exchange, Network, by_side
 from flwr_fsl.protocol.messages import (
     Answer,
     Check,
@@ -81,10 +81,12 @@ class FaultyNetwork:
         self._late_clients = []
         if not requests:
             return Exchange(late=late_before)
-        if any(database_index(party) is not None for party in requests):
-            result = self._exchange_with_databases(requests)
-        else:
-            result = self._exchange_with_clients(requests)
+        for_clients, for_databases = by_side(requests)
+        result = Exchange()
+        if for_clients:
+            result = self._exchange_with_clients(for_clients)
+        if for_databases:
+            result = result.joined(self._exchange_with_databases(for_databases))
         result.late += late_before
         return result
 

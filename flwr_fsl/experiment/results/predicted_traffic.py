@@ -14,7 +14,7 @@ from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.protocol.batch import Batch, Rows, pack_rows
 from flwr_fsl.protocol.coordinator.roster import group_count
 from flwr_fsl.protocol.messages import Bounds, Plan, Reading, Setup
-from flwr_fsl.protocol.transfers import writes
+from flwr_fsl.protocol.transfers import early_query, writes
 from flwr_fsl.protocol.transfers.kinds import transfer_of
 from flwr_fsl.protocol.transfers.tables import Tables
 from flwr_fsl.protocol.unions.kinds import Union, after_overflow, cells_for, expected_rows, union_of
@@ -54,6 +54,7 @@ class Traffic:
         self._parameters = parameters
         self._bounds = bounds
         self._clients = settings.per_round
+        self._early_queries = not parameters.privacy and early_query.pays(setup, bounds)
         self._dealer_teams = parameters.J + 1
         self._dealers = self._dealer_teams * parameters.team_size
 
@@ -126,6 +127,8 @@ class Traffic:
         vectors = union.vectors
         routing = self._groups * (vectors.vector_bytes + self._envelope)
         total = self._masked_sum(masked=vectors, routed=vectors) + routing
+        if self._early_queries:
+            total += self._clients * early_query.query_bytes(self._setup, self._bounds)
         if union.multipliers:
             total += self._multipliers(vectors)
         return total
@@ -193,8 +196,8 @@ class Traffic:
 
     def _own_rows_read(self, tables: Tables, order: int) -> int:
         """What one client sends and gets to read its own rows."""
-        # The query is an exchange of its own, so the order comes twice.
-        total = 2 * order + _HEADER_BYTES
+        # A query that is not early is an exchange of its own, so the order comes twice.
+        total = order if self._early_queries else 2 * order + _HEADER_BYTES
         total += self._read(tables.whole)
         total += (_QUERIES + self._dealers) * self._envelope
 
@@ -207,7 +210,7 @@ class Traffic:
             bins = tables.bins(segment)
             rows = tables.union.parts[segment].rows
             # A query has a bit for each of a row's bins.
-            query = HASHES * len(rows) // 8
+            query = 0 if self._early_queries else HASHES * len(rows) // 8
             fetched = self._dealers * bins.count * (planes[segment] * _SYMBOL_BYTES + product)
             total += query + fetched
         return total

@@ -26,6 +26,10 @@ class Databases(Protocol):
     def sender(self) -> str:
         """The coordinator's address in the first sharing."""
 
+    @property
+    def use_the_grid(self) -> bool:
+        """Whether they are reached through the Grid, which takes one exchange at a time."""
+
     def wait(self, patience: float, progress: Progress) -> None:
         """Wait, for at most `patience` seconds, until enough databases can be reached."""
 

@@ -23,6 +23,7 @@ class EmbeddedDatabases:
 
     federation = None
     sender = COORDINATOR
+    use_the_grid = False
 
     def __init__(self, options: Options, hooks: ServerHooks) -> None:
         self._stores: dict[str, ShareStore] = {}

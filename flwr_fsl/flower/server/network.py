@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping
+from functools import partial
 
 from flwr.app import RecordDict
 from flwr.serverapp import Grid
@@ -15,7 +16,7 @@ from flwr_fsl.flower.server.nodes import Nodes
 from flwr_fsl.flower.traffic import MeteredGrid
 from flwr_fsl.progress import Progress
 from flwr_fsl.protocol.batch import unpack_rows
-from flwr_fsl.protocol.coordinator.scheduler import Exchange
+from flwr_fsl.protocol.coordinator.scheduler import Exchange, by_side
 from flwr_fsl.protocol.messages import (
     Answer,
     Blob,
@@ -27,8 +28,8 @@ from flwr_fsl.protocol.messages import (
     Read,
     Request,
     Serve,
-    database_index,
 )
+from flwr_fsl.servers.links import in_thread
 
 
 class FlowerNetwork:
@@ -51,14 +52,21 @@ class FlowerNetwork:
         self.directory = self._nodes.directory
 
     def exchange(self, requests: Mapping[str, Request]) -> Exchange:
-        """The requests must be all for clients or all for databases."""
         if requests:
             first_request = next(iter(requests.values()))
             self.progress.doing = _describe(first_request, parties=len(requests))
-        if any(database_index(party) is not None for party in requests):
-            result = self.databases.exchange(requests, self._nodes)
+        for_clients, for_databases = by_side(requests)
+        ask_clients = partial(self._nodes.exchange, for_clients, self._pack)
+        ask_databases = partial(self.databases.exchange, for_databases, self._nodes)
+        if not for_databases:
+            result = ask_clients()
+        elif not for_clients:
+            result = ask_databases()
+        elif self.databases.use_the_grid:
+            result = ask_clients().joined(ask_databases())
         else:
-            result = self._nodes.exchange(requests, self._pack)
+            from_databases = in_thread(ask_databases)
+            result = ask_clients().joined(from_databases.result())
         result.late = self._nodes.take_late()
         return result
 

@@ -19,6 +19,8 @@ from flwr_fsl.protocol.messages import Request
 class NodeDatabases:
     """The `Databases` of `databases="nodes"`. A simulation gets a federation file of its own."""
 
+    use_the_grid = True
+
     def __init__(self, options: Options, hooks: ServerHooks) -> None:
         assert options.folder
         if options.federation:

@@ -23,6 +23,8 @@ _SECONDS_BETWEEN_LOOKS = 0.25
 class ServerDatabases:
     """The `Databases` of `databases="servers"`."""
 
+    use_the_grid = False
+
     def __init__(self, options: Options, hooks: ServerHooks) -> None:
         assert options.folder
         self._parameters = options.parameters

@@ -1,7 +1,8 @@
 """Step 2 of a masked sum: the clients answer, and the set S is chosen from those who did.
 
 Where the answers would fill the coordinator's memory, clients are asked in pieces, and their
-groups' databases add up each piece before the next is asked.
+groups' databases add up each piece before the next is asked. While the clients of one piece work,
+the rows of the next are fetched.
 """
 
 import logging
@@ -13,6 +14,7 @@ from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.protocol.coordinator.attempt import Attempt
 from flwr_fsl.protocol.coordinator.complaints import stop_on_mistakes
 from flwr_fsl.protocol.coordinator.exposure import too_close
+from flwr_fsl.protocol.coordinator.head_start import head_start
 from flwr_fsl.protocol.coordinator.outcomes import (
     Flow,
     Outcomes,
@@ -39,7 +41,7 @@ from flwr_fsl.protocol.transfers.kinds import Summand
 
 log = logging.getLogger("flwr.fsl")
 
-PIECE_BYTES = 2**26  # of answers
+PIECE_BYTES = 2**26  # of answers, and of the rows that are fetched for them
 _FEWEST_IN_A_PIECE = 8
 
 
@@ -67,15 +69,26 @@ class Answers:
         return self._choose_members()
 
     def _ask(self, clients: Sequence[str]) -> Flow[None]:
-        attempt = self._attempt
-        ready = yield from self._prepare(clients)
         size = self._piece_size()
-        for start in range(0, len(ready), size):
-            attempt.asked_all = start + size >= len(ready)
-            yield from self._ask_piece(ready[start : start + size])
-            if not attempt.asked_all:
-                yield from self._collect()
-        attempt.transfer.tidy_up(attempt.mail)
+        pieces = [clients[start : start + size] for start in range(0, len(clients), size)]
+        if not pieces:
+            return
+        ready = yield from self._prepare(pieces[0])
+        for following in pieces[1:]:
+            self._attempt.asked_all = False
+            ready = yield from head_start(self._ask_and_collect(ready), self._prepare(following))
+        self._attempt.asked_all = True
+        yield from self._ask_ready(ready)
+
+    def _ask_and_collect(self, clients: Sequence[str]) -> Flow[None]:
+        yield from self._ask_ready(clients)
+        yield from self._collect()
+
+    def _ask_ready(self, clients: Sequence[str]) -> Flow[None]:
+        """Ask clients whose rows are in the mail. There may be none."""
+        if clients:
+            yield from self._ask_piece(clients)
+        self._attempt.transfer.tidy_up(self._attempt)
 
     def _prepare(self, clients: Sequence[str]) -> Flow[list[str]]:
         """Get the clients' rows into the mail. Returns those that can now be asked."""
@@ -107,8 +120,10 @@ class Answers:
 
     def _piece_size(self) -> int:
         summand = self._summand
-        answer_bytes = summand.vectors.vector_bytes + summand.unmasked_bytes
-        return max(_FEWEST_IN_A_PIECE, PIECE_BYTES // answer_bytes)
+        client_bytes = summand.vectors.vector_bytes + summand.unmasked_bytes
+        if self._clients_read:
+            client_bytes += self._attempt.transfer.prepared_bytes(self._attempt)
+        return max(_FEWEST_IN_A_PIECE, PIECE_BYTES // client_bytes)
 
     def _ask_piece(self, clients: Sequence[str]) -> Flow[None]:
         outcomes = yield {client: self._task(client) for client in clients}

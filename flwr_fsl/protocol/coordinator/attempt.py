@@ -90,6 +90,7 @@ class Attempt:
             noise=terms.noise,
             rehearsed_cost=terms.rehearsed_cost,
         )
+        plan = replace(plan, early_queries=self.transfer.takes_early_queries(self, plan))
         if terms.phase is Phase.WRITE:
             return replace(plan, writers=self.transfer.writers_for(self, plan))
         return plan

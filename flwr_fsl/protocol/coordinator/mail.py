@@ -1,6 +1,7 @@
 """The envelopes of one attempt, sorted by receiver. The coordinator opens none."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from flwr_fsl.protocol.coordinator.outcomes import Outcomes
 from flwr_fsl.protocol.messages import Envelope, EnvelopeKind
@@ -26,6 +27,13 @@ class Mail:
             if held is kind:
                 del self._boxes[receiver, held]
 
+    def move(self, kind: EnvelopeKind, other: "Mail") -> None:
+        """Hand all envelopes of this kind over to another mail."""
+        for (receiver, held), box in self._boxes.items():
+            if held is kind:
+                other._boxes.setdefault((receiver, kind), {}).update(box)
+        self.drop(kind)
+
     def to(
         self, receiver: str, *kinds: EnvelopeKind, of: Iterable[str] | None = None
     ) -> tuple[Envelope, ...]:
@@ -38,3 +46,10 @@ class Mail:
                 if senders is None or sender in senders:
                     found.append(envelope)
         return tuple(found)
+
+
+class EarlyQueries(NamedTuple):
+    """The queries that came with a union's answers. Only these dealers can open them."""
+
+    dealers: tuple[tuple[int, ...], ...]
+    mail: Mail

@@ -8,7 +8,8 @@ evaluation, a selection of rows and a read of the model follow the same rules as
    After `MOST_FAILURES` failures the run stops, with every committed round intact.
 2. The round's finished sums stand, so a write that fails does not repeat the union. A client that
    has trained puts new masks on the increment that it has kept, and does not train again. It is
-   sent its rows all the same, in case it has restarted and lost that increment.
+   sent its rows all the same, in case it has restarted and lost that increment. The queries that
+   came with the union serve one attempt at most, and any other asks for fresh ones.
 3. An attempt counts as *routed* once its closing has succeeded as a whole. It then *must be
    finished*, because its routers and any one database can form its sum, and a second sum could
    give away the difference. A step that fails after that is only a *setback*: the same attempt
@@ -42,6 +43,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+from flwr_fsl.protocol.coordinator.mail import EarlyQueries
 from flwr_fsl.protocol.coordinator.outcomes import Flow
 from flwr_fsl.protocol.coordinator.retries import RetryError, SpoiltError, UnfinishedError
 
@@ -66,6 +68,7 @@ class RetryState:
     failures: int = 0  # (1)
     setbacks: int = 0  # of `attempt` (3)
     shortages: int = 0  # (6, 10)
+    early_queries: EarlyQueries | None = None  # until an attempt takes them (2)
 
     unusable: set[str] = field(default_factory=set)  # (4)
     routers: set[str] = field(default_factory=set)  # all that were asked to route (3)

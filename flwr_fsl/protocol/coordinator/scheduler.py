@@ -4,6 +4,7 @@ A *flow* is a generator. It yields the tasks of one step by party, and is sent t
 those that replied. An *exchange* is one request to each of several parties, and their replies. It
 is the costly unit in Flower, so flows that are at a step for the same side, clients or databases,
 travel in the same messages. A flow that yields no task waits for the others' next exchange.
+A step with tasks for both sides counts as one for clients.
 """
 
 import logging
@@ -43,6 +44,14 @@ class Exchange:
     replies: dict[str, Reply] = field(default_factory=dict)
     garbled: list[str] = field(default_factory=list)  # replied with something that is no Reply
     late: list[str] = field(default_factory=list)  # replied to an earlier exchange; discarded
+
+    def joined(self, other: "Exchange") -> "Exchange":
+        """What came back from the parties of both."""
+        return Exchange(
+            replies=self.replies | other.replies,
+            garbled=self.garbled + other.garbled,
+            late=self.late + other.late,
+        )
 
 
 class Network(Protocol):
@@ -196,10 +205,19 @@ def _next_to_go(waiting: _Steps) -> list[int]:
     Clients go first, so that a flow with one more step for them then falls in with the others.
     """
     flows = sorted(waiting)
-    for_databases = [flow for flow in flows if not all(map(_is_client, waiting[flow]))]
+    for_databases = [
+        flow for flow in flows if waiting[flow] and not any(map(_is_client, waiting[flow]))
+    ]
     others = [flow for flow in flows if flow not in for_databases]
     clients_have_tasks = any(waiting[flow] for flow in others)
     return others if clients_have_tasks else flows
+
+
+def by_side(requests: Mapping[str, Request]) -> tuple[dict[str, Request], dict[str, Request]]:
+    """The requests for clients, and those for databases."""
+    for_clients = {party: request for party, request in requests.items() if _is_client(party)}
+    for_databases = {party: requests[party] for party in requests if party not in for_clients}
+    return for_clients, for_databases
 
 
 def _is_client(party: str) -> bool:

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Protocol, TypeAlias
 
-from flwr_fsl.protocol.coordinator.mail import Mail
+from flwr_fsl.protocol.coordinator.mail import EarlyQueries, Mail
 from flwr_fsl.protocol.coordinator.outcomes import (
     UNUSABLE,
     Flow,
@@ -22,13 +22,15 @@ from flwr_fsl.protocol.messages import (
     EnvelopeKind,
     Fetch,
     Outcome,
+    Phase,
     Plan,
     Query,
     Task,
     WeightTotals,
     database_address,
 )
-from flwr_fsl.protocol.transfers import writes
+from flwr_fsl.protocol.transfers import early_query, writes
+from flwr_fsl.protocol.transfers.kinds import retrieval_of
 from flwr_fsl.protocol.transfers.row_products import without_products
 from flwr_fsl.protocol.transfers.tables import Due, all_dealers
 
@@ -53,6 +55,9 @@ class TransferSteps(Protocol):
     def totals_for_plan(self, totals: WeightTotals) -> WeightTotals:
         """What the plan, which every client gets whole, has of the totals."""
 
+    def takes_early_queries(self, attempt: "Attempt", plan: Plan) -> bool:
+        """Whether this union is to bring the clients' queries, or this sum to use them up."""
+
     def writers_for(self, attempt: "Attempt", plan: Plan) -> Teams:
         """The writers that complete this plan of a write, if it is to have any."""
 
@@ -62,14 +67,17 @@ class TransferSteps(Protocol):
     def check_readers(self, attempt: "Attempt", dealt: Outcomes) -> None:
         """After the deal: raise `RetryError` if what the readers sent is not enough."""
 
+    def prepared_bytes(self, attempt: "Attempt") -> int:
+        """How much `prepare` puts into the mail for each client."""
+
     def prepare(self, attempt: "Attempt", clients: Sequence[str], blame: Blame) -> Flow[Outcomes]:
         """Get these clients' rows into the mail. Those that succeed can be asked to answer."""
 
     def due_with_a_write(self, plan: Plan) -> Due:
         """The envelopes of the kinds `for_closing` that each client must send."""
 
-    def tidy_up(self, mail: Mail) -> None:
-        """After the answers: drop the mail that has served its purpose."""
+    def tidy_up(self, attempt: "Attempt") -> None:
+        """After each piece of answers: drop the mail that has served its purpose."""
 
 
 def steps_of(bounds: Bounds) -> TransferSteps:
@@ -89,6 +97,9 @@ class WholeUnionSteps:
     def totals_for_plan(self, totals: WeightTotals) -> WeightTotals:
         return totals
 
+    def takes_early_queries(self, attempt: "Attempt", plan: Plan) -> bool:
+        return False
+
     def writers_for(self, attempt: "Attempt", plan: Plan) -> Teams:
         return ()
 
@@ -98,6 +109,9 @@ class WholeUnionSteps:
     def check_readers(self, attempt: "Attempt", dealt: Outcomes) -> None:
         """Every client decodes the whole union, and so finds out for itself."""
 
+    def prepared_bytes(self, attempt: "Attempt") -> int:
+        return 0
+
     def prepare(self, attempt: "Attempt", clients: Sequence[str], blame: Blame) -> Flow[Outcomes]:
         yield from ()
         return dict.fromkeys(clients, Outcome())
@@ -105,12 +119,12 @@ class WholeUnionSteps:
     def due_with_a_write(self, plan: Plan) -> Due:
         return []
 
-    def tidy_up(self, mail: Mail) -> None:
+    def tidy_up(self, attempt: "Attempt") -> None:
         """The first router still needs what the readers sent."""
 
 
 class OwnRowsSteps:
-    """Between the deal and the answers, clients send queries and the dealers fetch their rows."""
+    """Between the deal and the answers, the dealers fetch the rows that clients have queried."""
 
     # Most of a router's traffic is then the union, and a single router has it only once.
     one_group = True
@@ -127,10 +141,21 @@ class OwnRowsSteps:
         self.accused: set[int] = set()
         self._two_faced: list[int] = []  # readers that gave the dealers different ciphertexts
         self._products: Blob | None = None
+        self._queries = Mail()
 
     def totals_for_plan(self, totals: WeightTotals) -> WeightTotals:
         self._products = totals.products
         return without_products(totals)
+
+    def takes_early_queries(self, attempt: "Attempt", plan: Plan) -> bool:
+        if attempt.tag.phase is Phase.UNION:
+            return early_query.pays(attempt.roster.setup, plan.bounds)
+        early = attempt.retries.early_queries
+        attempt.retries.early_queries = None
+        if early is None or early.dealers != plan.dealers or plan.weights.void:
+            return False
+        self._queries = early.mail
+        return True
 
     def writers_for(self, attempt: "Attempt", plan: Plan) -> Teams:
         """The dealers and two more teams, if there are so many and matrices are the cheaper write.
@@ -192,9 +217,16 @@ class OwnRowsSteps:
                 f"databases {sorted(failed)} did not serve their rows ({first_problem(dealt)})"
             )
 
+    def prepared_bytes(self, attempt: "Attempt") -> int:
+        return retrieval_of(attempt.roster.setup, attempt.plan).fetched_bytes
+
     def prepare(self, attempt: "Attempt", clients: Sequence[str], blame: Blame) -> Flow[Outcomes]:
-        queries = yield dict.fromkeys(clients, Task(attempt.tag, Query(attempt.plan)))
-        attempt.mail.collect(succeeded(queries))
+        if attempt.plan.early_queries:
+            queries = dict.fromkeys(clients, Outcome())
+        else:
+            queries = yield dict.fromkeys(clients, Task(attempt.tag, Query(attempt.plan)))
+            self._queries = Mail()
+            self._queries.collect(succeeded(queries))
         while asking := list(succeeded(queries)):
             fetched = yield from self._fetch(attempt, asking)
             # One unusable query makes a dealer refuse them all.
@@ -203,26 +235,27 @@ class OwnRowsSteps:
                 attempt.accept(fetched, needed=attempt.dealing_databases)
                 break
             queries.update(dict.fromkeys(unusable, UNUSABLE))
-        attempt.mail.drop(EnvelopeKind.QUERY)
         return queries
 
     def due_with_a_write(self, plan: Plan) -> Due:
         return writes.write_of(plan).due(plan)
 
-    def tidy_up(self, mail: Mail) -> None:
-        mail.drop(EnvelopeKind.FETCHED)
+    def tidy_up(self, attempt: "Attempt") -> None:
+        attempt.mail.drop(EnvelopeKind.FETCHED)
+        if attempt.tag.phase is Phase.UNION and attempt.plan.early_queries:
+            attempt.mail.move(EnvelopeKind.QUERY, self._queries)
+            attempt.retries.early_queries = EarlyQueries(attempt.plan.dealers, self._queries)
 
     def _fetch(self, attempt: "Attempt", clients: list[str]) -> Flow[Outcomes]:
         """Have the dealers answer these clients' queries from the readers' ciphertexts."""
         assert attempt.plan.reading
-        mail = attempt.mail
         order = Fetch(
             attempt.plan, tuple(clients), liars=tuple(self._two_faced), products=self._products
         )
         tasks = {}
         for dealer in map(database_address, sorted(attempt.dealing_databases)):
-            ciphertexts = mail.to(dealer, EnvelopeKind.CIPHER)
-            queries = mail.to(dealer, EnvelopeKind.QUERY, of=clients)
+            ciphertexts = attempt.mail.to(dealer, EnvelopeKind.CIPHER)
+            queries = self._queries.to(dealer, EnvelopeKind.QUERY, of=clients)
             tasks[dealer] = Task(attempt.tag, order, ciphertexts + queries)
         fetched = yield tasks
 

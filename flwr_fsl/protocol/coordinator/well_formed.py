@@ -59,6 +59,8 @@ def _due_with_an_answer(order: Answer, phase: Phase, parameters: Parameters) -> 
     if parameters.A > 0:
         # Where dealers are teams, each client makes its own masks and sends them to the teams.
         due += [(EnvelopeKind.MASK, team) for team in plan.dealers]
+    if phase is Phase.UNION and plan.early_queries:
+        due += [(EnvelopeKind.QUERY, team) for team in plan.dealers]
     if phase is Phase.WRITE:
         due += steps_of(plan.bounds).due_with_a_write(plan)
     return due

@@ -145,6 +145,8 @@ class Seed(Order, frozen=True):
 class Query(Order, frozen=True):
     """After `Deal`, with own rows: ask for your rows in a way that hides them from each dealer.
 
+    It is left out if the plan has early queries, which clients have sent with the union.
+
     To:     Every invited client that has yet to train this round.
     Reads:  Nothing.
     Sends:  A QUERY to each of the two dealers.
@@ -155,7 +157,7 @@ class Query(Order, frozen=True):
 
 
 class Fetch(Order, frozen=True):
-    """After `Query`: answer these clients' queries.
+    """Before these clients answer: reply to their queries, whether early or sent on `Query`.
 
     To:     Both dealers.
     Reads:  Each reader's CIPHER, and each client's QUERY.

@@ -141,6 +141,9 @@ class Plan(Record, frozen=True, omit_defaults=True):
     # In a matrix write of own rows, the four teams that each get half of a client's subsets and
     # half of its values. The dealers are the first two. A write by point functions has none.
     writers: tuple[tuple[Index, ...], ...] = ()
+    # With own rows: in a union, that clients send their queries along, and in a sum that reads,
+    # that the dealers answer those queries. See `transfers/early_query.py`.
+    early_queries: bool = False
     # The round salts the public hashes of sketches and bins.
     round: Round = 0
     # In a union, the size of its sketch. The paper's exact union has 0.

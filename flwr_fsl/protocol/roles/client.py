@@ -31,6 +31,7 @@ from flwr_fsl.protocol.roles.phases import vectors_of
 from flwr_fsl.protocol.roles.plan_check import check_plan
 from flwr_fsl.protocol.roles.worker import DECAY_NOTE, Update, Worker
 from flwr_fsl.protocol.task_context import RefusalError, TaskContext, do_tasks
+from flwr_fsl.protocol.transfers import early_query
 from flwr_fsl.protocol.transfers.kinds import Transfer, kind_of, retrieval_of, transfer_of
 from flwr_fsl.protocol.unions.kinds import union_of
 from flwr_fsl.protocol.vectors import Vector, VectorFormat
@@ -191,6 +192,8 @@ class Client:
         else:
             answer.tally[:] = tally.counted(declared.counted)
         union.fill(answer.main, rows, multipliers, self.random)
+        if plan.early_queries:
+            declared.query_nonce = early_query.send(context, plan, rows, self.random)
 
     def _declare(self, context: TaskContext) -> None:
         """Ask the app for this round's rows, and keep them."""
@@ -275,6 +278,8 @@ class Client:
         """Read the declared rows, and have the app train them."""
         declared, rows = self._declared(context)
         transfer = transfer_of(context.setup, plan)
+        if plan.early_queries:
+            retrieval_of(context.setup, plan).check_answered(context, declared.query_nonce)
         values = values_of(transfer.union, transfer.read(context, rows))
         # Rows declared for the next round are out of date once this one is trained after them.
         self.state.declared.pop(round_key(context, offset=1), None)

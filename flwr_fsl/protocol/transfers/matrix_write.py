@@ -29,7 +29,7 @@ from flwr_fsl.coding.randomness import SEED_BYTES, Keystream, Source
 from flwr_fsl.protocol.batch import Rows, join
 from flwr_fsl.protocol.messages import Blob, EnvelopeKind, Plan, database_index
 from flwr_fsl.protocol.task_context import TaskContext
-from flwr_fsl.protocol.transfers.retrieval import Bits
+from flwr_fsl.protocol.transfers.early_query import Bits
 from flwr_fsl.protocol.transfers.tables import Due, Tables
 from flwr_fsl.protocol.vectors import VectorFormat
 

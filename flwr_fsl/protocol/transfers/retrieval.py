@@ -7,13 +7,14 @@
 3. Each dealer returns the XOR of each subset.
 4. The XOR of the two replies is the ciphertext of the client's row, which it decrypts and decodes.
 
-For `per_row`, the dealers give each row one more word, which `row_products` explains.
+Step 2 may come before step 1, as `early_query` explains. For `per_row`, the dealers give
+each row one more word, which `row_products` explains.
 
 A *word* is an encrypted symbol, of 32 bits. A subset is a bit for each slot of a bin.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
 from itertools import accumulate, pairwise
@@ -30,14 +31,12 @@ from flwr_fsl.protocol.batch import Rows, join
 from flwr_fsl.protocol.messages import Blob, EnvelopeKind, Plan, database_address
 from flwr_fsl.protocol.task_context import RefusalError, RowsRefusalError, TaskContext
 from flwr_fsl.protocol.transfers import row_products
+from flwr_fsl.protocol.transfers.early_query import NONCE_BYTES, Bits, Narrowing
 from flwr_fsl.protocol.transfers.tables import Tables, all_dealers, dealer_number
 
 Words: TypeAlias = NDArray[np.uint32]
-Bits: TypeAlias = NDArray[np.uint8]  # eight to a byte, the lowest first
 
 _WORD = np.dtype("<u4")
-# A nonce ties the two dealers' replies to one query.
-_NONCE_BYTES = 8
 
 
 class _Query(NamedTuple):
@@ -86,8 +85,10 @@ class Retrieval:
 
     def query(self, context: TaskContext, rows: Rows, random: Source) -> None:
         """A client asks for its rows. Each dealer's subsets are uniform, whatever the rows are."""
+        if self._plan.early_queries:
+            raise ValueError("the plan's queries have come with the union")
         subset_seed = random.seed()
-        nonce = random.seed()[:_NONCE_BYTES]
+        nonce = random.seed()[:NONCE_BYTES]
         flipped = self._subsets(subset_seed)
         matchings = self._tables.match(rows).values()
         for subsets, matching in zip(self._by_table(flipped), matchings, strict=True):
@@ -115,9 +116,7 @@ class Retrieval:
             columns = row_products.by_segment(products, self._plan.weights, self._tables.union)
             ciphers.append([columns[segment][:, None] for segment in self._tables.binned])
             whole_products = [columns[segment] for segment in self._whole_segments]
-        seeded = dealer_number(self._plan, context.address) == 0
-        parse = partial(self._parse_query, seeded=seeded)
-        queries = context.gather(EnvelopeKind.QUERY, clients, parse)
+        queries = context.gather(EnvelopeKind.QUERY, clients, self._query_parser(context))
         subsets = self._by_table(np.stack([query.subsets for query in queries]))
 
         # Each table's sums are (clients, bins, all readers' words of a row).
@@ -157,6 +156,22 @@ class Retrieval:
         except UndecodableError:
             raise RowsRefusalError(problem.kind, problem.text) from None
         return planes
+
+    def check_answered(self, context: TaskContext, nonce: Blob | None) -> None:
+        """A client refuses the replies to any early query but this, which may be for other rows."""
+        first, _ = self._replies(context)
+        if nonce is None or first.nonce != nonce.data:
+            raise ValueError("the dealers answered another query than its newest")
+
+    @property
+    def fetched_bytes(self) -> int:
+        """About how much all dealers together send one client."""
+        words = sum(
+            self._tables.bin_count(segment) * counts[segment]
+            for segment in self._tables.binned
+            for counts in self._counts
+        )
+        return len(all_dealers(self._plan)) * words * _WORD.itemsize
 
     def products(self, context: TaskContext, rows: Rows) -> Words:
         """A client's products for `per_row`: (rows,)."""
@@ -258,14 +273,22 @@ class Retrieval:
         cuts = accumulate(self._subset_bytes, initial=0)
         return [bits[..., start:stop] for start, stop in pairwise(cuts)]
 
-    def _parse_query(self, data: bytes, *, seeded: bool) -> _Query:
-        size = SEED_BYTES if seeded else sum(self._subset_bytes)
-        if len(data) != _NONCE_BYTES + size:
+    def _query_parser(self, context: TaskContext) -> Callable[[bytes], _Query]:
+        """How this dealer reads a query. The first dealer gets only the seed of its subsets."""
+        seeded = dealer_number(self._plan, context.address) == 0
+        parse_subsets = self._parse_subsets
+        if self._plan.early_queries:
+            parse_subsets = Narrowing(context.setup, self._plan, self._tables).subsets
+
+        def parse(data: bytes) -> _Query:
+            return _Query(data[:NONCE_BYTES], parse_subsets(data[NONCE_BYTES:], seeded=seeded))
+
+        return parse
+
+    def _parse_subsets(self, data: bytes, *, seeded: bool) -> Bits:
+        if len(data) != (SEED_BYTES if seeded else sum(self._subset_bytes)):
             raise ValueError("the query has the wrong length")
-        nonce = data[:_NONCE_BYTES]
-        rest = data[_NONCE_BYTES:]
-        subsets = self._subsets(rest) if seeded else np.frombuffer(rest, np.uint8)
-        return _Query(nonce, subsets)
+        return self._subsets(data) if seeded else np.frombuffer(data, np.uint8)
 
     def _parse_fetched(self, data: bytes) -> _Fetched:
         shapes = []
@@ -276,8 +299,8 @@ class Retrieval:
             shapes.append((self._tables.bin_count(segment), words))
         whole_rows = len(self._tables.whole.rows) if self._has_products else 0
         shapes.append((whole_rows, 1))
-        *sums, whole_products = _parse_words(shapes, memoryview(data)[_NONCE_BYTES:])
-        return _Fetched(data[:_NONCE_BYTES], sums, whole_products.ravel())
+        *sums, whole_products = _parse_words(shapes, memoryview(data)[NONCE_BYTES:])
+        return _Fetched(data[:NONCE_BYTES], sums, whole_products.ravel())
 
 
 def _parse_words(shapes: list[tuple[int, int]], data: bytes | memoryview) -> list[Words]:

@@ -52,7 +52,7 @@ class Tables:
 
     def bins(self, segment: int) -> Bins:
         rows = self.union.parts[segment].rows
-        return _bins(rows.tobytes(), self.bin_count(segment), f"bins {self._plan.round}")
+        return _bins(rows.tobytes(), self.bin_count(segment), bins_salt(self._plan))
 
     def match(self, rows: Rows) -> dict[int, Matching]:
         """Give each of a client's rows a bin of its own, by binned segment."""
@@ -66,6 +66,11 @@ class Tables:
                 )
             matchings[segment] = Matching(*found)
         return matchings
+
+
+def bins_salt(plan: Plan) -> str:
+    """All sums of a round have the same hashes, so a client can choose bins before the union."""
+    return f"bins {plan.round}"
 
 
 @lru_cache(maxsize=8)
