@@ -4,6 +4,8 @@ from experiments.protections.protection import Protection
 
 COPIES = "tests/protocol/test_noised_copies.py::test_"
 SILENT = "tests/protocol/test_silent_refusals.py::test_"
+CALLS = "tests/flower/test_false_calls.py::test_"
+PINS = "tests/federation/test_pinned_transfer.py::test_"
 
 PROTECTIONS = [
     Protection(
@@ -61,5 +63,19 @@ PROTECTIONS = [
         "if sizes and sizes != [part.size for part in values]:",
         "if False:",
         SILENT + "an_update_that_a_false_layout_makes_too_short_does_not_show",
+    ),
+    Protection(
+        "false orders: a held array never takes a shared one's place",
+        "flower/node/handler_messages.py",
+        "from_record(private) | model.arrays",
+        "model.arrays | from_record(private)",
+        CALLS + "a_private_array_that_is_then_called_shared_does_not_leave",
+    ),
+    Protection(
+        "false orders: a handler adds no private array",
+        "flower/node/worker.py",
+        " and name in held:",
+        ":",
+        CALLS + "which_private_arrays_a_client_holds_does_not_show_that_its_handler_failed",
     ),
 ]

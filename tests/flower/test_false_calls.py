@@ -1,0 +1,63 @@
+"""What a coordinator gains by lying in its calls to clients that run honest code."""
+
+import numpy as np
+import pytest
+from msgspec.structs import replace
+
+from flwr_fsl import FSL, Privacy
+from flwr_fsl.flower import calls
+from tests.apps import TappedGrid, arrays_of, client_app, initial, partition, reply
+
+pytestmark = pytest.mark.usefixtures("no_pauses")
+
+SECRET = 50
+
+
+def test_a_private_array_that_is_then_called_shared_does_not_leave():
+    given = []
+
+    def train(message, context):
+        arrays = arrays_of(message)
+        if message.content["config"]["server-round"] == 1:
+            arrays["user"][:] = SECRET
+        else:
+            given.append(set(arrays))
+        return reply(message, arrays)
+
+    def call_the_bias_user(message):
+        call = calls.unpack(message.content, calls.Call)
+        if not (call.request and call.request.head and call.request.head.round == 1):
+            return
+        layout = call.handler_settings.layout
+        (bias,) = layout.dense
+        false = replace(layout, dense=(replace(bias, names=("user",)),), order=("table", "user"))
+        settings = replace(call.handler_settings, layout=false)
+        message.content.update(calls.pack(replace(call, handler_settings=settings)))
+
+    grid = TappedGrid(client_app(train), 4)
+    grid.on_request = call_the_bias_user
+    strategy = FSL(tables=["table"], private=["user"], fraction_evaluate=0)
+    result = strategy.start(grid, initial(user=np.float32([0, 0])), num_rounds=2)
+    assert given == [{"table", "user"}] * 4
+    np.testing.assert_array_equal(arrays_of(result.arrays)["bias"], arrays_of(initial())["bias"])
+
+
+def test_which_private_arrays_a_client_holds_does_not_show_that_its_handler_failed():
+    """A later run is told whether the names are its own, so they must not depend on the data."""
+
+    def train(message, context):
+        if partition(context) == 0:
+            raise ValueError("its data is unusual")
+        return reply(message, arrays_of(message) | {"extra": np.float32([1])})
+
+    def withhold_one(message):
+        if calls.PRIVATE_RECORD in message.content:
+            del message.content[calls.PRIVATE_RECORD]["extra"]
+
+    grid = TappedGrid(client_app(train), 4)
+    grid.on_request = withhold_one
+    private = {"user": np.float32([0]), "extra": np.float32([0])}
+    strategy = FSL(tables=["table"], private=list(private), privacy=Privacy(8), fraction_evaluate=0)
+    strategy.start(grid, initial(**private), num_rounds=1)
+    held = [set(context.state[calls.PRIVATE_RECORD]) for context in grid.contexts.values()]
+    assert held == [{"user"}] * 4
