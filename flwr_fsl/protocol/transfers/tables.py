@@ -35,6 +35,7 @@ class Tables:
         if len(plan.bounds) != len(setup.segments):
             raise ValueError("the plan needs a bound for each segment")
         self._plan = plan
+        self._bins: dict[int, Bins] = {}  # by segment
         self.union = batch_of(setup, plan)
         # These are the segments that have a bound, and have rows in the union.
         self.binned: list[int] = []
@@ -51,8 +52,10 @@ class Tables:
         return bin_count(self._plan.bounds[segment])
 
     def bins(self, segment: int) -> Bins:
-        rows = self.union.parts[segment].rows
-        return _bins(rows.tobytes(), self.bin_count(segment), bins_salt(self._plan))
+        if segment not in self._bins:
+            rows = self.union.parts[segment].rows.tobytes()
+            self._bins[segment] = _bins(rows, self.bin_count(segment), bins_salt(self._plan))
+        return self._bins[segment]
 
     def match(self, rows: Rows) -> dict[int, Matching]:
         """Give each of a client's rows a bin of its own, by binned segment."""
