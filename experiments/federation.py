@@ -2,12 +2,13 @@
 
     python -m experiments.federation [--short] [--databases nodes] [--timing]
 
-It starts a SuperLink, three clients and four database servers, and trains. After round 1 one
+It starts a SuperLink, three SuperNodes and four database servers, and trains. After round 1 one
 server gets `kill -9`, and is started again once it is missed. After round 3 another loses its
 store, and one with a new key takes its place. The owner's export must equal the model of a run with
 embedded databases, bit for bit. With `--databases nodes` they are SuperNodes, and one is replaced.
 
-`--timing` loses nothing. It times FSL and then FedAvg, on the same SuperLink.
+`--timing` loses nothing. On one SuperLink it times FSL and FedAvg, first with `flwr-fsl client` on
+the clients and then with SuperNodes.
 """
 
 import argparse
@@ -22,37 +23,33 @@ from pathlib import Path
 
 import torch
 
-from experiments.common import FLWR_FSL, identical, model, run
-from experiments.loopback import Loopback
+from experiments.common import FLWR_FSL, identical, markdown, model, run
+from experiments.loopback import Loopback, StartNode, terminate
 from flwr_fsl.experiment.launch import flower_cli
 from flwr_fsl.experiment.launch.supervisor import Supervised
 
 DATABASES = [f"database-{index}" for index in range(4)]
-CLIENTS = [f"client-{index}" for index in range(3)]
+CLIENTS = 3
 # These are the numbers of the database that is killed and of the one that is replaced.
 KILLED = 1
 REPLACED = 2
-# After a failure, this many characters from the end of each log are shown.
-LOG_TAIL = 1500
 
 
 class Federation:
     """The keys, the federation file and the running processes of all parties.
 
     `kind` is "servers" or "nodes", and says what the databases are. `overrides` are the settings
-    that make a run use this federation.
+    that make a run use this federation. The clients run once `start_clients` is called.
     """
 
-    def __init__(self, loopback: Loopback, kind: str) -> None:
+    def __init__(self, loopback: Loopback, kind: str, clients: int = CLIENTS) -> None:
         self.loopback = loopback
         self.folder = loopback.folder
         self.has_servers = kind == "servers"
+        self.client_names = [f"client-{index}" for index in range(clients)]
         self._create_keys_and_file()
         self.databases = [self._start_database(name) for name in DATABASES]
-        self.clients = [
-            loopback.member(name, f'partition-id={index} fsl-state="{self.folder}/{name}"')
-            for index, name in enumerate(CLIENTS)
-        ]
+        self.clients: list[Supervised] = []
         self.overrides = [
             "strategies=[fsl]",
             f"databases={kind}",
@@ -61,6 +58,29 @@ class Federation:
         if self.has_servers:
             self.overrides.append("deployment.coordinator_key=coordinator.key")
             self.overrides.append("deployment.root_certificates=tls.pem")
+
+    def start_clients(self, start: StartNode, *, as_members: bool = True) -> None:
+        """Stop any clients that run, and start them all. Only members have the federation file."""
+        terminate(self.clients)
+        self.clients = []
+        for index, name in enumerate(self.client_names):
+            config = f"partition-id={index}"
+            if as_members:
+                config += f' fsl-state="{self.folder}/{name}" {self.loopback.member_config(name)}'
+            self.clients.append(start(name, config))
+
+    def export(self, name: str) -> dict[str, torch.Tensor]:
+        """The model of a finished run, as its owner exports it."""
+        sealed = f"{name}/fsl/model.sealed"
+        self.fsl("export", sealed, "--federation=federation.toml", "--key=owner.key")
+        return torch.load(self.folder / "model.pt", weights_only=True)
+
+    def empty_databases(self) -> None:
+        """Start the databases anew with no store, since a store holds only one model."""
+        terminate(self.databases)
+        for name in DATABASES:
+            (self.folder / f"{name}.sqlite").unlink(missing_ok=True)
+        self.databases = [self._start_database(name) for name in DATABASES]
 
     def fsl(self, *arguments: object, check: bool = True) -> subprocess.CompletedProcess:
         """Run a `flwr-fsl` command in the federation's folder."""
@@ -121,7 +141,7 @@ class Federation:
         if self.has_servers:
             names.append("coordinator")
             addresses = [f"--address=https://127.0.0.1:{flower_cli.free_port()}" for _ in DATABASES]
-        names += DATABASES + CLIENTS
+        names += DATABASES + self.client_names
         key_files = [f"{name}.key" for name in names]
         self.fsl("keygen", "spare.key", *key_files)
         members = []
@@ -139,6 +159,7 @@ class Federation:
 def with_losses(federation: Federation, experiment: list[str]) -> dict[str, bool]:
     """Train while databases are lost, and return whether each check has passed, by its name."""
     folder = federation.folder
+    federation.start_clients(federation.loopback.supernode)
     if federation.has_servers:
         pending_losses = {
             "fsl round 1/.* clients": federation.kill,
@@ -159,8 +180,7 @@ def with_losses(federation: Federation, experiment: list[str]) -> dict[str, bool
     export = ["export", "run/fsl/model.sealed", "--federation=federation.toml", "--key"]
     stranger = federation.fsl(*export, "client-0.key", check=False)
     stranger_was_refused = stranger.returncode != 0 and "not the owner's key" in stranger.stderr
-    federation.fsl(*export, "owner.key")
-    exported = torch.load(folder / "model.pt", weights_only=True)
+    exported = federation.export("run")
     run(folder / "embedded", *experiment, "strategies=[fsl]", "runtime=local", quiet=True)
     embedded = model(folder / "embedded")
     return {
@@ -172,40 +192,50 @@ def with_losses(federation: Federation, experiment: list[str]) -> dict[str, bool
     }
 
 
-def beside_fedavg(federation: Federation, experiment: list[str]) -> dict[str, bool]:
-    """Time a round of FSL and one of FedAvg, and return whether both runs have finished."""
-    fsl = federation.train("run", experiment + federation.overrides, after={}).get("fsl")
-    switch_to_plain_clients(federation)
-    fedavg = federation.train("plain", [*experiment, "strategies=[fedavg]"], after={}).get("fedavg")
-    if not fsl or not fedavg:
-        return {"both runs finished": False}
-    fsl_seconds = fsl["seconds_per_round"]
-    fedavg_seconds = fedavg["seconds_per_round"]
-    print(
-        f"A round: FSL {fsl_seconds:.1f} s in {fsl['exchanges']:g} exchanges, FedAvg "
-        f"{fedavg_seconds:.1f} s. That is {fsl_seconds / fedavg_seconds:.2f} times."
-    )
-    return {"both runs finished": True}
+def time_both_strategies(
+    federation: Federation, name: str, experiment: list[str], start: StartNode
+) -> dict[str, dict]:
+    """Train with FSL and then with FedAvg, on nodes that `start` starts. Returns the summaries."""
+    federation.start_clients(start)
+    summaries = federation.train(f"{name}-fsl", experiment + federation.overrides, after={})
+    # A node that has a federation file refuses FedAvg.
+    federation.start_clients(start, as_members=False)
+    summaries |= federation.train(f"{name}-fedavg", [*experiment, "strategies=[fedavg]"], after={})
+    return summaries
 
 
-def switch_to_plain_clients(federation: Federation) -> None:
-    """Start the clients anew without a federation file, since a node with one refuses FedAvg."""
+def on_both_kinds_of_node(federation: Federation, experiment: list[str]) -> dict[str, bool]:
+    """Time a round of FSL and one of FedAvg on each kind, and return whether all runs finished."""
     loopback = federation.loopback
-    for process in federation.clients + federation.databases:
-        process.kill()
-    listing = loopback.call("flwr", "supernode", "list", "loopback", "--format=json")
-    for node in json.loads(listing.stdout)["nodes"]:
-        loopback.call("flwr", "supernode", "unregister", node["node-id"], "loopback")
-    for index, name in enumerate(CLIENTS):
-        loopback.node(f"plain-{name}", f"partition-id={index}")
+    ours = time_both_strategies(federation, "client", experiment, loopback.client)
+    federation.empty_databases()
+    flowers = time_both_strategies(federation, "supernode", experiment, loopback.supernode)
+
+    rows = [["Seconds a round", "`flwr-fsl client`", "SuperNodes", "Times faster"]]
+    for strategy, title in {"fsl": "FSL", "fedavg": "FedAvg"}.items():
+        if strategy not in ours or strategy not in flowers:
+            return {"all runs finished": False}
+        with_client = ours[strategy]["seconds_per_round"]
+        with_supernodes = flowers[strategy]["seconds_per_round"]
+        speed_up = with_supernodes / with_client
+        rows.append([title, f"{with_client:.2f}", f"{with_supernodes:.2f}", f"{speed_up:.1f}"])
+    print(markdown(rows))
+    print(f"A round of FSL has {ours['fsl']['exchanges']:g} exchanges.")
+    return {"all runs finished": True}
+
+
+def rounds_for(arguments: argparse.Namespace) -> int:
+    if arguments.timing:
+        # The first round is not timed, since a client loads its data and torch in it.
+        return 2 if arguments.short else 3
+    return 4 if arguments.short else 6
 
 
 def experiment_overrides(arguments: argparse.Namespace) -> list[str]:
-    overrides = [f"clients={len(CLIENTS)}"]
+    overrides = [f"clients={CLIENTS}"]
     if arguments.short:
-        overrides += ["data=synthetic", "data.items=500", "rounds=4"]
-    else:
-        overrides.append("rounds=6")
+        overrides += ["data=synthetic", "data.items=500"]
+    overrides.append(f"rounds={rounds_for(arguments)}")
     if arguments.short or arguments.timing:
         overrides.append("eval_every=0")
     return overrides
@@ -213,25 +243,18 @@ def experiment_overrides(arguments: argparse.Namespace) -> list[str]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--short", action="store_true", help="four rounds on synthetic data")
+    parser.add_argument("--short", action="store_true", help="fewer rounds, on synthetic data")
     parser.add_argument("--databases", choices=["servers", "nodes"], default="servers")
-    parser.add_argument("--timing", action="store_true", help="compare a round with FedAvg's")
+    parser.add_argument("--timing", action="store_true", help="time a round on both kinds of node")
     arguments = parser.parse_args()
     experiment = experiment_overrides(arguments)
     with tempfile.TemporaryDirectory(prefix="fsl-") as scratch, ExitStack() as stack:
         federation = Federation(Loopback(Path(scratch), stack), arguments.databases)
         if arguments.timing:
-            checks = beside_fedavg(federation, experiment)
+            checks = on_both_kinds_of_node(federation, experiment)
         else:
             checks = with_losses(federation, experiment)
-        all_passed = all(checks.values())
-        if not all_passed:
-            for log in Path(scratch).glob("*.log"):
-                print(f"--- {log.name}\n{log.read_text()[-LOG_TAIL:]}")
-    for name, passed in checks.items():
-        verdict = "ok" if passed else "FAILED"
-        print(f"{verdict}: {name}")
-    return 0 if all_passed else 1
+        return federation.loopback.report(checks)
 
 
 if __name__ == "__main__":

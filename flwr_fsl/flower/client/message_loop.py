@@ -14,6 +14,7 @@ from flwr_fsl.flower import internals
 from flwr_fsl.flower.client import error_replies, failures
 from flwr_fsl.flower.client.gate import Gate
 from flwr_fsl.flower.client.membership import Membership
+from flwr_fsl.flower.client.pace import PAUSE_BETWEEN_RUNS, Pace
 from flwr_fsl.flower.client.patience import GaveUpError, Patience, StoppedError
 from flwr_fsl.flower.client.runs import RunMemory, Runs
 from flwr_fsl.flower.internals import Announcement, Fleet, Run
@@ -22,23 +23,9 @@ log = logging.getLogger("flwr.fsl")
 
 T = TypeVar("T")
 
-# A SuperLink cannot call a node, and each poll costs it a few milliseconds. So the pause between
-# two polls is a fraction of the time since the last message, within two limits in seconds.
-_PAUSE_FRACTION = 1 / 4
-_SHORTEST_PAUSE = 0.04
-LONGEST_PAUSE = 0.9
-# The pause is also so many times as long as the poll took, which relieves a busy SuperLink.
-_PAUSE_PER_POLL_TIME = 2
-
-
-def pause_between_polls(idle_for: float, poll_took: float) -> float:
-    """All three are in seconds."""
-    wanted = max(_SHORTEST_PAUSE, idle_for * _PAUSE_FRACTION, poll_took * _PAUSE_PER_POLL_TIME)
-    return min(wanted, LONGEST_PAUSE)
-
 
 class MessageLoop:
-    """Answers a node's messages through `gate`, until `stop` is set."""
+    """Answers a node's messages through `gate`, until it is told to stop."""
 
     def __init__(
         self,
@@ -58,7 +45,7 @@ class MessageLoop:
         self._last_reply_at: float | None = None
 
     def run(self, stop: threading.Event) -> None:
-        """The message in hand is answered before this returns."""
+        """Return once `stop` is set, and the message in hand is answered."""
         try:
             with suppress(StoppedError):
                 self._node_id = self._membership.join()
@@ -67,17 +54,16 @@ class MessageLoop:
             self._membership.leave(self._last_reply_at)
 
     def _serve(self, stop: threading.Event) -> None:
-        idle_since = time.monotonic()
+        pace = Pace(self._has_ended)
         while not stop.is_set():
             poll_began = time.monotonic()
             announced = self._poll()
             if announced is None:
-                now = time.monotonic()
-                stop.wait(pause_between_polls(now - idle_since, poll_took=now - poll_began))
+                stop.wait(pace.pause(poll_took=time.monotonic() - poll_began))
                 continue
             if not self._settle(announced):
                 self._node_id = self._membership.join()
-            idle_since = time.monotonic()
+            pace.note_message(announced.header.metadata.run_id)
 
     def _poll(self) -> Announcement | None:
         try:
@@ -86,7 +72,7 @@ class MessageLoop:
             # A SuperLink that has forgotten the node says only that its signature is wrong.
             if failures.status_of(error) == httpx.codes.UNAUTHORIZED:
                 log.warning("The SuperLink no longer accepts this node, which joins anew")
-                self._patience.sleep(LONGEST_PAUSE)
+                self._patience.sleep(PAUSE_BETWEEN_RUNS)
             else:
                 self._patience.wait_after(error)
             # A poll that got through may have taken a message, whose announcement is now lost.
@@ -95,7 +81,7 @@ class MessageLoop:
             return None
         except (ValueError, TypeError, IndexError) as error:
             log.warning("The SuperLink announced a message that cannot be read: %.200r", error)
-            self._patience.sleep(LONGEST_PAUSE)
+            self._patience.sleep(PAUSE_BETWEEN_RUNS)
             return None
         self._patience.reset()
         return announced
@@ -178,6 +164,14 @@ class MessageLoop:
             if _says_run_has_ended(error):
                 return None
             raise
+
+    def _has_ended(self, run_id: int) -> bool:
+        """Whether the SuperLink says so. Any other failure is left for the next poll to meet."""
+        try:
+            self._fleet.run(self._node_id, run_id)
+        except (httpx.HTTPError, ValueError) as error:
+            return _says_run_has_ended(error)
+        return False
 
     def _persist(self, call: Callable[[], T]) -> T:
         """Make a call until it gets through."""
