@@ -30,6 +30,12 @@ _HEADER_WITHIN = 20
 # These names can only be a header's. A name such as "book" could also be an item's id.
 _SURE_NAME = re.compile(r"([a-z]*id|sku|asin|isbn|item)s?")
 _JSON_ARRAY = re.compile(r'\[\s*(["\d\]-]|$)')
+# The ids of a list may all be numbers, or all single words, or anything but the word for a total.
+_USUAL_FORMS = (
+    re.compile(r"-?[\d.,]+([eE]\+?\d+)?"),
+    re.compile(r"[^\s#]*"),
+    re.compile(r"(?!(grand |sub)?totals?:?$).*", re.IGNORECASE | re.DOTALL),
+)
 # An id that is unlike all the others stands out only among at least so many.
 _FEWEST_TO_STAND_OUT = 4
 
@@ -138,7 +144,7 @@ class _Text:
         header = self._find_header()
         first = header or self._sample[0]
         position = self._find_position(first.fields, is_header=header is not None)
-        width = _filled_width(first.fields)
+        width = max(_filled_width(first.fields), position + 1)
         if header:
             self._report.notes.append(
                 f"The ids are under {show(header.fields[position])}, on line {header.line}."
@@ -151,7 +157,7 @@ class _Text:
                 self._report.mark(EMPTY, [line])
             elif header and fields == header.fields:
                 self._report.mark(REPEATED_HEADER, [line])
-            elif len(fields) <= position or _filled_width(fields) > width:
+            elif len(fields) < width or _filled_width(fields) > width:
                 self._report.reject([line], self._wrong_width(first.line))
             else:
                 lines.append(line)
@@ -228,9 +234,9 @@ def _filled_width(fields: list[str]) -> int:
 
 
 def _refuse_title_or_total(ids: list[str], lines: list[int]) -> None:
-    """Refuse a few words among numbers, or a few phrases among words, at either end of the list."""
-    for usual_form in (r"-?[\d.,]+([eE]\+?\d+)?", r"[^\s#]*"):
-        odd = [index for index, text in enumerate(ids) if not re.fullmatch(usual_form, text)]
+    """Refuse a few lines at either end of the list that lack a form which all the others have."""
+    for usual_form in _USUAL_FORMS:
+        odd = [index for index, text in enumerate(ids) if not usual_form.fullmatch(text)]
         stand_out = 0 < _FEWEST_TO_STAND_OUT * len(odd) <= len(ids)
         if not stand_out:
             continue
@@ -253,7 +259,8 @@ def _checked(batch: Batch, source: Source, options: Options, report: Report) -> 
     coder.append(batch.arrays[0], lines)
     ids = coder.finish(lines, source.guessed_encoding)
     ids.reject(is_missing(ids), "stands for a missing value. Remove it")
-    ids.reject(ids.matches(r"^[-=_+]{3,}$"), "is a ruled line. Remove it")
+    ids.reject(ids.matches(r"^[-=_+]{3,}$|^```"), "is a ruled line or a code fence. Remove it")
+    ids.reject(ids.matches(r"[\x00-\x08\x0b-\x1f]"), "holds a control character. Remove that")
     _reject_repeats(ids)
     keep = report.settle(lines, skip=options.skip_bad_lines)
     _, item_ids = numbered(ids, keep)
