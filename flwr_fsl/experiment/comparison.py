@@ -2,7 +2,6 @@
 
 import logging
 import secrets
-import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from fractions import Fraction
@@ -283,12 +282,10 @@ class _Comparison:
     def _say_how_to_unseal(self) -> None:
         folder = folder_of(self._settings)
         federation = self._settings.deployment.federation
-        # A simulation has made the owner's key itself. A real owner's key is elsewhere.
-        key = "OWNER.key" if federation else folder.key("owner")
-        files = [folder.sealed_model, "--key", key, "--federation", federation or folder.federation]
+        command = folder.export_command(Path(federation) if federation else None)
         self._say(f"The model is sealed for its owner in {folder.sealed_model}")
         self._say("With the .json files from that folder beside it, the owner opens it with:")
-        self._say(f"  flwr-fsl export {shlex.join(map(str, files))} -o model.pt")
+        self._say(f"  {command}")
 
 
 def _what_is_scored(settings: Settings) -> str:

@@ -1,5 +1,6 @@
 """The files of one run, and the federation that a simulation makes for itself."""
 
+import shlex
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -65,6 +66,13 @@ class RunFolder:
             # The folder's federation file was not made by `simulate_federation`.
             keys.generate_if_missing(own_file)
         return keys.load_private(own_file)
+
+    def export_command(self, federation: Path | None) -> str:
+        """The command that opens the sealed model. `federation` is None for a simulation."""
+        # A simulation has made the owner's key itself. A real owner's key is elsewhere.
+        key = "OWNER.key" if federation else self.key("owner")
+        files = [self.sealed_model, "--key", key, "--federation", federation or self.federation]
+        return f"flwr-fsl export {shlex.join(map(str, files))} -o model.pt"
 
     def simulate_federation(self, parameters: Parameters, servers: bool = False) -> Path:
         """Write the federation file, and make any keys that the run lacks. Any client may join."""

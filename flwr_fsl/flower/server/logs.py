@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -69,6 +70,12 @@ def finished(result: Result, began: float) -> None:
     for line in str(result).splitlines():
         log.info("\t%s", line)
     log.info("")
+
+
+def sealed(folder: RunFolder, federation: Path | None) -> None:
+    """Say where the sealed model is, and how to open it."""
+    log.info("The model is sealed for its owner in %s", folder.sealed_model)
+    log.info("The owner opens it with: %s", folder.export_command(federation))
 
 
 def _union_clause(entry: Entry, layout: Layout) -> str:

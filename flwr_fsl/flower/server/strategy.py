@@ -299,6 +299,8 @@ class FSL(Strategy):
             )
             result = rounds.run_all()
         logs.finished(result, began)
+        if options.sealed and options.folder:
+            logs.sealed(options.folder, options.federation)
         return result
 
     def configure_train(
