@@ -4,11 +4,21 @@ from argparse import Namespace
 from pathlib import Path
 
 from flwr_fsl.errors import InputError
+from flwr_fsl.experiment.results.exported_model import ExportedModel, item_ids_beside
 from flwr_fsl.experiment.results.history_file import HistoryFile
-from flwr_fsl.experiment.results.outputs import ITEM_IDS, MODEL, Outputs, fsl_folder, refuse_sweep
+from flwr_fsl.experiment.results.outputs import (
+    ITEM_IDS,
+    MODEL,
+    SELECTED,
+    Outputs,
+    fsl_folder,
+    refuse_sweep,
+)
 from flwr_fsl.federation.run_folder import RunFolder
-from flwr_fsl.federation.sealed_model import open_sealed
-from flwr_fsl.storage.files import OWNER_ONLY, refuse_existing, replacing, write_keeping_old
+from flwr_fsl.federation.sealed_model import open_sealed, sealed_model_id
+from flwr_fsl.recsys.dataset import Ints
+from flwr_fsl.recsys.ranking import in_all_tables
+from flwr_fsl.storage.files import refuse_existing, write_keeping_old
 from flwr_fsl.submodels.layout import Arrays
 
 
@@ -26,8 +36,10 @@ def export(arguments: Namespace) -> None:
         folder = RunFolder(fsl_folder(source).absolute())
         sealed = folder.sealed_model
 
+    model_id = None
     if sealed.exists():
         arrays = _unseal(sealed, folder, arguments.key, arguments.federation)
+        model_id = sealed_model_id(sealed)
     elif (folder.path / MODEL).exists():
         arrays = Outputs(folder.path.parent).model(strategy=folder.path.name)
     else:
@@ -35,12 +47,12 @@ def export(arguments: Namespace) -> None:
     history = HistoryFile.read(folder.path)
     if history is not None:
         arrays = history.exported(arrays)
-    _save_for_torch(arrays, output)
+    ExportedModel(arrays, model_id, _selected_items(folder)).save(output)
     print(f"Wrote {output}.")
 
     item_ids = folder.path / ITEM_IDS
     if item_ids.exists():
-        copy = output.with_suffix(f".{ITEM_IDS}")
+        copy = item_ids_beside(output)
         write_keeping_old(copy, item_ids.read_bytes())
         print(f"Wrote {copy}: the original id of each table row.")
 
@@ -57,9 +69,8 @@ def _unseal(sealed: Path, folder: RunFolder, key: Path | None, federation: Path 
     return open_sealed(sealed, key=key, federation=federation)
 
 
-def _save_for_torch(arrays: Arrays, output: Path) -> None:
-    import torch  # It loads slowly, so any refusal comes before it.
-
-    tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
-    with replacing(output, mode=OWNER_ONLY) as file:
-        torch.save(tensors, file)
+def _selected_items(folder: RunFolder) -> Ints | None:
+    """The items that a built-in model has trained with privacy."""
+    if not (folder.path / SELECTED).exists():
+        return None
+    return in_all_tables(Outputs(folder.path.parent).selected(strategy=folder.path.name))

@@ -119,8 +119,23 @@ def _add_report(commands: _Commands) -> None:
 
 def _add_recommend(commands: _Commands) -> None:
     recommend = _command(commands, "recommend", "recommend:recommend", "list a user's top items")
-    recommend.add_argument("folder", type=Path, help="the output_dir of a finished simulation")
-    recommend.add_argument("--user", required=True, help="the user's id, as in the data")
+    recommend.add_argument(
+        "folder",
+        type=Path,
+        metavar="SOURCE",
+        help="an exported model, or the output_dir of a finished simulation",
+    )
+    recommend.add_argument(
+        "overrides", nargs="*", metavar="data.KEY=VALUE", help="how to read the file of --data"
+    )
+    recommend.add_argument(
+        "--history", nargs="+", metavar="ITEM", help="rank for a user who has chosen these items"
+    )
+    recommend.add_argument(
+        "--data", type=Path, metavar="FILE", help="rank for the users in a client's fsl-data"
+    )
+    recommend.add_argument("--state", type=Path, metavar="FOLDER", help="that client's fsl-state")
+    recommend.add_argument("--user", help="the user's id, as in the data (with --data: all users)")
     recommend.add_argument("--top", type=int, default=10, help="how many items (default: 10)")
 
 

@@ -1,4 +1,4 @@
-"""`flwr-fsl recommend`: a user's top items, from a finished simulation and its clients' state."""
+"""`flwr-fsl recommend`: a user's top items, from a finished simulation or an exported model."""
 
 from argparse import Namespace
 from typing import Any
@@ -6,38 +6,51 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from flwr_fsl.cli.recommend_exported import recommend_exported
+from flwr_fsl.cli.top_items import print_table, top_rows, user_index
 from flwr_fsl.errors import InputError
 from flwr_fsl.experiment.client_app import private_record
 from flwr_fsl.experiment.config import configuration
 from flwr_fsl.experiment.config.data import load_dataset
 from flwr_fsl.experiment.config.settings import Settings
-from flwr_fsl.experiment.results import display
 from flwr_fsl.experiment.results.history_file import HISTORY, HistoryFile
 from flwr_fsl.experiment.results.outputs import Outputs, refuse_sweep
 from flwr_fsl.federation.run_folder import RunFolder
 from flwr_fsl.flower.node.private_state import PrivateState
 from flwr_fsl.flower.records import from_record
-from flwr_fsl.recsys.dataset import Dataset, Shard
+from flwr_fsl.recsys.dataset import Shard
 from flwr_fsl.recsys.ranking import in_all_tables
 from flwr_fsl.storage.journal import RoundJournal
 from flwr_fsl.submodels.layout import Arrays
 
 
 def recommend(arguments: Namespace) -> None:
+    if arguments.top < 1:
+        raise InputError("--top must be at least 1.")
+    if arguments.folder.is_file():
+        recommend_exported(arguments)
+    elif arguments.folder.is_dir():
+        _recommend_from_simulation(arguments)
+    else:
+        raise InputError(
+            f"{arguments.folder} does not exist. Give an exported model, or a run's output_dir."
+        )
+
+
+def _recommend_from_simulation(arguments: Namespace) -> None:
     refuse_sweep(arguments.folder)
     outputs = Outputs(arguments.folder)
     folder = RunFolder(arguments.folder / "fsl")
     summary = outputs.summary()
     settings = configuration.from_values(outputs.config())
-    if arguments.top < 1:
-        raise InputError("--top must be at least 1.")
+    _check(arguments, settings)
     journal = _finished_journal(outputs, folder, summary)
     dataset = load_dataset(settings)
     if dataset.digest() != summary["digest"]:
         files = " or ".join(path for path in (settings.data.path, settings.data.test_path) if path)
         raise InputError(f"{files} has changed since the run. Put the old file back.")
 
-    user = _user_index(dataset, arguments.user)
+    user = user_index(dataset, arguments.user)
     shard = dataset.of_users(np.array([user]))
     if settings.model.name == "history":
         scores = _scores_from_history(outputs, folder, shard)
@@ -46,21 +59,22 @@ def recommend(arguments: Namespace) -> None:
         position, client = divmod(user, settings.clients)
         user_vectors = _private_arrays(folder, journal, client)
         scores = _scores(settings, outputs.model("fsl") | user_vectors, position)
-    ranked = np.argsort(-scores, kind="stable")
-    if settings.parameters.privacy:
-        # With privacy only the selected rows were trained, so all other items come last.
-        unselected = ~np.isin(ranked, in_all_tables(outputs.selected()))
-        scores[ranked[unselected]] = -np.inf
-        ranked = ranked[np.argsort(unselected, kind="stable")]
-
+    selected = in_all_tables(outputs.selected()) if settings.parameters.privacy else None
     seen = np.append(shard.history, shard.held_out)
-    unseen = ranked[~np.isin(ranked, seen)]
-    best = unseen[: arguments.top].tolist()
-    if not best:
-        print("This user has seen every item.")
-        return
-    rows = [[_printable(dataset.item_ids[item]), f"{scores[item]:.3f}"] for item in best]
-    print("\n".join(display.table([["item", "score"], *rows])))
+    print_table(top_rows(scores, seen, selected, dataset.item_ids, arguments.top))
+
+
+def _check(arguments: Namespace, settings: Settings) -> None:
+    with_export = (
+        "Write the model with `flwr-fsl export`, and give that file with --history, or with a "
+        "client's --data and --state."
+    )
+    if settings.clients_have_own_data:
+        raise InputError(f"Only this run's clients know its users. {with_export}")
+    if arguments.history or arguments.data or arguments.state or arguments.overrides:
+        raise InputError(f"A run's folder takes only --user and --top. {with_export}")
+    if arguments.user is None:
+        raise InputError("Give --user, with the id of one of the run's users.")
 
 
 def _finished_journal(outputs: Outputs, folder: RunFolder, summary: dict[str, Any]) -> RoundJournal:
@@ -76,15 +90,6 @@ def _finished_journal(outputs: Outputs, folder: RunFolder, summary: dict[str, An
 def _last_round(journal: RoundJournal) -> int:
     """The journal's first entry is round 0, the first sharing."""
     return len(journal.entries) - 1
-
-
-def _user_index(dataset: Dataset, user: str) -> int:
-    if user not in dataset.user_ids:
-        raise InputError(
-            f"The run has no user {user!r}. Give an id as the data spells it, such as "
-            f"{dataset.user_ids[0]!r}."
-        )
-    return dataset.user_ids.index(user)
 
 
 def _private_arrays(folder: RunFolder, journal: RoundJournal, client: int) -> Arrays:
@@ -119,7 +124,3 @@ def _scores_from_history(outputs: Outputs, folder: RunFolder, shard: Shard) -> N
 
     scores: NDArray[Any] = Scorer(table, history.temperature, shard).scores(0, shard.items)[0]
     return scores
-
-
-def _printable(text: str) -> str:
-    return text if text.isprintable() else repr(text)

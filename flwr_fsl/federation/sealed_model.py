@@ -81,15 +81,24 @@ def write_sealed(path: Path, run: int, layout: Layout, pieces: Iterable[Request]
 def _continues(piece: Request, path: Path) -> bool:
     """Whether `piece` is of the model that is sealed in `path`, at the same or a later round."""
     try:
-        with path.open("rb") as file:
-            version = _read_version(file)
-            _read_record(file, _Description)
-            old = _read_piece(file, version)
+        old = _first_piece(path)
     except (OSError, ValueError, wire.MalformedError):
         return False
     if old.setup.model != piece.setup.model or old.head is None or piece.head is None:
         return False
     return old.head == piece.head or old.head.round < piece.head.round
+
+
+def _first_piece(path: Path) -> Request:
+    with path.open("rb") as file:
+        version = _read_version(file)
+        _read_record(file, _Description)
+        return _read_piece(file, version)
+
+
+def sealed_model_id(path: Path) -> str:
+    """The id of the model in a file that `open_sealed` has accepted."""
+    return _first_piece(path).setup.model
 
 
 def open_sealed(

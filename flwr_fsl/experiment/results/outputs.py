@@ -140,9 +140,9 @@ class Outputs:
                 f"Cannot read {path} ({error}). Finish the run with resume=true."
             ) from None
 
-    def selected(self) -> Arrays:
+    def selected(self, strategy: str = "fsl") -> Arrays:
         """For each table, the rows that a run with privacy has trained."""
-        rows_by_table = self._read_mapping(f"fsl/{SELECTED}", json.loads)
+        rows_by_table = self._read_mapping(f"{strategy}/{SELECTED}", json.loads)
         return {table: np.array(rows, np.int64) for table, rows in rows_by_table.items()}
 
     def write_config(self, settings: Settings) -> None:

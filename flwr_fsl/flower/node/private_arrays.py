@@ -6,7 +6,7 @@ from pathlib import Path
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.flower.calls import PRIVATE_RECORD
-from flwr_fsl.flower.node.private_state import PrivateState, _last_file_in, read_state
+from flwr_fsl.flower.node.private_state import last_file_in, last_files_of_runs, read_state
 from flwr_fsl.flower.records import from_record
 from flwr_fsl.submodels.layout import Arrays
 
@@ -45,10 +45,10 @@ def private_arrays(folder: str | PathLike[str], *, record: str | None = None) ->
 def _last_file(folder: Path) -> Path:
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Give the client's fsl-state.")
-    of_this_run = _last_file_in(folder)
+    of_this_run = last_file_in(folder)
     if of_this_run:
         return of_this_run
-    files = PrivateState(folder, model="").last_files_of_other_runs()
+    files = last_files_of_runs(folder)
     if not files:
         raise InputError(f"{folder} has no trained state. Give the fsl-state of a client that has.")
     if len(files) > 1:

@@ -127,19 +127,12 @@ class PrivateState:
 
     def last_file(self) -> Path | None:
         """The file of the last saved round, if any is saved."""
-        return _last_file_in(self.folder)
+        return last_file_in(self.folder)
 
     def last_files_of_other_runs(self) -> list[Path]:
         """For each other run that has saved a state in the same state folder, its last file."""
-        files = []
-        state_folder = self.folder.parent
-        for name in sorted(_names_in(state_folder)):
-            if name == self.folder.name or not _RUNS_FOLDER.fullmatch(name):
-                continue
-            file = _last_file_in(state_folder / name)
-            if file:
-                files.append(file)
-        return files
+        files = last_files_of_runs(self.folder.parent)
+        return [file for file in files if file.parent != self.folder]
 
     @property
     def _marker(self) -> Path:
@@ -213,7 +206,17 @@ def _file_of(folder: Path, round: int) -> Path:
     return folder / f"round-{round}.state"
 
 
-def _last_file_in(folder: Path) -> Path | None:
+def last_files_of_runs(state_folder: Path) -> list[Path]:
+    """For each run that has saved a state in a client's state folder, its last file."""
+    files = []
+    for name in sorted(_names_in(state_folder)):
+        file = last_file_in(state_folder / name) if _RUNS_FOLDER.fullmatch(name) else None
+        if file:
+            files.append(file)
+    return files
+
+
+def last_file_in(folder: Path) -> Path | None:
     rounds = _rounds_in(folder)
     return _file_of(folder, rounds[-1]) if rounds else None
 
