@@ -117,17 +117,18 @@ class Site:
             for index, name in enumerate(CLIENTS)
         ]
 
-    def train(self, rounds=1, timeout=60, grid=None, **options):
+    def train(self, rounds=1, timeout=60, grid=None, arrays=None, **options):
         usual = {
             "federation": self.file,
             "coordinator_key": self.path / "coordinator.key",
             "root_certificates": self.path / "tls.pem",
             "directory": self.path / "run",
             "connect_timeout": 0,
+            "resume": True,
         }
-        self.strategy = FSL(tables=["table"], fraction_evaluate=0, resume=True, **usual | options)
+        self.strategy = FSL(tables=["table"], fraction_evaluate=0, **usual | options)
         grid = grid or LocalGrid(client_app(), self.client_configs())
-        self.strategy.start(grid, initial(), rounds, timeout)
+        self.strategy.start(grid, arrays or initial(), rounds, timeout)
         owner = self.path / "owner.key"
         return open_sealed(self.path / "run/model.sealed", key=owner, federation=self.file)
 

@@ -5,14 +5,15 @@ import shutil
 import numpy as np
 import pytest
 
-from flwr_fsl import Privacy, open_sealed
+from flwr_fsl import FSLError, InputError, Privacy, open_sealed
 from flwr_fsl.cli.main import main
 from flwr_fsl.federation import keys
 from flwr_fsl.federation.federation_file import Federation
 from flwr_fsl.flower import calls
 from flwr_fsl.flower.calls import Call
 from flwr_fsl.protocol.messages import Answer, Phase
-from tests.apps import TappedGrid, add_one, arrays_of, client_app, initial, partition
+from flwr_fsl.protocol.parameters import Parameters
+from tests.apps import TappedGrid, add_one, arrays_of, client_app, initial, partition, record
 from tests.servers.site import Site
 
 pytestmark = pytest.mark.usefixtures("no_pauses")
@@ -187,3 +188,38 @@ def test_a_client_that_is_removed_and_added_again_keeps_its_budget_and_attempts(
         site.train(rounds=1)
         assert len(records) == 2
         assert [record.read_bytes() for record in records] == before
+
+
+def restart_with_empty_stores(site):
+    """Stop the servers, move their stores away and start them again, as docs/operating.md says."""
+    for index in range(4):
+        site.stop(index)
+        store = site.path / f"database-{index}.sqlite"
+        store.rename(store.with_suffix(".earlier"))
+    site.start()
+
+
+def test_the_same_servers_take_another_model_only_with_empty_stores(tmp_path):
+    with Site(tmp_path) as site:
+        first = site.start().train(rounds=2)
+        (tmp_path / "run").rename(tmp_path / "first-run")
+        with pytest.raises(FSLError, match="another model"):
+            site.train(rounds=1, resume=False)
+        shutil.rmtree(tmp_path / "run")
+        restart_with_empty_stores(site)
+        second = site.train(rounds=1, resume=False)
+    np.testing.assert_allclose(second["bias"], first["bias"] - 1, atol=1e-4)
+
+
+def test_other_parameters_take_a_new_run_from_the_exported_model(tmp_path):
+    with Site(tmp_path) as site:
+        first = site.start().train(rounds=1)
+        pinned = Federation.load(site.file)
+        pinned.changed(protocol=Parameters.resolve(delta="1/2")).save(site.file)
+        with pytest.raises(InputError, match="delta was 0 and is now 1/2"):
+            site.train(rounds=2)
+
+        (tmp_path / "run").rename(tmp_path / "first-run")
+        restart_with_empty_stores(site)
+        second = site.train(rounds=1, arrays=record(**first))
+    np.testing.assert_allclose(second["bias"], first["bias"] + 1, atol=1e-4)
