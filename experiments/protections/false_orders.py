@@ -78,4 +78,11 @@ PROTECTIONS = [
         ":",
         CALLS + "which_private_arrays_a_client_holds_does_not_show_that_its_handler_failed",
     ),
+    Protection(
+        "false orders: a client keeps to the pinned transfer",
+        "flower/node/mod.py",
+        "pinned.check_request(call.request, call.handler_settings.layout)",
+        "pass",
+        PINS + "clients_refuse_a_coordinator_whose_file_has_no_pin",
+    ),
 ]

@@ -83,4 +83,11 @@ PROTECTIONS = [
         "",
         BUILT_IN + "a_run_with_other_settings_stops_and_names_them[seed=3]",
     ),
+    Protection(
+        "policy: a federation file brings the policy",
+        "cli/client.py",
+        "return GuardedGate(app, policy)",
+        "return Gate(app, run_config)",
+        "tests/cli/test_client_policy.py::test_only_a_federation_file_brings_the_policy",
+    ),
 ]

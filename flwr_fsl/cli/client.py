@@ -3,6 +3,7 @@
 import logging
 import signal
 import ssl
+import sys
 import threading
 from argparse import Namespace
 from contextlib import AbstractContextManager, closing, nullcontext, suppress
@@ -12,17 +13,20 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import load_ssh_private_key
 from flwr.app import Context, RecordDict, UserConfig
+from flwr.clientapp import ClientApp
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.flower import internals
 from flwr_fsl.flower.client import installed_app, node_id_file
 from flwr_fsl.flower.client.gate import Gate
+from flwr_fsl.flower.client.guarded_gate import GuardedGate
 from flwr_fsl.flower.client.membership import Membership
 from flwr_fsl.flower.client.message_loop import MessageLoop
 from flwr_fsl.flower.client.node_id_file import NodeIdFile
 from flwr_fsl.flower.client.patience import Patience
 from flwr_fsl.flower.internals import Fleet
 from flwr_fsl.flower.node import identity
+from flwr_fsl.flower.node.policy import Policy
 
 log = logging.getLogger("flwr.fsl")
 
@@ -35,7 +39,7 @@ def client(arguments: Namespace) -> None:
     with suppress(KeyboardInterrupt), closing(_fleet(arguments)) as fleet:
         patience = _patience(arguments, stop)
         node_config = _node_config(arguments)
-        gate = _gate(arguments)
+        gate = _gate(arguments, node_config)
         with _id_file(arguments, fleet, node_config) as id_file:
             has_key = arguments.auth_supernode_private_key is not None
             membership = Membership(fleet, patience, id_file, registers_itself=not has_key)
@@ -44,10 +48,39 @@ def client(arguments: Namespace) -> None:
     log.info("The client has stopped")
 
 
-def _gate(arguments: Namespace) -> Gate:
+def _gate(arguments: Namespace, node_config: UserConfig) -> Gate:
+    """With a federation file, the operator's policy holds. Without one, a SuperNode's rules do."""
     given = _parse_config("--run-config", arguments.run_config)
     app = installed_app.load_app(arguments.app)
-    return Gate(app, installed_app.declared_run_config(arguments.app) | given)
+    run_config = installed_app.declared_run_config(arguments.app) | given
+    if identity.FEDERATION not in node_config:
+        if arguments.allow or arguments.open or arguments.overrides:
+            raise InputError(
+                "Without a federation file, a run may call every handler and set every key. Add "
+                f"{identity.FEDERATION} to --node-config, or leave out --allow, --open and any "
+                "KEY=VALUE."
+            )
+        return Gate(app, run_config)
+
+    policy = Policy(run_config, opened=tuple(arguments.open), allowed=tuple(arguments.allow))
+    if _is_built_in(app):
+        # Only the built-in app needs these, and Hydra is slow to import.
+        from flwr_fsl.experiment import operators_settings
+        from flwr_fsl.experiment.config import configuration
+
+        settings = configuration.load(arguments.overrides, arguments.config_dir)
+        policy = operators_settings.policy_with(settings, policy)
+    elif arguments.overrides:
+        raise InputError(
+            f"{arguments.overrides[0]} is a setting for the built-in app. Give your own app its "
+            "values with --run-config."
+        )
+    return GuardedGate(app, policy)
+
+
+def _is_built_in(app: ClientApp) -> bool:
+    module = sys.modules.get("flwr_fsl.experiment.client_app")
+    return module is not None and module.app is app
 
 
 def _node_config(arguments: Namespace) -> UserConfig:

@@ -8,6 +8,7 @@ from flwr_fsl.cli.overrides import settings_from
 from flwr_fsl.errors import InputError
 from flwr_fsl.federation import keys
 from flwr_fsl.federation.federation_file import Federation
+from flwr_fsl.federation.pinned_transfer import PinnedTransfer
 from flwr_fsl.storage.files import refuse_existing
 
 
@@ -24,6 +25,7 @@ def create(arguments: Namespace) -> None:
     pinned = Federation(owner, databases, parameters, clients)
     if arguments.coordinator or arguments.address:
         pinned = _with_servers(pinned, arguments)
+    pinned = _with_transfer(pinned, arguments)
     pinned.save(arguments.output)
     print(f"Wrote {arguments.output}. Give every party a copy.")
     if clients is None:
@@ -38,6 +40,13 @@ def servers(arguments: Namespace) -> None:
         f"{arguments.file} now has the servers. Give every party a copy. Stop any database "
         "SuperNodes, then run `flwr-fsl serve` with the same keys and stores."
     )
+
+
+def pin(arguments: Namespace) -> None:
+    """Pin the transfer in an existing file, or leave it to each run again."""
+    pinned = _with_transfer(Federation.load(arguments.file), arguments)
+    pinned.save(arguments.file)
+    print(f"{arguments.file} now pins {pinned.transfer or 'no transfer'}. Give every party a copy.")
 
 
 def replace(arguments: Namespace) -> None:
@@ -88,6 +97,33 @@ def _with_servers(pinned: Federation, arguments: Namespace) -> Federation:
         raise InputError("Database servers need --coordinator, and an --address for each.")
     coordinator = keys.load_public(arguments.coordinator)
     return pinned.changed(coordinator=coordinator, addresses=tuple(arguments.address))
+
+
+def _with_transfer(pinned: Federation, arguments: Namespace) -> Federation:
+    most_rows = _most_rows(arguments.max_rows)
+    if arguments.transfer != "any":
+        return pinned.changed(transfer=PinnedTransfer(arguments.transfer, most_rows))
+    if most_rows is not None:
+        raise InputError("--max-rows is the bound of own rows. Add --transfer own_rows.")
+    return pinned.changed(transfer=None)
+
+
+def _most_rows(given: list[str] | None) -> int | dict[str, int] | None:
+    """The values of --max-rows: one number for all tables, or one for each that is named."""
+    if not given:
+        return None
+    if len(given) == 1 and given[0].isdecimal():
+        return int(given[0])
+    by_table = {}
+    for text in given:
+        table, _, number = text.rpartition("=")
+        if not table or not number.isdecimal():
+            raise InputError(
+                f"--max-rows {text} cannot be used. Give one number, as in --max-rows 200, or one "
+                "for each table, as in --max-rows item.weight=200."
+            )
+        by_table[table] = int(number)
+    return by_table
 
 
 def _with_entry(entries: tuple[str, ...], index: int, entry: str) -> tuple[str, ...]:

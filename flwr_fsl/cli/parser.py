@@ -82,6 +82,11 @@ def _take_overrides(command: ArgumentParser) -> None:
     """Give a command the options that `overrides.settings_from` reads."""
     command.epilog = _COMMON_OVERRIDES
     command.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
+    _take_config_folders(command)
+    command.add_argument("--show", action="store_true", help="print the configuration and stop")
+
+
+def _take_config_folders(command: ArgumentParser) -> None:
     command.add_argument(
         "--config-dir",
         "-cd",
@@ -90,7 +95,6 @@ def _take_overrides(command: ArgumentParser) -> None:
         metavar="FOLDER",
         help="a folder with your own configuration groups",
     )
-    command.add_argument("--show", action="store_true", help="print the configuration and stop")
 
 
 def _add_run(commands: _Commands) -> None:
@@ -153,6 +157,7 @@ def _add_federation(commands: _Commands) -> None:
     _add_federation_create(actions)
     _add_federation_servers(actions)
     _add_federation_replace(actions)
+    _add_federation_pin(actions)
     _add_federation_members(actions)
 
 
@@ -174,6 +179,31 @@ def _add_federation_create(actions: _Commands) -> None:
         help="once for each; without any, anyone may join",
     )
     _take_servers(create, required=False)
+    _take_transfer(create, required=False)
+
+
+def _add_federation_pin(actions: _Commands) -> None:
+    summary = "pin the transfer and max_rows in an existing file"
+    pin = _command(actions, "pin", "federation:pin", summary)
+    pin.add_argument("file", type=Path, help="the federation file")
+    _take_transfer(pin, required=True)
+
+
+def _take_transfer(command: ArgumentParser, required: bool) -> None:
+    """Give a command the options that pin how rows travel."""
+    command.add_argument(
+        "--transfer",
+        choices=["union", "own_rows", "any"],
+        default="any",
+        required=required,
+        help="the only transfer that clients accept; any leaves it to each run",
+    )
+    command.add_argument(
+        "--max-rows",
+        action="append",
+        metavar="[TABLE=]COUNT",
+        help="the bound of own_rows: one for all tables, or once for each table",
+    )
 
 
 def _add_federation_servers(actions: _Commands) -> None:
@@ -264,7 +294,32 @@ def _add_client(commands: _Commands) -> None:
         metavar="'KEY=VALUE ...'",
         help="context.run_config, or a TOML file of it (default: from the app's pyproject.toml)",
     )
+    _take_policy(client)
     _take_superlink(client)
+
+
+def _take_policy(command: ArgumentParser) -> None:
+    """Give a command the options by which an operator trusts the coordinator with more."""
+    options = command.add_argument_group("with a federation file")
+    options.add_argument(
+        "--allow",
+        action="append",
+        default=[],
+        metavar="HANDLER",
+        help="a query or custom handler that may be called, such as query.status; or evaluate, "
+        "for evaluation with privacy. Once for each",
+    )
+    options.add_argument(
+        "--open",
+        action="append",
+        default=[],
+        metavar="KEY",
+        help="a key of the run config, or of the built-in app, that a run may set. Once for each",
+    )
+    options.add_argument(
+        "overrides", nargs="*", metavar="KEY=VALUE", help="the built-in app's Hydra overrides"
+    )
+    _take_config_folders(command)
 
 
 def _take_superlink(command: ArgumentParser) -> None:
