@@ -5,7 +5,8 @@
 The runs with privacy are those of `budget/schedule.py`. Any other schedule
 has drop-outs of every party, lost replies, a destroyed store, up to A liars, changing example
 counts, a model of several pieces, and crashes of the coordinator at any exchange. It has either
-transfer and either kind of union, and may ask its clients in pieces.
+transfer and either kind of union, and may ask its clients in pieces. With own rows it has either
+write, and may switch between them. The last line counts the runs of each kind.
 
 Its faults are within what is promised, so a run that stops is a failure. One client may be gone
 for good, and so may one database, if D + 2A are left that do not refuse their work. All other
@@ -29,6 +30,7 @@ import numpy as np
 
 from experiments.budget import schedule as with_privacy
 from experiments.oracle import Witness, WrongError
+from experiments.own_rows_writes import Writes, perhaps_four_teams
 from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.experiment.config.fault_settings import Faults, Lie
 from flwr_fsl.experiment.faults.liar import Liar
@@ -105,7 +107,7 @@ class Mishaps:
         self._faulty.pause(seconds)
 
 
-def draw_parameters(rng: random.Random) -> Parameters:
+def draw_parameters(rng: random.Random, seed: int) -> Parameters:
     E = rng.choices([1, 2], [6, 1])[0]
     given = {
         "E": E,
@@ -118,7 +120,8 @@ def draw_parameters(rng: random.Random) -> Parameters:
         "randomness": rng.choice(["seeded"] * 4 + ["full"]),
     }
     spare = 1 if rng.random() < 0.25 else 0
-    return Parameters.resolve(**given, N=Parameters.resolve(**given).N + spare)
+    N = perhaps_four_teams(seed, A=given["A"], N=Parameters.resolve(**given).N)
+    return Parameters.resolve(**given, N=N + spare)
 
 
 def draw_faults(rng: random.Random, parameters: Parameters) -> Faults:
@@ -183,7 +186,7 @@ def run_schedule(seed: int, parameters=None, faults=None) -> tuple[str, dict]:
     """Returns "right", "stopped" (with all commits right) or what is wrong, and the events."""
     rng = random.Random(seed)
     numbers = np.random.default_rng(seed)
-    parameters = parameters or draw_parameters(rng)
+    parameters = parameters or draw_parameters(rng, seed)
     faults = faults or draw_faults(rng, parameters)
     shape = rng.randint(1, 12), rng.randint(1, 9)
     workers = draw_workers(numbers, *shape)
@@ -202,6 +205,7 @@ def run_schedule(seed: int, parameters=None, faults=None) -> tuple[str, dict]:
         return Liar(role, faults.lie, seed, index, memory[index]) if index in liars else role
 
     sandbox.wrap = wrap
+    writes = Writes(sandbox, seed)
     mishaps = Mishaps(sandbox, faults, seed, rng)
     witness = Witness(mishaps, workers)
     verdict = "right"
@@ -209,6 +213,7 @@ def run_schedule(seed: int, parameters=None, faults=None) -> tuple[str, dict]:
     events = {}
     rounds = max(faults.destroy_database_at or 0, rng.choice([2, 2, 2, ROUNDS]))
     with (
+        writes.by_chance(),
         patch.object(batch, "PIECE_SYMBOLS", 1 + initial.size // rng.choice([1, 1, 2, 3])),
         patch.multiple(answers, PIECE_BYTES=1, _FEWEST_IN_A_PIECE=rng.choice([3, 9, 9, 9])),
         # These tables are too small for a sketch to be chosen, or to overflow, by itself.
@@ -247,6 +252,7 @@ def run_schedule(seed: int, parameters=None, faults=None) -> tuple[str, dict]:
     elif any(len(set(worker.trained)) < len(worker.trained) for worker in workers.values()):
         verdict = "a client trained twice in a round"
     return verdict, events | {
+        **writes.counts(),
         "crashes": mishaps.crashed,
         "own_rows": 1 if sandbox.bounds else 0,
         "liars": len(events.get("liars", ())),

@@ -83,7 +83,7 @@ HABITS = {
     "an empty pad": (Answer, _emptied(EnvelopeKind.PAD)),
     "empty masks and keys": (
         Answer,
-        _emptied(EnvelopeKind.MASK, EnvelopeKind.ROOT, EnvelopeKind.POINTS),
+        _emptied(EnvelopeKind.MASK, EnvelopeKind.ROOT, EnvelopeKind.POINTS, EnvelopeKind.PARTS),
     ),
     "no envelopes": (Answer, lambda _: Reply((Outcome(),))),
     "silence": (Answer, lambda _: None),

@@ -17,6 +17,7 @@ from unittest.mock import patch
 
 from experiments.budget import faults
 from experiments.budget.paid_run import PRIVACY, PaidRun
+from experiments.own_rows_writes import Writes, perhaps_four_teams
 from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.experiment.faults.liar import Liar
 from flwr_fsl.protocol.coordinator import answers
@@ -46,7 +47,8 @@ class _CrashError(Exception):
 def run_schedule(seed: int) -> tuple[str, dict]:
     """Returns "right" or what is wrong, and counts of what happened."""
     rng = random.Random(seed)
-    run = _draw_run(rng)
+    run = _draw_run(rng, seed)
+    writes = Writes(run.sandbox, seed)
     has_liar = _add_liar(rng, run, seed)
     faulty = _add_faulty_clients(rng, run, has_liar)
     outages = _add_outages(rng, run)
@@ -54,7 +56,8 @@ def run_schedule(seed: int) -> tuple[str, dict]:
     run.forgetful = {client for client in run.names if rng.random() < 0.1}
 
     stops = 0
-    with patch.multiple(answers, PIECE_BYTES=1, _FEWEST_IN_A_PIECE=rng.choice([2, 9, 9])):
+    in_pieces = patch.multiple(answers, PIECE_BYTES=1, _FEWEST_IN_A_PIECE=rng.choice([2, 9, 9]))
+    with in_pieces, writes.by_chance():
         while True:
             try:
                 run.go()
@@ -83,6 +86,7 @@ def run_schedule(seed: int) -> tuple[str, dict]:
         "faulty_clients": len(faulty),
         "extra_answers": sum(extras),
         "skipped_rounds": run.rounds - run.trained,
+        **writes.counts(),
     }
     return _judge(run, extras, mishaps), events
 
@@ -123,9 +127,10 @@ def _judge(run: PaidRun, extras: list[int], mishaps: int) -> str:
     return "right"
 
 
-def _draw_run(rng: random.Random) -> PaidRun:
+def _draw_run(rng: random.Random, seed: int) -> PaidRun:
     parameters = {"A": rng.choice([0, 0, 0, 1]), "min_clients": rng.randint(2, 3)}
-    parameters["N"] = Parameters.resolve(**parameters).N + rng.choice([0, 0, 1])
+    N = perhaps_four_teams(seed, A=parameters["A"], N=Parameters.resolve(**parameters).N)
+    parameters["N"] = N + rng.choice([0, 0, 1])
     clients = rng.randint(3, 7)
     return PaidRun(
         rounds=rng.randint(2, 3),

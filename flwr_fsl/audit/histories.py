@@ -6,6 +6,7 @@ from typing import NamedTuple
 from flwr_fsl.protocol.coordinator.scheduler import Exchange
 from flwr_fsl.protocol.messages import (
     Answer,
+    Bounds,
     Close,
     Open,
     Order,
@@ -35,6 +36,7 @@ class History:
     name = "no fault"
     rounds = 1
     miscounts = False  # whether the last client trains on more examples than it declared
+    bounds: Bounds = ()  # With these, the transfer is own rows.
 
     def __init__(self, sandbox: Sandbox) -> None:
         self.sandbox = sandbox
@@ -166,6 +168,32 @@ class Crash(History):
 
 # In these histories a write is repeated, so two sums could together give a client away.
 REPEATS = (ChangedCount, LostOpening, Crash)
+
+
+class EventfulMatrices(Eventful):
+    """The first round of `Eventful` with own rows, which have only one group."""
+
+    rounds = 1
+    bounds = (1,)
+
+    @staticmethod
+    def client_count(parameters: Parameters) -> int:
+        missing = 2
+        routers = 2  # The first is replaced.
+        # Clients get two kinds of subset in turn, and some of each kind must never route.
+        hidden = 4
+        return missing + max(routers + hidden, parameters.min_clients)
+
+
+class ChangedCountMatrices(ChangedCount):
+    bounds = (1,)
+
+
+class CrashMatrices(Crash):
+    bounds = (1,)
+
+
+MATRIX_REPEATS = (ChangedCountMatrices, CrashMatrices)
 
 
 def _most_groups(parameters: Parameters) -> int:

@@ -70,7 +70,7 @@ def eventful(setup: Setup) -> list[Finding]:
     return [
         _colluding_databases(recording),
         *_eavesdroppers(recording),
-        _one_client("any one client", recording),
+        one_client("any one client", recording),
         _all_dealers_control(recording),
         _readers_control(recording),
     ]
@@ -81,7 +81,7 @@ def one_group(parameters: Parameters) -> Finding:
     recording = Recording(instance(parameters), histories.OneGroup)
     if len(recording.observed.routers) != 1:
         raise RunStoppedError("The audit's round had more than one group.")
-    return _one_client("any one client, where there is one group", recording)
+    return one_client("any one client, where there is one group", recording)
 
 
 def repeated(parameters: Parameters, history: type[histories.History]) -> list[Finding]:
@@ -147,7 +147,8 @@ def _eavesdroppers(recording: Recording) -> list[Finding]:
     ]
 
 
-def _one_client(who: str, recording: Recording) -> Finding:
+def one_client(who: str, recording: Recording) -> Finding:
+    """The claim that no client learns anything of a round's sum, even as its router."""
     # A client reads the model before each round, but never the result of the last one.
     last_read = recording.rounds - 1
     learned = max(

@@ -20,7 +20,8 @@ from flwr_fsl.protocol.messages import (
     Setup,
     Task,
 )
-from flwr_fsl.protocol.roles.phases import vectors_of
+from flwr_fsl.protocol.roles.phases import summand_of
+from flwr_fsl.protocol.transfers.kinds import Summand
 from flwr_fsl.protocol.vectors import VectorFormat
 from flwr_fsl.sandbox.network import Sandbox
 
@@ -28,8 +29,16 @@ from flwr_fsl.sandbox.network import Sandbox
 PUBLIC = "public"
 
 _FOR_ROUTERS = (EnvelopeKind.SUM, EnvelopeKind.CLOSING)
-# These hold shares, which may have the length of a vector but have no tally.
-_SHARES = (EnvelopeKind.READ, EnvelopeKind.SHARE)
+# These may have the length of a vector, but have no tally.
+_NO_VECTORS = (EnvelopeKind.READ, EnvelopeKind.SHARE, EnvelopeKind.SEEDS, EnvelopeKind.PARTS)
+# These hold the subsets of own rows, which are the same in every run, and the read's ciphertexts.
+_NOT_MEASURED = (
+    EnvelopeKind.KEY,
+    EnvelopeKind.CIPHER,
+    EnvelopeKind.QUERY,
+    EnvelopeKind.FETCHED,
+    EnvelopeKind.SUBSETS,
+)
 _LOSS_OFFSET = tally.FIRST_VALUE * tally.FIELD.dtype.itemsize
 
 
@@ -71,22 +80,27 @@ class Observed:
             self.plans.append(task.order.plan)
         # Only the orders of a masked sum have a plan, and so vectors.
         plan = getattr(task.order, "plan", None)
-        vectors = vectors_of(setup, task.tag.phase, plan) if plan else None
+        summand = summand_of(setup, task.tag.phase, plan) if plan else None
 
         for envelope in task.inbox:
-            self._show([party], envelope, vectors)
+            self._show([party], envelope, summand)
         # An envelope counts as seen by its receivers even if the coordinator held it back.
         for envelope in outcome.outbox:
             receivers = list(envelope.receivers)
             if envelope.kind in _FOR_ROUTERS:
                 receivers = [as_router(receiver) for receiver in receivers]
-            self._show([party, *receivers], envelope, vectors)
+            self._show([party, *receivers], envelope, summand)
         if outcome.opened:
             self.views[PUBLIC].append(_loss(outcome.opened.tally.data))
 
-    def _show(self, parties: list[str], envelope: Envelope, vectors: VectorFormat | None) -> None:
+    def _show(self, parties: list[str], envelope: Envelope, summand: Summand | None) -> None:
         """Add an envelope to these parties' views."""
+        if envelope.kind in _NOT_MEASURED:
+            return
         body = envelope.body.data
+        vectors = None
+        if summand:
+            vectors = summand.routed if envelope.kind is EnvelopeKind.CLOSING else summand.vectors
         if envelope.kind is EnvelopeKind.ROUTED:
             parts = [_loss(body)]  # In a write, it holds only the tally.
         elif vectors and _holds_vectors(envelope, vectors):
@@ -101,7 +115,7 @@ class Observed:
 
 
 def _holds_vectors(envelope: Envelope, vectors: VectorFormat) -> bool:
-    return envelope.kind not in _SHARES and len(envelope.body.data) % vectors.vector_bytes == 0
+    return envelope.kind not in _NO_VECTORS and len(envelope.body.data) % vectors.vector_bytes == 0
 
 
 def _parts_of_vectors(body: bytes, vectors: VectorFormat) -> list[Values]:

@@ -77,6 +77,7 @@ class _Scenario:
         self._observed = Observed()
         self._model = assign("model", ROWS * width, is_input=True).reshape(ROWS, width)
         self._sandbox = Sandbox(setup, workers_of(setup, history, assign), self._source)
+        self._sandbox.bounds = history.bounds
         self._history = history(self._sandbox)
 
     def play(self) -> Observed:

@@ -45,9 +45,15 @@ class Seeds:
 
     @contextmanager
     def expanding(self, expand: Expand) -> Iterator[None]:
-        """Let `expand` stand in for AES. Whoever expands the same seed gets the same symbols."""
+        """Let `expand` stand in for AES. Whoever expands the same seed gets the same symbols.
+
+        A stream's plain bytes are still those of AES. They make the queries of own rows, which
+        are thus the same in every run.
+        """
+        real_init = Keystream.__init__
 
         def init(stream: Keystream, seed: bytes) -> None:
+            real_init(stream, seed)
             vars(stream).update(seed_bytes=seed, position_by_field=Counter())
             self._draws_before_use.setdefault(seed, len(self._drawn_by))
 

@@ -23,7 +23,7 @@ def audit(arguments: Namespace) -> None:
     if settings.parameters.privacy:
         print("Clipping and noise are not linear, so this audits the masks without them.")
     if settings.protocol.transfer == "own_rows":
-        print("Point functions are not linear, so this audits the union transfer in their place.")
+        print("Point functions and the read of own rows are not linear, and are not audited.")
 
     findings = full_audit.findings(parameters)
     rows = [["who", "learns", "symbols", "expected", ""]]
