@@ -33,6 +33,7 @@ from flwr_fsl.protocol.messages import (
     Task,
 )
 from flwr_fsl.protocol.parameters import Parameters
+from flwr_fsl.protocol.transfers import writes
 from tests.apps import TappedGrid, after_add_one, assert_close, client_app, initial, partition
 
 pytestmark = pytest.mark.usefixtures("no_pauses")
@@ -140,11 +141,12 @@ def test_the_server_cannot_ask_for_the_model(site):
 @pytest.mark.parametrize("sealed", [True, False])
 @pytest.mark.parametrize("randomness", ["seeded", "full"])
 def test_the_coordinator_relays_no_share_seed_or_mask(sealed, randomness, tmp_path, monkeypatch):
-    site, secrets, seal = (
-        Site(tmp_path, "protocol.A=1", f"protocol.randomness={randomness}", databases=7),
-        [],
-        Channel.seal,
-    )
+    # Four teams can take the matrix write. Round 2 does, and round 3 takes point functions.
+    monkeypatch.setattr(writes, "matrices_are_cheaper", lambda setup, plan: plan.round == 2)
+    databases = 12 if randomness == "seeded" else 7
+    site = Site(tmp_path, "protocol.A=1", f"protocol.randomness={randomness}", databases=databases)
+    secrets = []
+    seal = Channel.seal
 
     def watched(channel, envelope, meaning):
         secrets.append(envelope)
@@ -157,7 +159,8 @@ def test_the_coordinator_relays_no_share_seed_or_mask(sealed, randomness, tmp_pa
     passed = site.grid.passed
     (tmp_path / "database-3.sqlite").unlink()
     options = {"transfer": "own_rows", "max_rows": 2} if randomness == "seeded" else {}
-    assert_close(site.train(2, **options), after_add_one(2, range(4)))
+    rounds = 3 if randomness == "seeded" else 2
+    assert_close(site.train(rounds, **options), after_add_one(rounds, range(4)))
 
     relayed = b"".join(
         message_to_proto(m).SerializeToString() for pair in passed + site.grid.passed for m in pair
@@ -174,6 +177,9 @@ def test_the_coordinator_relays_no_share_seed_or_mask(sealed, randomness, tmp_pa
         EnvelopeKind.FETCHED,
         EnvelopeKind.ROOT,
         EnvelopeKind.POINTS,
+        EnvelopeKind.SEEDS,
+        EnvelopeKind.SUBSETS,
+        EnvelopeKind.PARTS,
     }
     assert {e.kind for e in secrets} == set(EnvelopeKind) - (
         own_rows if randomness == "full" else set()

@@ -23,6 +23,7 @@ from tests.apps import (
     reply,
 )
 from tests.flower.test_strategy import run
+from tests.protocol.writes import prefer
 from tests.submodels.test_torch_models import Everything, rows, trainer
 
 pytestmark = pytest.mark.usefixtures("no_pauses")
@@ -40,7 +41,12 @@ OWN = {"transfer": "own_rows", "max_rows": 2}
     ],
     ids=str,
 )
-def test_both_transfers_give_the_same_model_of_many_tables_and_layers(options, tmp_path):
+@pytest.mark.parametrize("write", ["points", "matrices"])
+def test_both_transfers_give_the_same_model_of_many_tables_and_layers(
+    write, options, tmp_path, monkeypatch
+):
+    prefer(monkeypatch, write)
+
     def train(transfer, folder, *stops):
         for rounds in stops:
             torch.manual_seed(0)

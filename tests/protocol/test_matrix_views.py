@@ -20,12 +20,12 @@ from flwr_fsl.protocol.messages import (
     Setup,
     database_address,
 )
-from flwr_fsl.protocol.parameters import Parameters
+from flwr_fsl.protocol.parameters import Parameters, Privacy
 from flwr_fsl.protocol.transfers.kinds import transfer_of
 from flwr_fsl.protocol.transfers.matrix_write import MatrixWrite, draw_subsets
 from flwr_fsl.sandbox.network import Sandbox
 from flwr_fsl.sandbox.scripted_worker import ScriptedWorker
-from tests.protocol.two_tables import seeded_sources
+from tests.protocol.two_tables import OWN_ROWS, TwoTables, seeded_sources
 from tests.protocol.writes import prefer
 from tests.rig import Rig, is_write, with_order
 
@@ -207,3 +207,29 @@ def test_the_masks_cancel_only_all_together(monkeypatch):
 def test_they_do_not_if_one_writer_closes_for_other_clients(database, monkeypatch):
     masks = masks_of(monkeypatch, lacking=database_address(database))
     assert len(masks) == 4 and cancelling(masks) == set()
+
+
+def repeated_pieces(**options):
+    """How often 128 bits of what clients send as subsets and parts have been sent before."""
+    run = TwoTables(OWN_ROWS, privacy=Privacy(8), **options)
+    run.select()
+    run.train()
+    run.train()
+    pieces = []
+    for _, _, outcome in run.done(Answer):
+        for envelope in outcome.outbox:
+            if envelope.kind in (EnvelopeKind.SUBSETS, EnvelopeKind.PARTS):
+                # With privacy all rows are selected, so each table has 30 bytes of subsets.
+                step = 30 if envelope.kind is EnvelopeKind.SUBSETS else 16
+                body = envelope.body.data
+                pieces += [body[start : start + 16] for start in range(0, len(body), step)]
+    assert pieces
+    return len(pieces) - len(set(pieces))
+
+
+def test_no_subset_or_part_serves_two_tables_or_attempts():
+    assert repeated_pieces() == 0
+
+
+def test_they_repeat_if_the_clients_randomness_starts_over():
+    assert repeated_pieces(source=lambda party: Keystream(bytes(SEED_BYTES))) > 0

@@ -36,6 +36,7 @@ from flwr_fsl.sandbox.scripted_worker import ScriptedWorker
 from tests.protocol.test_faults import make_liars
 from tests.protocol.test_guards import paused_at, refusal
 from tests.protocol.test_stalling import emptied, misbehave, one_for_each, spoil
+from tests.protocol.writes import prefer
 from tests.rig import Rig, is_write, with_order
 
 OWN = {"bounds": (2,)}
@@ -295,7 +296,9 @@ def test_a_dealer_gets_no_other_databases_share(encrypted, monkeypatch):
     assert holds(rig, "database-1", [EnvelopeKind.CIPHER], other) == (not encrypted)
 
 
-def test_the_router_alone_cannot_add_the_dealers_shares_up():
+@pytest.mark.parametrize("write", ["points", "matrices"])
+def test_the_router_alone_cannot_add_the_dealers_shares_up(write, monkeypatch):
+    prefer(monkeypatch, write)
     rig = Rig(**OWN)
     rig.train()
     ((_, request, _),), (_, close, _) = rig.sent(Route), rig.sent(Close)[0]
@@ -371,7 +374,9 @@ def test_no_client_is_asked_to_read_while_a_reader_is_missing():
 
 
 @pytest.mark.parametrize("spoilt", [True, False])
-def test_a_void_write_is_noise_at_every_row(spoilt):
+@pytest.mark.parametrize("write", ["points", "matrices"])
+def test_a_void_write_is_noise_at_every_row(write, spoilt, monkeypatch):
+    prefer(monkeypatch, write)
     rig = Rig(**OWN)
     for worker in rig.workers.values():
         worker.counts_first = False

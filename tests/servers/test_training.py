@@ -27,6 +27,7 @@ from flwr_fsl.servers.link import Link, TooSlowError
 from flwr_fsl.servers.service import DatabaseService
 from tests.apps import after_add_one, arrays_of, assert_close, client_app, initial
 from tests.flower.test_nodes import Site as NodeSite
+from tests.protocol.writes import prefer
 from tests.servers.site import Site
 from tests.storage.damage import change_record
 
@@ -42,7 +43,12 @@ def embedded(rounds):
 
 
 @pytest.mark.parametrize("options", [{}, {"transfer": "own_rows", "max_rows": 2}], ids=str)
-def test_a_server_comes_back_and_another_is_replaced_in_a_run_with_tls(options, tmp_path, capsys):
+def test_a_server_comes_back_and_another_is_replaced_in_a_run_with_tls(
+    options, tmp_path, capsys, monkeypatch
+):
+    # Own rows then take matrices while all four are up, and point functions while one is not.
+    prefer(monkeypatch, "matrices")
+
     def meddle(report):
         if report.round == 1:
             site.stop(1)
