@@ -39,7 +39,7 @@ from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.protocol.task_context import TaskContext
 from flwr_fsl.protocol.transfers import matrix_write, tables, writes
 from flwr_fsl.protocol.transfers.kinds import transfer_of
-from flwr_fsl.protocol.transfers.retrieval import Bits
+from flwr_fsl.protocol.transfers.tables import Bits
 
 _WRITE = "in the matrix write, "
 _BYTE_VALUES = 256

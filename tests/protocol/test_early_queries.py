@@ -189,7 +189,7 @@ def test_an_early_query_shows_neither_dealer_the_rows():
 
 
 def test_it_would_with_subsets_that_are_not_random(monkeypatch):
-    monkeypatch.setattr(early_query, "_expand", lambda seed, size: np.zeros(size, np.uint8))
+    monkeypatch.setattr(early_query, "draw_subsets", lambda seed, size: np.zeros(size, np.uint8))
     assert dealers_that_tell_apart() == [False, True]
 
 

@@ -22,7 +22,8 @@ from flwr_fsl.protocol.messages import (
 )
 from flwr_fsl.protocol.parameters import Parameters, Privacy
 from flwr_fsl.protocol.transfers.kinds import transfer_of
-from flwr_fsl.protocol.transfers.matrix_write import MatrixWrite, draw_subsets
+from flwr_fsl.protocol.transfers.matrix_write import MatrixWrite
+from flwr_fsl.protocol.transfers.tables import draw_subsets
 from flwr_fsl.sandbox.network import Sandbox
 from flwr_fsl.sandbox.scripted_worker import ScriptedWorker
 from tests.protocol.two_tables import OWN_ROWS, TwoTables, seeded_sources

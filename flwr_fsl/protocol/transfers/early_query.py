@@ -8,20 +8,17 @@ just what a `Query` would have sent it.
 
 import math
 from itertools import accumulate
-from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from flwr_fsl.coding.bins import Bins, bin_count
 from flwr_fsl.coding.hashing import HASHES
-from flwr_fsl.coding.randomness import SEED_BYTES, Keystream, Source
+from flwr_fsl.coding.randomness import SEED_BYTES, Source
 from flwr_fsl.protocol.batch import Batch, Rows, join, starts
 from flwr_fsl.protocol.messages import Blob, Bounds, EnvelopeKind, Plan, Setup
 from flwr_fsl.protocol.task_context import TaskContext
-from flwr_fsl.protocol.transfers.tables import Tables, bins_salt
-
-Bits: TypeAlias = NDArray[np.uint8]  # eight to a byte, the lowest first
+from flwr_fsl.protocol.transfers.tables import Bits, Tables, bins_salt, draw_subsets
 
 # A nonce ties the two dealers' replies to one query.
 NONCE_BYTES = 8
@@ -51,7 +48,7 @@ def send(context: TaskContext, plan: Plan, rows: Rows, random: Source) -> Blob:
         raise ValueError("the plan needs a bound for each segment")
     subset_seed = random.seed()
     nonce = random.seed()[:NONCE_BYTES]
-    flipped = _expand(subset_seed, query_bytes(setup, plan.bounds))
+    flipped = draw_subsets(subset_seed, query_bytes(setup, plan.bounds))
     for segment, part in enumerate(Batch(setup, rows).parts):
         if not plan.bounds[segment] or not len(part.rows):
             continue
@@ -91,7 +88,7 @@ class Narrowing:
         """The subsets of all binned tables, end to end. `data` is what follows the nonce."""
         if len(data) != (SEED_BYTES if seeded else self._size):
             raise ValueError("the query has the wrong length")
-        bits = _expand(data, self._size) if seeded else np.frombuffer(data, np.uint8)
+        bits = draw_subsets(data, self._size) if seeded else np.frombuffer(data, np.uint8)
         return np.packbits(bits.take(self._bytes) & self._masks, bitorder="little")
 
 
@@ -110,9 +107,3 @@ def _bit_numbers(
     """Which bits stand for these rows of a segment, in the bins that these hashes give them."""
     within_table = rows.astype(np.intp) - int(starts(setup)[segment])
     return _first_bits(setup, bounds)[segment] + HASHES * within_table + hashes
-
-
-def _expand(seed: bytes, size: int) -> Bits:
-    bits = np.empty(size, np.uint8)
-    Keystream(seed).fill(bits.data)
-    return bits

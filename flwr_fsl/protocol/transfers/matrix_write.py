@@ -29,8 +29,7 @@ from flwr_fsl.coding.randomness import SEED_BYTES, Keystream, Source
 from flwr_fsl.protocol.batch import Rows, join
 from flwr_fsl.protocol.messages import Blob, EnvelopeKind, Plan, database_index
 from flwr_fsl.protocol.task_context import TaskContext
-from flwr_fsl.protocol.transfers.early_query import Bits
-from flwr_fsl.protocol.transfers.tables import Due, Tables
+from flwr_fsl.protocol.transfers.tables import Bits, Due, Tables, draw_subsets
 from flwr_fsl.protocol.vectors import VectorFormat
 
 # A writer expands the seeds of so many clients at a time, which bounds its memory.
@@ -242,13 +241,6 @@ class MatrixWrite:
 
     def _parse_parts(self, data: bytes) -> Symbols:
         return self._field.parse(data, self._part_symbols)
-
-
-def draw_subsets(seed: bytes, size: int) -> Bits:
-    """So many bytes of uniform bits."""
-    bits = np.empty(size, np.uint8)
-    Keystream(seed).fill(bits.data)
-    return bits
 
 
 def _parse_seeds(place: Place, data: bytes) -> _Seeds:

@@ -26,13 +26,19 @@ from numpy.typing import NDArray
 from flwr_fsl.coding.decoder import UndecodableError
 from flwr_fsl.coding.field import Symbols
 from flwr_fsl.coding.hashing import HASHES
-from flwr_fsl.coding.randomness import SEED_BYTES, Keystream, Source, words_at
+from flwr_fsl.coding.randomness import SEED_BYTES, Source, words_at
 from flwr_fsl.protocol.batch import Rows, join
 from flwr_fsl.protocol.messages import Blob, EnvelopeKind, Plan, database_address
 from flwr_fsl.protocol.task_context import RefusalError, RowsRefusalError, TaskContext
 from flwr_fsl.protocol.transfers import row_products
-from flwr_fsl.protocol.transfers.early_query import NONCE_BYTES, Bits, Narrowing
-from flwr_fsl.protocol.transfers.tables import Tables, all_dealers, dealer_number
+from flwr_fsl.protocol.transfers.early_query import NONCE_BYTES, Narrowing
+from flwr_fsl.protocol.transfers.tables import (
+    Bits,
+    Tables,
+    all_dealers,
+    dealer_number,
+    draw_subsets,
+)
 
 Words: TypeAlias = NDArray[np.uint32]
 
@@ -264,9 +270,7 @@ class Retrieval:
 
     def _subsets(self, seed: bytes) -> Bits:
         """A uniform bit for every slot of every binned table."""
-        bits = np.empty(sum(self._subset_bytes), np.uint8)
-        Keystream(seed).fill(bits.data)
-        return bits
+        return draw_subsets(seed, sum(self._subset_bytes))
 
     def _by_table(self, bits: Bits) -> list[Bits]:
         """Views of each binned table's part of the last axis."""

@@ -12,11 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flwr_fsl.coding.bins import Bins, bin_count
+from flwr_fsl.coding.randomness import Keystream
 from flwr_fsl.protocol.batch import Batch, Rows
 from flwr_fsl.protocol.messages import EnvelopeKind, Plan, ProblemKind, Setup, database_index
 from flwr_fsl.protocol.task_context import RowsRefusalError
 from flwr_fsl.protocol.vectors import batch_of
 
+Bits: TypeAlias = NDArray[np.uint8]  # eight to a byte, the lowest first
 # Envelopes that a client must send: the kind of each, and the databases that it goes to.
 Due: TypeAlias = list[tuple[EnvelopeKind, Sequence[int]]]
 
@@ -80,6 +82,13 @@ def bins_salt(plan: Plan) -> str:
 def _bins(rows: bytes, count: int, salt: str) -> Bins:
     """This is cached, because every step of every party in a process needs the same bins."""
     return Bins(np.frombuffer(rows, np.uint32), count, salt)
+
+
+def draw_subsets(seed: bytes, size: int) -> Bits:
+    """So many bytes of uniform bits, each of which says whether a slot is in a subset."""
+    bits = np.empty(size, np.uint8)
+    Keystream(seed).fill(bits.data)
+    return bits
 
 
 def dealer_number(plan: Plan, address: str) -> int:
