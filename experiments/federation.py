@@ -19,6 +19,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -207,7 +208,8 @@ def time_both_strategies(
 def on_both_kinds_of_node(federation: Federation, experiment: list[str]) -> dict[str, bool]:
     """Time a round of FSL and one of FedAvg on each kind, and return whether all runs finished."""
     loopback = federation.loopback
-    ours = time_both_strategies(federation, "client", experiment, loopback.client)
+    start_client = partial(loopback.client, settings=experiment)
+    ours = time_both_strategies(federation, "client", experiment, start_client)
     federation.empty_databases()
     flowers = time_both_strategies(federation, "supernode", experiment, loopback.supernode)
 

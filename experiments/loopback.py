@@ -3,7 +3,7 @@
 import os
 import subprocess
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -77,13 +77,23 @@ class Loopback:
         return self.start(name, command)
 
     def client(
-        self, name: str, config: str, app: str = BUILT_IN_APP, port: int | None = None
+        self,
+        name: str,
+        config: str,
+        app: str = BUILT_IN_APP,
+        port: int | None = None,
+        settings: Sequence[str] = (),
     ) -> Supervised:
-        """Start `flwr-fsl client` with this node config. `port` may be that of a relay."""
+        """Start `flwr-fsl client` with this node config. `port` may be that of a relay.
+
+        A client with a federation file takes the built-in app's overrides from `settings`.
+        """
         self.register(name)
         command = [*FLWR_FSL, "client", *self.connection_options(name, port or self.port)]
         command += ["--app", app]
         command += ["--node-config", config]
+        if "fsl-federation" in config:
+            command += settings
         return self.start(name, command)
 
     def connection_options(self, name: str, port: int) -> list[str]:

@@ -57,7 +57,7 @@ def check(loopback: Loopback, experiment: list[str]) -> dict[str, bool]:
     def start(name: str, config: str) -> Supervised:
         if name == SUPERNODE:
             return loopback.supernode(name, config)
-        return loopback.client(name, config)
+        return loopback.client(name, config, settings=experiment)
 
     folder = loopback.folder
     federation = Federation(loopback, "servers")

@@ -60,7 +60,7 @@ def main() -> int:
         def start_behind_relay(name: str, config: str) -> Supervised:
             relay = Relay(loopback.port, arguments.mbit * BITS_PER_MBIT)
             stack.enter_context(closing(relay))
-            return loopback.client(name, config, port=relay.port)
+            return loopback.client(name, config, port=relay.port, settings=experiment)
 
         federation = Federation(loopback, "servers", arguments.clients)
         summaries = time_both_strategies(federation, "slow", experiment, start_behind_relay)
