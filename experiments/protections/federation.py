@@ -161,7 +161,8 @@ PROTECTIONS = [
     Protection(
         "a sealed model's layout is authenticated",
         "federation/sealed_model.py",
-        "if not layout.belongs_to(first.setup.model):",
+        "if not growth.is_of_model(layout, first.setup) or "
+        "growth.resized_tables(layout, first.setup):",
         "if False:",
         SEALED_LAYOUT + "an_edited_description_is_refused",
     ),

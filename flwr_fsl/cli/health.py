@@ -7,8 +7,8 @@ from typing import TypeAlias
 from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.experiment.results import display
 from flwr_fsl.experiment.results.log_stream import Say
-from flwr_fsl.protocol.coordinator.newest_commit import newest_commit
-from flwr_fsl.protocol.messages import Commit, Status
+from flwr_fsl.protocol.coordinator.newest_commit import newest_commit, newest_growth
+from flwr_fsl.protocol.messages import Commit, Growth, Status
 from flwr_fsl.protocol.parameters import Parameters
 
 # A database's state is its status, or else the reason why it gave none.
@@ -24,12 +24,14 @@ def show_reported(
     """Like `show`, without the journal: the databases' own word decides the newest commit."""
     statuses = [state for state in found.values() if isinstance(state, Status)]
     head = newest_commit(statuses, parameters.A)
-    show(parameters, head, found, unheard, say)
+    growth = newest_growth(statuses, head, parameters.A)
+    show(parameters, head, growth, found, unheard, say)
 
 
 def show(
     parameters: Parameters,
     head: Commit | None,
+    growth: Growth | None,
     found: Mapping[int, State],
     unheard: Mapping[int, str],
     say: Say,
@@ -45,7 +47,7 @@ def show(
     rows = [["database", "health", ""]]
     counts: Counter[str] = Counter()
     for index, state in found.items():
-        health, detail = _health(state, head, in_doubt)
+        health, detail = _health(state, head, growth, in_doubt)
         rows.append([str(index), health, detail])
         counts[health] += 1
     for line in display.table(rows, left=3):
@@ -59,7 +61,9 @@ def show(
         say(_verdict(parameters, counts, in_doubt))
 
 
-def _health(state: State, head: Commit | None, in_doubt: bool) -> tuple[str, str]:
+def _health(
+    state: State, head: Commit | None, growth: Growth | None, in_doubt: bool
+) -> tuple[str, str]:
     """A database's health in one word, and a detail to print beside it."""
     if isinstance(state, str):
         if in_doubt:
@@ -69,6 +73,8 @@ def _health(state: State, head: Commit | None, in_doubt: bool) -> tuple[str, str
         return "missing", "its store is empty"
     if head is None and in_doubt:
         return "unknown", f"round {state.whole.round}, which too few others confirm"
+    if state.growth != growth:
+        return "stale", f"round {state.whole.round}, without the tables' newest rows"
     health = "current" if state.whole == head else "stale"
     return health, f"round {state.whole.round}"
 

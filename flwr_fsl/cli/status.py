@@ -59,14 +59,14 @@ def _inspect_stores(path: Path) -> None:
             raise InputError(f"{folder.journal} is missing. Resume the run, which rebuilds it.")
         raise InputError(f"{path} holds no FSL run. Give a run's output_dir.")
     journal = RoundJournal(folder.journal)
-    parameters = journal.heading.setup.parameters
+    setup = journal.heading.setup
     head = journal.entries[-1].commit if journal.entries else None
     found: dict[int, health.State] = {}
-    for index in range(parameters.N):
+    for index in range(setup.parameters.N):
         try:
-            found[index] = ShareStore(folder.store(index)).verify(head)
+            found[index] = ShareStore(folder.store(index)).verify(head, setup)
         except BusyError:
             raise  # A store that a run is using must not be shown as missing.
         except StoreError as error:
             found[index] = str(error)
-    health.show(parameters, head, found, unheard={}, say=print)
+    health.show(setup.parameters, head, setup.growth, found, unheard={}, say=print)

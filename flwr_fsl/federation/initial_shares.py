@@ -1,11 +1,11 @@
-"""Seals the initial model's shares, which are all that the coordinator ever seals."""
+"""Seals the shares of rows' initial values, which are all that the coordinator ever seals."""
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from msgspec.structs import replace
 
 from flwr_fsl.federation.federation_file import Federation
 from flwr_fsl.federation.sealing import Channel, address_of
-from flwr_fsl.protocol.messages import COORDINATOR, Install, Request
+from flwr_fsl.protocol.messages import COORDINATOR, Extend, Install, Request
 
 
 class InitialSealer:
@@ -19,10 +19,10 @@ class InitialSealer:
         self.sender = address_of(COORDINATOR, self._key)
 
     def seal(self, request: Request, federation: Federation, run: int) -> Request:
-        """Seal a request of the first sharing, which has one task. Any other is left as it is."""
+        """Seal a request of the first sharing or a growth, which has one task, and no other."""
         task = request.tasks[0]
         is_first_sharing = isinstance(task.order, Install) and task.order.initial
-        if not is_first_sharing:
+        if not (is_first_sharing or isinstance(task.order, Extend)):
             return request
         channel = Channel(self.sender, self._key, federation, run)
         meaning = channel.meaning(request, task)

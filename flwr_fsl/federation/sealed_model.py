@@ -1,8 +1,9 @@
 """The trained model as the databases sealed it for its owner.
 
-Format 2: a heading, then records that each have a length and a checksum. The first describes the
-model. Each of the others is one piece, as frames of wire version 2. Format 1 has frames of wire
-version 1, envelopes that are bound to less, and rows as 32-bit numbers.
+Format 3: a heading, then records that each have a length and a checksum. The first describes the
+model. Each of the others is one piece, as frames that are marked with the format. Format 2 cannot
+hold a model that has grown. Format 1 also has envelopes that are bound to less, and rows as 32-bit
+numbers.
 """
 
 import logging
@@ -28,13 +29,13 @@ from flwr_fsl.protocol.roles.owner import Owner
 from flwr_fsl.protocol.task_context import LABEL_BYTES, label
 from flwr_fsl.storage import checked
 from flwr_fsl.storage.files import keep_aside, replacing
-from flwr_fsl.submodels import numeric_warnings
+from flwr_fsl.submodels import growth, numeric_warnings
 from flwr_fsl.submodels.layout import Arrays, Layout, assemble
 
 log = logging.getLogger("flwr.fsl")
 
 _MAGIC = b"FSLx"
-_FORMAT = 2
+_FORMAT = 3
 _LENGTH_BYTES = 8
 _LONGEST_RECORD = 2**32
 
@@ -62,7 +63,7 @@ class _Format1Channel(Channel):
         return None
 
 
-_CHANNELS = {1: _Format1Channel, _FORMAT: Channel}
+_CHANNELS = {1: _Format1Channel, 2: Channel, _FORMAT: Channel}
 
 
 def write_sealed(path: Path, run: int, layout: Layout, pieces: Iterable[Request]) -> None:
@@ -146,14 +147,14 @@ def read_sealed(path: Path, key: Path, federation: Path) -> tuple[Arrays, Owner]
 
 
 def _check_layout(layout: Layout, file: IO[bytes], version: int) -> None:
-    """Hold the layout, which anyone can edit, to the model's id, to which every share is bound.
+    """Hold the layout, which anyone can edit, to the set-up, to which every share is bound.
 
-    It reads the id from the next piece, and leaves the file where it was.
+    It reads the set-up from the next piece, and leaves the file where it was.
     """
     start = file.tell()
     first = _read_piece(file, version)
     file.seek(start)
-    if not layout.belongs_to(first.setup.model):
+    if not growth.is_of_model(layout, first.setup) or growth.resized_tables(layout, first.setup):
         raise ValueError("its description of the arrays has been altered")
 
 

@@ -61,6 +61,7 @@ class HandlerSettings(msgspec.Struct, frozen=True):
     weight_key: str
     in_pieces: bool  # whether the evaluate handler gets the tables piece by piece
     follows: tuple[Address, ...] = ()  # the earlier models whose result this one starts from
+    grown: tuple[str, ...] = ()  # the private arrays that have gained rows since the run began
 
 
 class Call(msgspec.Struct, frozen=True):

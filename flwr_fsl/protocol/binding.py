@@ -20,6 +20,7 @@ from flwr_fsl.protocol.messages import (
     Collect,
     Deal,
     EnvelopeKind,
+    Extend,
     Fetch,
     Help,
     Inspect,
@@ -145,6 +146,8 @@ class Binding:
                 return pieces[sender].rows, _checksum_of(pieces[sender])
             case EnvelopeKind.LOAD, Install(pieces, completes, initial=True):
                 return pieces, completes
+            case EnvelopeKind.LOAD, Extend(stage=stage, rows=rows):
+                return stage, rows
         return None
 
     @cached_property

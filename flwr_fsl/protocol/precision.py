@@ -13,6 +13,7 @@ from flwr_fsl.coding.field import Symbols
 from flwr_fsl.coding.fixed_point import FixedPoint, Weighed, dither
 from flwr_fsl.protocol import tally
 from flwr_fsl.protocol.batch import Batch
+from flwr_fsl.protocol.growth import rounding_numbers
 from flwr_fsl.protocol.messages import Plan
 from flwr_fsl.protocol.store import Entry, Rounding
 
@@ -37,7 +38,7 @@ def weigh(
     """
     numbers = FixedPoint(batch.field)
     parts = []
-    for code, rows in batch.parts:
+    for (code, _), rows in zip(batch.parts, rounding_numbers(batch), strict=True):
         size = len(rows) * code.width
         steps = increments[:size].reshape(len(rows), code.width) * np.float64(plan.server_lr)
         thresholds = dither(*stream, rows, code.width)

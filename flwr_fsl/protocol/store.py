@@ -9,7 +9,8 @@ import msgspec
 from flwr_fsl.coding.field import Symbols
 from flwr_fsl.errors import FSLError
 from flwr_fsl.protocol.batch import Rows
-from flwr_fsl.protocol.messages import Commit, Phase, Status
+from flwr_fsl.protocol.extent import Extent
+from flwr_fsl.protocol.messages import Commit, Growth, Phase, Setup, Stage, Status
 
 
 class StoreError(FSLError):
@@ -34,7 +35,10 @@ class Shares:
 
 
 class Store(Protocol):
-    """One database's shares. `owner` names the model, the code and the database."""
+    """One database's shares. `owner` names the model, the code and the database.
+
+    It knows rows by their slots, which `Extent` gives out.
+    """
 
     def status(self, owner: str | None = None) -> Status:
         """How far the store has come. Refuses if it belongs to another owner."""
@@ -58,6 +62,12 @@ class Store(Protocol):
 
     def load(self, owner: str, shares: Sequence[Shares], completes: Commit | None) -> None:
         """Put in first shares. The store is not whole again until `completes` says so."""
+
+    def extent(self) -> Extent:
+        """Which rows it has, and in which slots."""
+
+    def set_extent(self, owner: str, extent: Extent) -> None:
+        """Replace the extent, durably. No share changes."""
 
 
 class Events(msgspec.Struct):
@@ -154,6 +164,12 @@ class Journal(Protocol):
 
     def append(self, entry: Entry, rows: Rows) -> None:
         """Commit the next round, which has written these rows."""
+
+    def grow(self, setup: Setup) -> None:
+        """Commit a growth to this set-up. `versions` and the selected rows are numbered anew."""
+
+    def stage_after(self, growth: Growth | None) -> Stage | None:
+        """The stage that this growth led to, or None if the journal has no such growth."""
 
     def amend(self, entry: Entry) -> None:
         """Store what has been added to an entry since."""

@@ -1,8 +1,9 @@
 """The coordinator's journal: which rounds are committed, and which rows each wrote.
 
-It holds only what the coordinator sees anyway, and no share. This is format 3. Format 2 lacks the
-privacy records `Invited` and `Unusable`, and format 1 the tables `routed` and `privacy`. An earlier
-format opens as it is, and is brought up to date with the first round or record that is added.
+It holds only what the coordinator sees anyway, and no share. This is format 4. Format 3 lacks all
+that the heading says of growth, format 2 also the privacy records `Invited` and `Unusable`, and
+format 1 the tables `routed` and `privacy`. An earlier format opens as it is, and is brought up to
+date with the first round, growth or record that is added.
 """
 
 import sqlite3
@@ -11,14 +12,16 @@ from pathlib import Path
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
-from flwr_fsl.protocol.batch import Rows
-from flwr_fsl.protocol.messages import Commit, Phase, Setup
-from flwr_fsl.protocol.store import Entry, PrivacyRecord
+from flwr_fsl.protocol.batch import Rows, pack_rows, unpack_rows
+from flwr_fsl.protocol.growth import renumber
+from flwr_fsl.protocol.messages import Blob, Commit, Growth, Phase, Setup, Stage
+from flwr_fsl.protocol.store import Entry, PrivacyRecord, Selected
 from flwr_fsl.storage import checked
 from flwr_fsl.storage.sqlite_file import SqliteFile
 
-FORMAT = 3
+FORMAT = 4
 _KIND = b"FSLj"
 _FIRST_FORMAT = 1
 _FIRST_TABLES = [
@@ -31,8 +34,25 @@ _LATER_TABLES = [
 ]
 
 
+class EarlierStage(msgspec.Struct):
+    """A size that the model had until after this round. Rounds list their rows as they were."""
+
+    stage: Stage
+    last_round: int
+
+
+class PrivateLengths(msgspec.Struct):
+    """The lengths of the initial private arrays, which tell the coordinator when those grow."""
+
+    lengths: dict[str, int] = {}  # by name. An array of unknown length is missing
+    grown: tuple[str, ...] = ()  # the arrays of which some client may hold a shorter one
+    grown_after: int = 0  # the last round before the last of them grew
+
+
 class Heading(msgspec.Struct):
     setup: Setup
+    earlier: tuple[EarlierStage, ...] = ()  # oldest first
+    private: PrivateLengths = msgspec.field(default_factory=PrivateLengths)
 
 
 class _Routed(msgspec.Struct):
@@ -56,8 +76,9 @@ class RoundJournal:
         with self._file.transaction() as connection:
             self.heading = _load_or_store_heading(connection, heading)
             self.versions: Rows = np.zeros(self.heading.setup.rows, np.uint32)
-            for entry, rows in connection.execute("SELECT entry, rows FROM rounds ORDER BY round"):
-                self._remember(checked.load(entry, Entry), _load_rows(rows))
+            for value, rows in connection.execute("SELECT entry, rows FROM rounds ORDER BY round"):
+                entry = checked.load(value, Entry)
+                self._remember(entry, self._as_numbered_now(_load_rows(rows), entry.commit.round))
             self._routed = [checked.load(value, _Routed) for value in _values(connection, "routed")]
             self.privacy = [
                 checked.load(value, _Privacy).record for value in _values(connection, "privacy")
@@ -72,6 +93,34 @@ class RoundJournal:
             connection.execute("DELETE FROM routed WHERE round < ?", (round,))
         self._remember(entry, rows)
         self._routed = [routed for routed in self._routed if routed.round >= round]
+
+    def grow(self, setup: Setup) -> None:
+        """Commit a growth. The routed attempts stay, since the next round may repeat their sums."""
+        before = self.heading.setup
+        ended = EarlierStage(before.stage, last_round=len(self.entries) - 1)
+        heading = replace(self.heading, setup=setup, earlier=(*self.heading.earlier, ended))
+        selections = [record for record in self.privacy if isinstance(record, Selected)]
+        renumbered = [_renumbered(selection, before, setup) for selection in selections[-1:]]
+        self.store_heading(heading, *renumbered)
+
+        written = np.flatnonzero(self.versions).astype(np.uint32)
+        versions = np.zeros(setup.rows, np.uint32)
+        versions[renumber(written, before.stage.rows, setup.stage.rows)] = self.versions[written]
+        self.versions = versions
+
+    def stage_after(self, growth: Growth | None) -> Stage | None:
+        stages = [self.heading.setup.stage, *(earlier.stage for earlier in self.heading.earlier)]
+        return next((stage for stage in stages if stage.growth == growth), None)
+
+    def store_heading(self, heading: Heading, *records: PrivacyRecord) -> None:
+        """Replace the heading and add these records, all or nothing."""
+        with self._file.transaction() as connection:
+            _migrate(connection)
+            connection.execute("UPDATE heading SET value = ?", (checked.dump(heading),))
+            for record in records:
+                _insert_privacy(connection, record)
+        self.heading = heading
+        self.privacy.extend(records)
 
     def routed(self, round: int, phase: Phase) -> list[list[str]]:
         return [
@@ -90,7 +139,7 @@ class RoundJournal:
     def add_privacy(self, record: PrivacyRecord) -> None:
         with self._file.transaction() as connection:
             _migrate(connection)
-            connection.execute("INSERT INTO privacy VALUES (?)", (checked.dump(_Privacy(record)),))
+            _insert_privacy(connection, record)
         self.privacy.append(record)
 
     def rebuild(self, heading: Heading, head: Commit | None, versions: Rows) -> None:
@@ -106,6 +155,7 @@ class RoundJournal:
         cuts = np.searchsorted(versions[by_version], np.arange(1, len(entries)))
         rows_by_round = np.split(by_version, cuts)
         with self._file.transaction() as connection:
+            _migrate(connection)
             connection.execute("UPDATE heading SET value = ?", (checked.dump(heading),))
             for entry, rows in zip(entries, rows_by_round, strict=False):
                 _insert(connection, entry, rows)
@@ -119,6 +169,13 @@ class RoundJournal:
                 "UPDATE rounds SET entry = ? WHERE round = ?",
                 (checked.dump(entry), entry.commit.round),
             )
+
+    def _as_numbered_now(self, rows: Rows, round: int) -> Rows:
+        """The present numbers of the rows that were stored for this round."""
+        for earlier in self.heading.earlier:
+            if round <= earlier.last_round:
+                return renumber(rows, earlier.stage.rows, self.heading.setup.stage.rows)
+        return rows
 
     def _remember(self, entry: Entry, rows: Rows) -> None:
         if entry.commit.round != len(self.entries):
@@ -164,6 +221,17 @@ def _insert(connection: sqlite3.Connection, entry: Entry, rows: Rows) -> None:
         "INSERT INTO rounds VALUES (?, ?, ?)",
         (entry.commit.round, checked.dump(entry), _dump_rows(rows)),
     )
+
+
+def _insert_privacy(connection: sqlite3.Connection, record: PrivacyRecord) -> None:
+    connection.execute("INSERT INTO privacy VALUES (?)", (checked.dump(_Privacy(record)),))
+
+
+def _renumbered(selection: Selected, before: Setup, after: Setup) -> Selected:
+    """The same selection, with the numbers that its rows have after a growth."""
+    rows = unpack_rows(Blob(selection.rows), before)
+    renumbered = renumber(rows, before.stage.rows, after.stage.rows)
+    return replace(selection, rows=pack_rows(renumbered).data)
 
 
 def _dump_rows(rows: Rows) -> bytes:

@@ -14,7 +14,8 @@ from pathlib import Path
 import msgspec
 
 from flwr_fsl.protocol.batch import Rows
-from flwr_fsl.protocol.messages import Commit, Status
+from flwr_fsl.protocol.extent import Extent
+from flwr_fsl.protocol.messages import Commit, Setup, Status
 from flwr_fsl.protocol.store import Shares, StoreError
 from flwr_fsl.storage import checked, share_log, share_records, shares_format_1
 from flwr_fsl.storage.share_index import NOWHERE, ShareIndex
@@ -44,6 +45,8 @@ class _State(msgspec.Struct):
     end: int = NOWHERE + 1
     # This is drawn anew whenever the log changes, so an index can tell that it is out of date.
     stamp: bytes = b""
+    # This says which of the model's rows it has, and in which slots.
+    extent: Extent = msgspec.field(default_factory=Extent)
 
     @property
     def committed(self) -> bool:
@@ -67,7 +70,7 @@ class _State(msgspec.Struct):
         return True
 
     def status(self) -> Status:
-        return Status(self.whole, self.applied)
+        return Status(self.whole, self.applied, self.extent.growth)
 
 
 class ShareStore:
@@ -90,8 +93,21 @@ class ShareStore:
         with self._transaction() as (_, state):
             return state.owner
 
-    def verify(self, head: Commit | None) -> Status:
-        """The status once `head` is delivered, after checking every record. It changes nothing."""
+    def extent(self) -> Extent:
+        with self._transaction() as (_, state):
+            return state.extent
+
+    def set_extent(self, owner: str, extent: Extent) -> None:
+        # The edit converts a file of format 1, which cannot have an extent.
+        with self._transaction(owner) as (connection, state), self._edit(connection, state):
+            state.owner = owner
+            state.extent = extent
+
+    def verify(self, head: Commit | None, setup: Setup | None = None) -> Status:
+        """Check every record, and change nothing.
+
+        It returns the status that the store will have after a request with `head` and `setup`.
+        """
         if self._file.path and not self._file.path.exists():
             return Status()
         with self._file.transaction() as connection:
@@ -99,6 +115,8 @@ class ShareStore:
             if not _is_sound(connection, state):
                 raise checked.ChecksumError("a row fails its checksum")
         state.commit(head)
+        if setup is not None:
+            state.extent = state.extent.committed(setup)
         return state.status()
 
     def read(self, rows: Rows, planes: int) -> Shares:

@@ -114,7 +114,7 @@ class Layout(msgspec.Struct, frozen=True):
         return hashlib.sha256(encoded).hexdigest()[:_DIGEST_CHARACTERS]
 
     def belongs_to(self, model: str) -> bool:
-        """Whether the model with this id has exactly this layout."""
+        """Whether the model with this id began with exactly this layout."""
         _, _, digest = model.partition("-")
         return digest == self.digest()
 

@@ -17,6 +17,7 @@ from flwr_fsl.flower.node import other_mods
 from flwr_fsl.flower.node.app_state import AppState
 from flwr_fsl.flower.node.handler_messages import SELECTION_ROUND, HandlerMessages, example_count
 from flwr_fsl.flower.node.identity import Node, memory
+from flwr_fsl.flower.node.private_growth import add_new_rows
 from flwr_fsl.flower.node.private_state import dump_state, load_state
 from flwr_fsl.flower.node.read_check import RandomStates, arrays_in, check_reads
 from flwr_fsl.flower.records import records_of
@@ -235,7 +236,9 @@ class HandlerWorker:
                 raise RefusalError(ProblemKind.FAILED, "its private parameters are gone")
             initial = self._message.content.array_records[PRIVATE_RECORD]
             records[PRIVATE_RECORD] = copy.deepcopy(initial)
-        return records.get(PRIVATE_RECORD, ArrayRecord())
+        private = records.get(PRIVATE_RECORD, ArrayRecord())
+        add_new_rows(private, self._message, self._settings.grown)
+        return private
 
     def _keep_private_arrays(self, reply: RecordDict, context: Context) -> None:
         """No name is added, or a later run's notices would show that this handler succeeded."""

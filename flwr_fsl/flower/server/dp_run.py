@@ -5,6 +5,7 @@ import logging
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from flwr_fsl.coding.randomness import SystemSource
 from flwr_fsl.errors import InputError
@@ -114,7 +115,8 @@ class DPRun(Run):
 
     def _calibrate(self) -> Calibration:
         return calibrate(
-            self._setup,
+            # The tables may be about to grow.
+            replace(self._setup, segments=self.layout.segments),
             tables=len(self.layout.tables),
             clients=len(self.directory.clients),
             per_round=self.sampling.training_size,

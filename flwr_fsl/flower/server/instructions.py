@@ -38,3 +38,8 @@ class Instructions:
     resumed: int  # the last round that was committed before this session
     selected: Blob | None = None  # with privacy, the run's rows
     votes: Blob | None = None  # and their noisy votes
+    private_grown_after: int = 0  # the last round before a private array last grew
+
+    def needs_private(self, client: str) -> bool:
+        """A client needs the initial private arrays until it has trained all their rows."""
+        return bool(self.private) and self.trained.get(client, 0) <= self.private_grown_after

@@ -21,6 +21,7 @@ from flwr_fsl.protocol.messages import (
     Answer,
     Blob,
     Check,
+    Extend,
     Install,
     Order,
     Phase,
@@ -103,10 +104,9 @@ class FlowerNetwork:
         for name, record in message.records.items():
             content[calls.APP_RECORDS + name] = record
 
-        # A client needs the initial private arrays until it has trained its own. It does not need
-        # them to declare its rows.
+        # A client does not need the initial private arrays to declare its rows.
         only_declares_rows = app_phases <= {Phase.UNION, Phase.SELECT}
-        if instructions.private and not last_trained and not only_declares_rows:
+        if instructions.needs_private(client) and not only_declares_rows:
             content[calls.PRIVATE_RECORD] = instructions.private
         return content, message.message_type
 
@@ -127,6 +127,8 @@ def _describe(request: Request, parties: int) -> str:
         case Install(pieces=pieces, initial=True):
             piece = next(iter(pieces.values()))
             return f"Storing the initial model: {_position(piece.rows, request)}"
+        case Extend():
+            return "Storing the tables' new rows"
         case Serve(reading=reading):
             return f"Reading the model: {_position(reading.rows, request)}"
         case Check(scan=True):

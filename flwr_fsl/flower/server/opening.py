@@ -13,7 +13,7 @@ from flwr_fsl.flower import internals
 from flwr_fsl.flower.calls import HandlerSettings, RunSettings
 from flwr_fsl.flower.hooks import ServerHooks
 from flwr_fsl.flower.records import view_record
-from flwr_fsl.flower.server import lineage, logs
+from flwr_fsl.flower.server import growth, lineage, logs
 from flwr_fsl.flower.server.databases import DATABASES
 from flwr_fsl.flower.server.directory import GreetingRules
 from flwr_fsl.flower.server.dp_run import DPRun
@@ -57,7 +57,9 @@ def open_run(
     with ExitStack() as stack:
         if options.folder:
             stack.enter_context(exclusive(options.folder.path))
-        journal = open_journal(options.folder, options.resume, options.parameters, layouts)
+        journal = open_journal(
+            options.folder, options.resume, options.parameters, layouts, options.grow
+        )
         instructions = _first_instructions(options, grid, layout, initial, journal, overrides)
 
         databases = DATABASES[options.databases](options, hooks)
@@ -70,7 +72,7 @@ def open_run(
         network.directory.wait(options.clients_needed, options.parameters, options.connect_timeout)
 
         if options.resume and not journal.entries:
-            recover(journal, network, layouts)
+            recover(journal, network, layouts, options.grow)
         committed = len(journal.entries) - 1
         if committed > num_rounds:
             raise InputError(
@@ -79,8 +81,9 @@ def open_run(
         logs.resumed(committed, options.folder, options.sealed)
 
         # A run goes on in the layout that it began with, which may be an earlier release's.
-        stored = stored_layout(journal.heading.setup.model, layouts)
+        stored = stored_layout(journal.heading.setup, layouts)
         instructions.handler_settings = replace(instructions.handler_settings, layout=stored)
+        growth.note_private_arrays(journal, instructions, options.grow)
         yield run_class(options, hooks, journal, network, initial, num_rounds)
 
 

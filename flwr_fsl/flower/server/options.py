@@ -45,6 +45,7 @@ class Options:
     root_certificates: Path | None
     folder: RunFolder | None
     resume: bool
+    grow: bool
     seed: int | None
     evaluate_every: int
     evaluate_piece_rows: int | None

@@ -11,32 +11,37 @@ from flwr_fsl.errors import InputError, RunStoppedError
 from flwr_fsl.federation.run_folder import RunFolder
 from flwr_fsl.protocol.coordinator.lost_journal import recall
 from flwr_fsl.protocol.coordinator.scheduler import Network
-from flwr_fsl.protocol.messages import Recalled, Setup
+from flwr_fsl.protocol.messages import ROUNDS_BY_ID, Recalled, Setup
 from flwr_fsl.protocol.parameters import Parameters, differences
 from flwr_fsl.protocol.store import Gap
 from flwr_fsl.storage.journal import Heading, RoundJournal
 from flwr_fsl.storage.sqlite_file import CorruptFileError, set_aside
+from flwr_fsl.submodels import growth
 from flwr_fsl.submodels.layout import Layout
 
 log = logging.getLogger("flwr.fsl")
 
 # A resume may change these parameters, because nothing that is stored depends on them.
 MAY_CHANGE = ("min_clients", "randomness")
-_OTHER_LAYOUT = "the model's arrays, tables, private parameters or fraction_bits differ"
 # A model's id is a random part, a hyphen and a digest of its layout. The databases keep the id,
 # so a wrong layout is noticed even when the journal is lost.
 _RANDOM_BYTES = 12
 
 
 def open_journal(
-    folder: RunFolder | None, resume: bool, parameters: Parameters, layouts: list[Layout]
+    folder: RunFolder | None,
+    resume: bool,
+    parameters: Parameters,
+    layouts: list[Layout],
+    grow: bool = False,
 ) -> RoundJournal:
     """The folder's journal, or a new one. Without a folder, the journal is kept in memory.
 
-    A new run gets the first of `layouts`, and a stored run may have any of them.
+    A new run gets the first of `layouts`, and a stored run may have any of them. With `grow`, a
+    stored run's tables may be shorter.
     """
     layout = layouts[0]
-    model = f"{secrets.token_hex(_RANDOM_BYTES)}-{layout.digest()}"
+    model = f"{ROUNDS_BY_ID}{secrets.token_hex(_RANDOM_BYTES)}-{layout.digest()}"
     new_heading = Heading(Setup(model, parameters, layout.segments))
     if folder is None:
         return RoundJournal(path=None, heading=new_heading)
@@ -53,38 +58,43 @@ def open_journal(
 
     stored = journal.heading.setup
     changes = _forbidden_changes(stored, parameters, layouts)
-    if not changes:
-        journal.heading = Heading(replace(stored, parameters=parameters))
-        return journal
     if journal.entries:
-        raise InputError(
-            f"The run in {folder.path} cannot be resumed: {'; '.join(changes)}. Use its settings, "
-            "or another directory."
-        )
+        if changes:
+            raise InputError(
+                f"The run in {folder.path} cannot be resumed: {'; '.join(changes)}. Use its "
+                "settings, or another directory."
+            )
+        _check_sizes(stored_layout(stored, layouts), stored, grow)
+    has_same_sizes = any(stored.segments == candidate.segments for candidate in layouts)
+    if journal.entries or (has_same_sizes and not changes):
+        journal.heading = replace(journal.heading, setup=replace(stored, parameters=parameters))
+        return journal
     # An earlier start got no further than the heading, so nothing is lost with its journal.
     folder.journal.unlink()
     return RoundJournal(folder.journal, new_heading)
 
 
-def stored_layout(model: str, layouts: list[Layout]) -> Layout | None:
-    """The one of `layouts` that the model with this id has. It is None if it has other arrays."""
+def stored_layout(setup: Setup, layouts: list[Layout]) -> Layout:
+    """The one of `layouts` that the stored model has, though its tables may have other sizes."""
     for candidate in layouts:
-        if candidate.belongs_to(model):
+        if growth.is_of_model(candidate, setup):
             return candidate
-    return None
+    raise InputError(
+        f"The run cannot be resumed: {growth.misfit(layouts[0], setup)}. Use its settings."
+    )
 
 
-def recover(journal: RoundJournal, network: Network, layouts: list[Layout]) -> None:
+def recover(
+    journal: RoundJournal, network: Network, layouts: list[Layout], grow: bool = False
+) -> None:
     """Fill an empty journal from the databases, if they hold a trained model."""
-    setup = journal.heading.setup
-    found = _recall_in_any_layout(setup, network, layouts)
+    asked, found = _recall_in_any_layout(journal.heading.setup, network, layouts)
     if not found:
         return
-    stored = stored_layout(found.model, layouts)
-    if not stored:
-        raise InputError(f"The run cannot be resumed: {_OTHER_LAYOUT}. Use its settings.")
+    setup = replace(asked, model=found.model).at(found.stage)
+    _check_sizes(stored_layout(setup, layouts), setup, grow)
 
-    heading = Heading(replace(setup, model=found.model, segments=stored.segments))
+    heading = Heading(setup)
     if setup.parameters.privacy:
         # The record of what the clients have spent was lost with the journal.
         journal.add_privacy(Gap())
@@ -100,6 +110,12 @@ def recover(journal: RoundJournal, network: Network, layouts: list[Layout]) -> N
     journal.rebuild(heading, head=found.whole, versions=np.frombuffer(found.versions.data, "<u4"))
 
 
+def _check_sizes(layout: Layout, stored: Setup, grow: bool) -> None:
+    problems = growth.size_problems(layout, stored, grow)
+    if problems:
+        raise InputError(f"The run cannot be resumed. {' '.join(problems)}")
+
+
 def _has_stores(folder: RunFolder) -> bool:
     stores = folder.store(0).parent
     return any(stores.glob("*.sqlite"))
@@ -111,15 +127,21 @@ def _forbidden_changes(stored: Setup, parameters: Parameters, layouts: list[Layo
     for name, (before, now) in differences(stored.parameters, parameters).items():
         if name not in MAY_CHANGE:
             changes.append(f"{name} was {before} and is now {now}")
-    if not stored_layout(stored.model, layouts):
-        changes.append(_OTHER_LAYOUT)
+    if not any(growth.is_of_model(layout, stored) for layout in layouts):
+        changes.append(growth.misfit(layouts[0], stored))
     return changes
 
 
-def _recall_in_any_layout(setup: Setup, network: Network, layouts: list[Layout]) -> Recalled | None:
-    """Ask the databases what they hold. If that fails, ask again with the next layout's rows."""
-    *others, last = dict.fromkeys(layout.segments for layout in layouts)
-    for segments in others:
+def _recall_in_any_layout(
+    setup: Setup, network: Network, layouts: list[Layout]
+) -> tuple[Setup, Recalled | None]:
+    """Ask the databases what they hold. If that fails, ask again with the next layout's rows.
+
+    It returns the set-up that they have answered to, and their answer.
+    """
+    all_segments = dict.fromkeys(layout.segments for layout in layouts)
+    *others, last = (Setup(setup.model, setup.parameters, segments) for segments in all_segments)
+    for candidate in others:
         with suppress(RunStoppedError):
-            return recall(replace(setup, segments=segments), network)
-    return recall(replace(setup, segments=last), network)
+            return candidate, recall(candidate, network)
+    return last, recall(last, network)

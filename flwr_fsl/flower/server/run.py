@@ -12,7 +12,7 @@ from flwr_fsl.federation.sealed_model import write_sealed
 from flwr_fsl.federation.stamps import checked_pieces
 from flwr_fsl.flower.hooks import ServerHooks
 from flwr_fsl.flower.records import to_record, view_record
-from flwr_fsl.flower.server import lineage
+from flwr_fsl.flower.server import growth, lineage
 from flwr_fsl.flower.server.meter import Meter
 from flwr_fsl.flower.server.network import FlowerNetwork
 from flwr_fsl.flower.server.options import Options
@@ -20,6 +20,7 @@ from flwr_fsl.flower.server.sampling import Sampling
 from flwr_fsl.protocol.coordinator.coordinator import Coordinator
 from flwr_fsl.protocol.coordinator.scheduler import Network
 from flwr_fsl.protocol.coordinator.training_round import Sampler, Training, TrainingRound
+from flwr_fsl.protocol.messages import Setup
 from flwr_fsl.protocol.roles.owner import Owner
 from flwr_fsl.protocol.store import Entry
 from flwr_fsl.protocol.tally import Metrics
@@ -53,7 +54,6 @@ class Run:
 
         self._journal = journal
         self._entries = journal.entries
-        self._setup = journal.heading.setup
 
         self._network = network
         self.directory = network.directory
@@ -94,12 +94,30 @@ class Run:
         return None
 
     @property
+    def _setup(self) -> Setup:
+        return self._journal.heading.setup
+
+    @property
     def committed(self) -> int:
         """The last committed round. The initial model is round 0, and before that this is −1."""
         return len(self._entries) - 1
 
     def begin(self) -> None:
-        """Share the initial model, or else bring the databases up to the last commit."""
+        """Share the initial model, or else bring the databases up to the last commit.
+
+        Tables that are longer in the initial arrays than on the databases then grow.
+        """
+        if self.layout.segments == self._setup.segments:
+            self._share_or_settle()
+            return
+        with growth.at_stored_size(self.instructions, self._setup):
+            self._share_or_settle()
+            growth.add_rows(
+                self._coordinator, self.layout, self._initial, self._network.databases.sender
+            )
+        self._coordinator.settle(self.directory.clients)
+
+    def _share_or_settle(self) -> None:
         if not self._entries:
             self._hooks.before_first_sharing()
             model = InitialModel(self.layout, view_record(self._initial))

@@ -86,6 +86,9 @@ class FSL(Strategy):
         of the certificates that TLS trusts, in place of the system's.
     directory, resume:
         Where the run keeps what it needs to be resumed, and whether to go on from there.
+    grow:
+        Lets a resume take initial arrays whose tables and private arrays have more rows at their
+        ends. Trained rows stay, and new rows take their initial values.
     seed:
         Fixes the choice of clients. No mask depends on it.
     evaluate_every:
@@ -128,6 +131,7 @@ class FSL(Strategy):
         root_certificates: str | PathLike[str] | None = None,
         directory: str | PathLike[str] | None = None,
         resume: bool = False,
+        grow: bool = False,
         seed: int | None = None,
         evaluate_every: int = 1,
         evaluate_piece_rows: int | None = None,
@@ -183,6 +187,7 @@ class FSL(Strategy):
             root_certificates=_absolute(root_certificates),
             folder=RunFolder(Path(directory).absolute()) if directory else None,
             resume=resume,
+            grow=grow,
             seed=seed,
             evaluate_every=evaluate_every,
             evaluate_piece_rows=evaluate_piece_rows,

@@ -17,7 +17,7 @@ from flwr_fsl.coding.randomness import Source
 from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.protocol import precision, tally
 from flwr_fsl.protocol.batch import Batch, Rows, pieces
-from flwr_fsl.protocol.coordinator import first_sharing, repair
+from flwr_fsl.protocol.coordinator import first_sharing, growing, repair
 from flwr_fsl.protocol.coordinator.attempt import Terms
 from flwr_fsl.protocol.coordinator.complaints import stop_on_mistakes
 from flwr_fsl.protocol.coordinator.masked_sum import MaskedSum, Sum
@@ -82,6 +82,21 @@ class Coordinator:
 
         commit = self._persist("The first sharing", try_sharing, RetryState())
         self.journal.append(Entry(commit), rows=np.zeros(0, np.uint32))
+
+    def grow(self, rows: Sequence[int], initial: Callable[[Batch], Symbols], sender: str) -> None:
+        """Commit a growth to so many rows in each segment. `initial` gives the new rows' vectors.
+
+        Call `settle` before it, and again after it, which delivers the commit.
+        """
+
+        def try_growing() -> Setup:
+            after = growing.grown(self.setup, rows, self._random)
+            self.scheduler.run(growing.stage(self.scheduler, after, initial, sender, self._random))
+            return after
+
+        self.setup = self._persist("The growth", try_growing, RetryState())
+        self.journal.grow(self.setup)
+        self.roster.grown(self.setup)
 
     def settle(self, carriers: Sequence[str], scan: bool = False) -> None:
         """Deliver the last commit and repair what needs it. `scan` verifies every stored row."""

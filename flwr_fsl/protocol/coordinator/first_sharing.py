@@ -14,6 +14,7 @@ from flwr_fsl.protocol.messages import (
     Commit,
     Envelope,
     EnvelopeKind,
+    Extend,
     Install,
     Piece,
     Task,
@@ -36,20 +37,34 @@ def share(
     for rows in pieces(setup):
         roster.require(targets, needed=roster.parameters.readers, state="live")
         batch = Batch(setup, rows)
-        tag = scheduler.storage_tag()
-        shares = batch.encode(initial(batch), noise_source(setup, random), targets)
-
         piece = Piece(rows=pack_rows(rows), versions=pack_versions(np.zeros_like(rows)))
         is_last = rows[-1] == setup.rows - 1
         order = Install({sender: piece}, completes=commit if is_last else None, initial=True)
-        tasks = {}
-        for address, planes in zip(map(database_address, targets), shares, strict=True):
-            envelope = Envelope(EnvelopeKind.LOAD, sender, (address,), join(*planes))
-            tasks[address] = Task(tag, order, (envelope,))
-        outcomes = yield tasks
-        targets = _those_that_stored(roster, targets, outcomes)
+        targets = yield from load_piece(
+            scheduler, order, batch, initial(batch), sender, targets, random
+        )
     roster.require(targets, needed=roster.parameters.readers, state="live")
     return commit
+
+
+def load_piece(
+    scheduler: Scheduler,
+    order: Install | Extend,
+    batch: Batch,
+    vector: Symbols,
+    sender: str,
+    targets: list[int],
+    random: Source,
+) -> Flow[list[int]]:
+    """Send each target its share of a batch's vector. Returns those that have stored theirs."""
+    tag = scheduler.storage_tag()
+    shares = batch.encode(vector, noise_source(batch.setup, random), targets)
+    tasks = {}
+    for address, planes in zip(map(database_address, targets), shares, strict=True):
+        envelope = Envelope(EnvelopeKind.LOAD, sender, (address,), join(*planes))
+        tasks[address] = Task(tag, order, (envelope,))
+    outcomes = yield tasks
+    return _those_that_stored(scheduler.roster, targets, outcomes)
 
 
 def _those_that_stored(roster: DatabaseRoster, targets: list[int], outcomes: Outcomes) -> list[int]:

@@ -22,7 +22,7 @@ _PAUSE_UNIT = 0.1  # in seconds. Each pause is twice the one before
 def recall(setup: Setup, network: Network) -> Recalled | None:
     """The newest state that more than A databases vouch for. None if they hold no model.
 
-    A write that none has applied yet is given up. No client has trained on top of it.
+    A write or a growth that none has applied yet is given up. No client has trained on top of it.
     Round 0 may be a first sharing that was cut short, and is for the caller to do again.
     """
     parameters = setup.parameters
@@ -36,10 +36,16 @@ def recall(setup: Setup, network: Network) -> Recalled | None:
         reason = problems[0] if problems else "no reply"
         raise RunStoppedError(
             f"Without its journal, a run needs {needed} databases to say where it stands, and "
-            f"{len(answers)} did ({reason}). Use the run's settings, and bring back its "
-            "databases or restore the journal."
+            f"{len(answers)} did ({reason}). Use the run's settings and the sizes that its "
+            "tables had, and bring back its databases or restore the journal."
         )
-    return newest_credible(answers, parameters.A, round_of=lambda answer: answer.whole.round)
+    return newest_credible(answers, parameters.A, _moment_of)
+
+
+def _moment_of(answer: Recalled) -> tuple[int, int]:
+    """The answer's round, and how many growths it has."""
+    growth = answer.stage.growth
+    return answer.whole.round, growth.number if growth else 0
 
 
 def _ask_until_enough(setup: Setup, network: Network, needed: int) -> Outcomes:

@@ -5,12 +5,14 @@ from collections import Counter
 from collections.abc import Collection, Iterable
 
 import numpy as np
+from msgspec.structs import replace
 
 from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.protocol.batch import Rows, checksum, pack_rows, unpack_rows
 from flwr_fsl.protocol.coordinator.backoff import Backoff
 from flwr_fsl.protocol.coordinator.newest_commit import newest_commit
 from flwr_fsl.protocol.coordinator.retries import RetryError
+from flwr_fsl.protocol.growth import added_rows, renumber
 from flwr_fsl.protocol.messages import Blob, Commit, Plan, Reading, Reply, Setup, Status
 from flwr_fsl.protocol.store import Events, Journal
 
@@ -24,7 +26,8 @@ _BEFORE_ANY_ROUND = -1
 class DatabaseRoster:
     """A database is *live* if it answered its last request, and *down* otherwise.
 
-    It is *current* if it holds every row as of the journal's last commit, and *stale* otherwise.
+    It is *current* if it holds every row as of the journal's last round and last growth, and
+    *stale* otherwise.
     A stale database can deal and add up answers, but serves no rows until it is repaired.
     """
 
@@ -57,7 +60,9 @@ class DatabaseRoster:
         return [database for database in self.everyone if database not in self.down]
 
     def is_current(self, database: int) -> bool:
-        return self.head is not None and self.status[database].whole == self.head
+        status = self.status[database]
+        has_all_rows = status.growth == self.setup.growth
+        return self.head is not None and status.whole == self.head and has_all_rows
 
     # What the databases' replies show
 
@@ -126,6 +131,26 @@ class DatabaseRoster:
                 f"Databases {ahead} hold rounds after {self._last_round}, where the coordinator's "
                 "journal ends. Move that journal away, then resume."
             )
+        self._check_growths()
+
+    def _check_growths(self) -> None:
+        """Stop if the model can be read only at a size that the journal does not have."""
+        fewest_readers = self.parameters.readers - self.parameters.A
+        growths = Counter(status.growth for status in self.status.values() if status.whole)
+        if growths[self.setup.growth] >= fewest_readers:
+            return
+        for growth, holders in growths.items():
+            if growth and holders >= fewest_readers and not self.journal.stage_after(growth):
+                raise RunStoppedError(
+                    "The databases' tables have grown since the coordinator's journal ends. Move "
+                    "that journal away, then resume."
+                )
+
+    def grown(self, setup: Setup) -> None:
+        """Go on with the set-up of a growth that has been committed."""
+        for database, rows in self.damaged.items():
+            self.damaged[database] = renumber(rows, self.setup.stage.rows, setup.stage.rows)
+        self.setup = setup
 
     def staged(self, databases: Iterable[int], before: Commit | None, commit: Commit) -> None:
         """These databases will apply the write that follows `before` with their next request."""
@@ -133,7 +158,7 @@ class DatabaseRoster:
             whole = self.status[database].whole
             if whole == before:
                 whole = commit
-            self.status[database] = Status(whole=whole, applied=commit)
+            self.status[database] = replace(self.status[database], whole=whole, applied=commit)
 
     def _note_damage(self, database: int, packed_rows: Blob) -> None:
         try:
@@ -161,6 +186,10 @@ class DatabaseRoster:
         # not hold for round 0, the first sharing, which can be cut short.
         if status.applied == self.head and self._last_round > 0:
             stale &= versions != self._last_round
+        # After a growth that the journal does not have, only the first rows are known to be right.
+        held = self.journal.stage_after(status.growth)
+        held_rows = held.rows if held else self.setup.first_rows
+        stale[added_rows(held_rows, self.setup.stage.rows)] = True
         if database in self.damaged:
             stale[self.damaged[database]] = True
         return np.flatnonzero(stale).astype(np.uint32)

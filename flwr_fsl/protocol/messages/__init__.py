@@ -52,7 +52,7 @@ from flwr_fsl.protocol.messages.limits import (
     Round,
     Sizes,
 )
-from flwr_fsl.protocol.messages.model import Commit, Segment, Setup
+from flwr_fsl.protocol.messages.model import ROUNDS_BY_ID, Commit, Growth, Segment, Setup, Stage
 from flwr_fsl.protocol.messages.orders import (
     Answer,
     Carry,
@@ -60,6 +60,7 @@ from flwr_fsl.protocol.messages.orders import (
     Close,
     Collect,
     Deal,
+    Extend,
     Fetch,
     Help,
     Inspect,
@@ -98,6 +99,7 @@ __all__ = [
     "MAX_SERVER_LR",
     "MAX_WIDTH",
     "OWNER",
+    "ROUNDS_BY_ID",
     "Address",
     "Answer",
     "Blob",
@@ -112,8 +114,10 @@ __all__ = [
     "Deal",
     "Envelope",
     "EnvelopeKind",
+    "Extend",
     "Fetch",
     "Groups",
+    "Growth",
     "Help",
     "Index",
     "Inspect",
@@ -144,6 +148,7 @@ __all__ = [
     "Serve",
     "Setup",
     "Sizes",
+    "Stage",
     "Status",
     "Tag",
     "Task",

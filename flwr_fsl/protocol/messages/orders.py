@@ -8,7 +8,7 @@ wire. A party that cannot do an order sends no envelope, and reports a `Problem`
 from flwr_fsl.protocol.messages.addresses import Address, Groups
 from flwr_fsl.protocol.messages.envelopes import Envelope
 from flwr_fsl.protocol.messages.limits import Index
-from flwr_fsl.protocol.messages.model import Commit, Setup
+from flwr_fsl.protocol.messages.model import Commit, Setup, Stage
 from flwr_fsl.protocol.messages.plans import Cohort, Plan, Reading, Tag
 from flwr_fsl.protocol.messages.records import Blob, Record
 
@@ -285,6 +285,23 @@ class Install(Order, frozen=True):
     initial: bool = False  # whether this is the first sharing
 
 
+class Extend(Order, frozen=True):
+    """Stage the next of the rows that a growth adds. No row that you have is touched.
+
+    The request's set-up is the one before the growth. A database that has staged all new rows
+    takes them once a request's set-up is at `stage`.
+
+    To:     Every up-to-date database.
+    Reads:  The coordinator's LOAD.
+    Sends:  Nothing.
+    Paper:  Ours. In the paper, the model has one size.
+    """
+
+    stage: Stage  # after the growth
+    sender: Address
+    rows: Blob  # as they are numbered after the growth
+
+
 class Check(Order, frozen=True):
     """Say where you stand. Like any request, this one also delivers the last commit.
 
@@ -327,6 +344,7 @@ class Task(Record, frozen=True):
         | Help
         | Carry
         | Install
+        | Extend
         | Check
         | Recall
     )

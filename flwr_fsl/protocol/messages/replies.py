@@ -6,7 +6,7 @@ from typing import Protocol
 from flwr_fsl.protocol.messages.addresses import Address
 from flwr_fsl.protocol.messages.envelopes import Envelope
 from flwr_fsl.protocol.messages.limits import Count, Index
-from flwr_fsl.protocol.messages.model import Commit
+from flwr_fsl.protocol.messages.model import Commit, Growth, Stage
 from flwr_fsl.protocol.messages.orders import Request
 from flwr_fsl.protocol.messages.records import Blob, Record
 
@@ -52,6 +52,7 @@ class Recalled(Record, frozen=True):
     model: Address  # the model's id
     whole: Commit  # Every row is right as of this write.
     versions: Blob  # the round in which each row was last written
+    stage: Stage  # how many rows it has
 
 
 class Outcome(Record, frozen=True):
@@ -74,6 +75,7 @@ class Status(Record, frozen=True):
 
     whole: Commit | None = None  # Every row is right as of this write.
     applied: Commit | None = None  # This is the last write that it took, even if it is stale.
+    growth: Growth | None = None  # It has the rows of this growth, and of none after it.
 
 
 class Reply(Record, frozen=True):

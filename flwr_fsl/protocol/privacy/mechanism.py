@@ -12,6 +12,7 @@ from flwr_fsl.coding.fixed_point import FixedPoint, dither
 from flwr_fsl.coding.gaussian import discrete_gaussian
 from flwr_fsl.coding.randomness import Keystream
 from flwr_fsl.protocol.batch import Batch
+from flwr_fsl.protocol.growth import rounding_numbers
 from flwr_fsl.protocol.messages import Phase, Plan, Setup
 from flwr_fsl.protocol.vectors import VectorFormat, batch_of
 
@@ -35,7 +36,8 @@ def clip(
     weight = plan.server_lr / max(1, plan.weights.examples)
     exact = [part.astype(np.float64) * weight for part in increments]
     round, client = stream
-    dithers = [dither(round, client, rows, code.width) for code, rows in batch.parts]
+    numbered = zip(batch.parts, rounding_numbers(batch), strict=True)
+    dithers = [dither(round, client, rows, part.code.width) for part, rows in numbered]
 
     scale = 1 / max(1, _norm(batch, exact, plan))
     margin = _FIRST_MARGIN

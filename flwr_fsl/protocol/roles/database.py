@@ -15,6 +15,7 @@ from flwr_fsl.protocol.messages import (
     Collect,
     Deal,
     EnvelopeKind,
+    Extend,
     Fetch,
     Help,
     Inspect,
@@ -38,6 +39,7 @@ from flwr_fsl.protocol.messages import (
 from flwr_fsl.protocol.roles import closer, dealer
 from flwr_fsl.protocol.roles.attempts import Attempts
 from flwr_fsl.protocol.roles.members import members_of, pad_of
+from flwr_fsl.protocol.roles.new_rows import extend
 from flwr_fsl.protocol.roles.opening import open_sum
 from flwr_fsl.protocol.roles.phases import summand_of
 from flwr_fsl.protocol.roles.plan_check import check_plan
@@ -77,6 +79,9 @@ class Database:
             status = self.store.status(self._shares.owner(request.setup))
             if request.head and status.applied != request.head:
                 self.store.commit(request.head)
+                status = self.store.status()
+            if status.growth != request.setup.growth:
+                self._shares.commit_growth(request.setup)
                 status = self.store.status()
             outcomes = self._do_all(request)
             # A task may have repaired the store, or found it damaged and set it aside.
@@ -131,6 +136,8 @@ class Database:
                 self._shares.help(context, order)
             case Install():
                 self._shares.install(context, order, self.state.attempts)
+            case Extend():
+                extend(context, order, self._shares, self.state.attempts)
             case Check(scan):
                 if scan and self.store.status().whole:
                     self._shares.scan(context.setup)

@@ -5,11 +5,13 @@ from functools import lru_cache, partial
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from flwr_fsl.coding.field import Symbols
 from flwr_fsl.protocol.batch import (
     VERSION_DTYPE,
     Batch,
+    Part,
     Rows,
     checksum,
     join,
@@ -17,6 +19,8 @@ from flwr_fsl.protocol.batch import (
     pieces,
 )
 from flwr_fsl.protocol.binding import digest
+from flwr_fsl.protocol.extent import Extent
+from flwr_fsl.protocol.growth import renumber
 from flwr_fsl.protocol.messages import (
     Commit,
     EnvelopeKind,
@@ -26,6 +30,7 @@ from flwr_fsl.protocol.messages import (
     Reading,
     Recalled,
     Setup,
+    Stage,
 )
 from flwr_fsl.protocol.roles.attempts import Attempts
 from flwr_fsl.protocol.roles.router import MARK_BYTES, parse_marked
@@ -57,6 +62,10 @@ class StoredShares:
             raise ValueError("a write must follow the last commit")
         if context.tag.round <= self._newest_round():
             raise RefusalError(ProblemKind.FAILED, "it has already applied a write of this round")
+        # A database that took writes without a growth could be given another in its place, and
+        # would then help to put that one's rows over the trained ones.
+        if not self.store.extent().holds(context.setup):
+            raise RefusalError(ProblemKind.FAILED, "it holds the model at another size")
         by_router = _routers_shares(context, batch, marks)
         (pads_share,) = batch.encode(pads, noise=None, databases=[self.index])
         totals = []
@@ -68,9 +77,35 @@ class StoredShares:
         # The name has the marks in it, so a commit never applies the shares of another routing.
         encoding = digest(sorted(marks.values()))[:MARK_BYTES].hex()
         commit = context.tag.commit(encoding)
-        shares = _for_store(batch, versions, totals)
+        shares = self.for_store(batch, versions, totals)
         self.store.stage(self.owner(context.setup), commit, context.head, shares)
         return commit
+
+    def commit_growth(self, setup: Setup) -> None:
+        """Take the rows of this set-up's last growth, if all of them are staged."""
+        extent = self.store.extent()
+        self._change_extent(setup, extent, extent.committed(setup))
+
+    def for_store(self, batch: Batch, versions: Rows, planes: list[Symbols]) -> list[Shares]:
+        """A batch's share as a store takes it: one item for each segment that has rows."""
+        extent = self.store.extent()
+        ends = np.cumsum([len(part.rows) for part in batch.parts])
+        by_segment = zip(batch.parts, np.split(versions, ends[:-1]), planes, strict=True)
+        return [
+            Shares(extent.slots_of(batch.setup, part.rows), own_versions, share)
+            for part, own_versions, share in by_segment
+            if len(part.rows)
+        ]
+
+    def check_current(self, context: TaskContext) -> None:
+        """Refuse unless the store has every row, as of the request's last commit and growth."""
+        is_whole = context.head is not None and self.store.status().whole == context.head
+        if not (is_whole and self.store.extent().holds(context.setup)):
+            raise RefusalError(ProblemKind.FAILED, "it is stale, and serves nothing until repaired")
+
+    def _change_extent(self, setup: Setup, before: Extent, after: Extent) -> None:
+        if after != before:
+            self.store.set_extent(self.owner(setup), after)
 
     def _newest_round(self) -> int:
         """The round of the last write that it has applied."""
@@ -98,14 +133,21 @@ class StoredShares:
 
     def _read(self, context: TaskContext, reading: Reading) -> tuple[Batch, list[Symbols]]:
         """Its whole share of some rows. Old shares would decode to garbage, so none leaves."""
-        if context.head is None or self.store.status().whole != context.head:
-            raise RefusalError(ProblemKind.FAILED, "it is stale, and serves nothing until repaired")
+        self.check_current(context)
         batch = Batch.unpack(context.setup, reading.rows)
-        shares = [self.store.read(rows, code.share_planes) for code, rows in batch.parts]
+        shares = [self._read_part(context.setup, part) for part in batch.parts]
         versions = np.concatenate([share.versions for share in shares])
         if checksum(versions) != reading.versions:
             raise DamagedError(batch.rows)
         return batch, [share.planes.astype(batch.field.dtype, copy=False) for share in shares]
+
+    def _read_part(self, setup: Setup, part: Part) -> Shares:
+        """The shares of one segment's rows. `DamagedError` names rows, and not their slots."""
+        slots = self.store.extent().slots_of(setup, part.rows)
+        try:
+            return self.store.read(slots, part.code.share_planes)
+        except DamagedError as error:
+            raise DamagedError(part.rows[np.isin(slots, error.rows)]) from None
 
     def install(self, context: TaskContext, order: Install, attempts: Attempts) -> None:
         """Take first or repaired shares. A store never goes back to an earlier round."""
@@ -117,13 +159,27 @@ class StoredShares:
         if not order.pieces:
             raise ValueError("there is nothing to install")
         attempts.check(context.tag)
-        shares = _installed_shares(context, order)
+        received = _received_pieces(context, order)
+        extent = self._make_room(context.setup)
+        shares = [share for piece in received for share in self.for_store(*piece)]
         owner = self.owner(context.setup)
         if order.initial:
             self.store.load(owner, shares, order.completes)
         else:
             self.store.install(owner, shares, order.completes)
+        if order.completes:
+            self._change_extent(context.setup, extent, replace(extent, held=context.setup.stage))
         attempts.join(context.tag)
+
+    def _make_room(self, setup: Setup) -> Extent:
+        """Give every row a slot, and return the extent that results."""
+        extent = self.store.extent()
+        if extent.holds(setup):
+            return extent
+        # The rows that come may overwrite those of a staged growth, which so stops counting.
+        with_room = Extent(extent.with_slots_for(setup).slots, held=extent.held)
+        self._change_extent(setup, extent, with_room)
+        return with_room
 
     def _check_first_sharing(self, order: Install) -> None:
         if self._newest_round() > 0:
@@ -142,24 +198,38 @@ class StoredShares:
         whole = self.store.status().whole
         if whole is None:
             return
-        # The coordinator does not know the model's id, but the rest of its set-up must fit.
+        # The coordinator knows neither the model's id nor its size, but the rest of its set-up
+        # must fit.
         stored_owner = self.store.owner() or ""
         model = stored_owner.rsplit("/", maxsplit=2)[0]
-        setup = msgspec.structs.replace(context.setup, model=model)
+        setup = self._as_held(replace(context.setup, model=model))
         self.store.status(self.owner(setup))
-        versions = self.scan(context.setup)
+        versions = self.scan(setup)
         # A stale database has rows of later writes, and cannot vouch for any one state.
         if versions.max() <= whole.round:
-            context.recalled = Recalled(model, whole, pack_versions(versions))
+            context.recalled = Recalled(model, whole, pack_versions(versions), setup.stage)
+
+    def _as_held(self, setup: Setup) -> Setup:
+        """The set-up at the stage that the store has."""
+        held = self.store.extent().held
+        if held is None or len(held.rows) != len(setup.segments):
+            held = Stage(growth=None, rows=setup.first_rows)
+        return setup.at(held)
 
     def scan(self, setup: Setup) -> Rows:
-        """Check every row, and return their versions. `DamagedError` names all that are damaged."""
+        """Check every row, and return their versions. `DamagedError` names all that are damaged.
+
+        A store that has missed a growth checks those of the model's rows that it has.
+        """
+        held = self._as_held(setup).stage.rows
+        common = tuple(map(min, held, setup.stage.rows))
+        rows = renumber(np.arange(sum(common), dtype=np.uint32), common, setup.stage.rows)
         damaged = []
         versions = []
-        for piece in pieces(setup):
-            for code, rows in Batch(setup, piece).parts:
+        for piece in pieces(setup, rows):
+            for part in Batch(setup, piece).parts:
                 try:
-                    shares = self.store.read(rows, code.share_planes)
+                    shares = self._read_part(setup, part)
                 except DamagedError as error:
                     damaged.append(error.rows)
                 else:
@@ -172,9 +242,10 @@ class StoredShares:
 
 @lru_cache(maxsize=16)
 def _code_digest(setup: Setup) -> str:
-    """A hash of all that decides how a row is coded."""
+    """A hash of all that decides how a row is coded. No growth changes it."""
     parameters = setup.parameters
-    shape = [(segment.rows, segment.width) for segment in setup.segments]
+    widths = [segment.width for segment in setup.segments]
+    shape = list(zip(setup.first_rows, widths, strict=True))
     facts = [setup.prime, parameters.D, parameters.E, parameters.delta, shape]
     return hashlib.sha256(msgspec.json.encode(facts)).hexdigest()
 
@@ -193,26 +264,17 @@ def _routers_shares(
     return [share.value for share in shares]
 
 
-def _installed_shares(context: TaskContext, order: Install) -> list[Shares]:
-    """The shares of all of an order's pieces, from their senders' envelopes."""
+def _received_pieces(
+    context: TaskContext, order: Install
+) -> list[tuple[Batch, Rows, list[Symbols]]]:
+    """The batch, the versions and the share of each of an order's pieces, from its envelope."""
     kind = EnvelopeKind.LOAD if order.initial else EnvelopeKind.REPAIRED
-    shares = []
+    received = []
     for sender, piece in order.pieces.items():
         batch = Batch.unpack(context.setup, piece.rows)
         versions = np.frombuffer(piece.versions.data, VERSION_DTYPE)
         if len(versions) != len(batch.rows) or (order.initial and versions.any()):
             raise ValueError("every row needs its version")
         (planes,) = context.gather(kind, [sender], batch.parse_share)
-        shares += _for_store(batch, versions, planes)
-    return shares
-
-
-def _for_store(batch: Batch, versions: Rows, planes: list[Symbols]) -> list[Shares]:
-    """A batch's share as a store takes it: one item for each segment that has rows."""
-    ends = np.cumsum([len(part.rows) for part in batch.parts])
-    by_segment = zip(batch.parts, np.split(versions, ends[:-1]), planes, strict=True)
-    return [
-        Shares(part.rows, own_versions, share)
-        for part, own_versions, share in by_segment
-        if len(part.rows)
-    ]
+        received.append((batch, versions, planes))
+    return received
