@@ -9,6 +9,22 @@ EARLIER = "tests/flower/test_earlier_private_arrays.py::test_"
 
 PROTECTIONS = [
     Protection(
+        "with privacy, an empty state is stored like any other",
+        "flower/node/app_state.py",
+        "notes = setup.parameters.privacy is None",
+        "notes = True",
+        "tests/flower/test_earlier_private_arrays.py"
+        "::test_with_privacy_the_notice_does_not_show_what_the_app_saved",
+    ),
+    Protection(
+        "each simulated client has a key of its own",
+        "federation/keys.py",
+        'f"flwr-fsl numbered key {number}"',
+        '"flwr-fsl numbered key"',
+        "tests/flower/test_foreseen_greetings.py"
+        "::test_each_simulated_client_has_a_lasting_key_of_its_own",
+    ),
+    Protection(
         "nodes hold the coordinator to the pinned parameters",
         "flower/node/identity.py",
         "federation.check(run_settings.parameters)",

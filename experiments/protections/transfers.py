@@ -11,6 +11,13 @@ PRIVACY = "tests/protocol/test_privacy.py::test_"
 
 PROTECTIONS = [
     Protection(
+        "a dealer serves only the plan's products",
+        "protocol/transfers/row_products.py",
+        " or Blob(digest(products)) != totals.products_digest",
+        "",
+        "tests/protocol/test_row_products.py::test_a_dealer_refuses_other_products_than_the_plans",
+    ),
+    Protection(
         "each row has its own multiplier",
         "protocol/unions/multipliers.py",
         "nonzero_at(factor.data, self.field, rows)",

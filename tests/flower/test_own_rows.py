@@ -140,8 +140,12 @@ def test_without_a_seed_a_node_that_is_not_sampled_gets_no_message():
     assert len(messages_by_node(grid)) == 4
 
 
-def test_with_a_seed_it_gets_one():
+def test_with_a_seed_it_gets_one_unless_it_is_simulated():
     grid = TappedGrid(anyone(), 200)
+    run(nodes=grid, rounds=2, fraction_train=0.02, seed=0)
+    assert len(messages_by_node(grid)) <= 2 + 2 * 4
+
+    grid = TappedGrid(anyone(), [{"partition-id": number} for number in range(200)])
     run(nodes=grid, rounds=2, fraction_train=0.02, seed=0)
     assert len(counts := messages_by_node(grid)) == 200 and list(counts.values()).count(1) >= 192
 
