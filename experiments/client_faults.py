@@ -3,8 +3,8 @@
     python -m experiments.client_faults
 
 Four clients train through a real SuperLink with TLS and node authentication. While one of them is
-in its train handler, it gets `kill -9` in round 2, loses its connection in round 3, and gets
-SIGTERM in round 4. Another then sees the SuperLink restart, and answers many runs.
+in its train handler, it gets `kill -9` in round 2, loses its connection in round 4, and gets
+SIGTERM in round 5. Another then sees the SuperLink restart, and answers many runs.
 """
 
 import sys
@@ -77,25 +77,26 @@ def faults_in_rounds(loopback: Loopback, relay: Relay) -> dict[str, bool]:
     seconds_to_rejoin = time.monotonic() - killed_at
     print(f"The killed client was online again after {seconds_to_rejoin:.1f} s.")
 
-    loopback.wait_for_log(name, "Round 3 is step")
+    # The client misses round 3 too, whose union was found along with the write of round 2.
+    loopback.wait_for_log(name, "Round 4 is step")
     relay.cut()
-    release_file(loopback.folder, round=3).touch()
+    release_file(loopback.folder, round=4).touch()
     has_noticed_the_cut = loopback.wait_for_log(name, "keeps trying")
     relay.mend()
 
-    loopback.wait_for_log(name, "Round 4 is step")
+    loopback.wait_for_log(name, "Round 5 is step")
     process_of(client).terminate()
-    release_file(loopback.folder, round=4).touch()
+    release_file(loopback.folder, round=5).touch()
     wait_until(lambda: not run.is_alive() and client.process.poll() is not None)
     print("\n".join(said))
     return {
         "the round went on without the killed client": f"Round 2 had {the_others}." in said,
         "the killed client rejoined quickly": seconds_to_rejoin < MOST_SECONDS_TO_REJOIN,
-        "it went on from its saved state": "Round 3 is step 2." in loopback.log(name),
+        "it went on from its saved state": "Round 4 is step 2." in loopback.log(name),
         "its reply outlived a broken connection": (
-            has_noticed_the_cut and f"Round 3 had {everyone}." in said
+            has_noticed_the_cut and f"Round 4 had {everyone}." in said
         ),
-        "on SIGTERM it finished its message": f"Round 4 had {everyone}." in said,
+        "on SIGTERM it finished its message": f"Round 5 had {everyone}." in said,
         "it then exited with 0": client.process.poll() == 0,
     }
 

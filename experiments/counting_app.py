@@ -13,9 +13,10 @@ from flwr_fsl.experiment.results.log_stream import reporting
 from flwr_fsl.flower.grids import WrappedGrid
 
 CLIENTS = 4
-ROUNDS = 4
-# After the first round, this client holds each message until the script makes `release_file`.
+ROUNDS = 5
+# In these rounds, this client stays in its handler until the script makes `release_file`.
 HELD = 0
+HELD_ROUNDS = (2, 4, 5)
 # A client keeps so many bytes in the state of each run that queries it.
 BALLAST_BYTES = 2**24
 # This is so long that a run which waits for a lost message fails the script.
@@ -44,7 +45,7 @@ def add_one(message: Message, context: Context) -> Message:
     steps = context.state.get("steps", MetricRecord({"taken": 0}))["taken"] + 1
     context.state["steps"] = MetricRecord({"taken": steps})
     print(f"Round {round} is step {steps}.", flush=True)
-    is_held = partition == HELD and round > 1
+    is_held = partition == HELD and round in HELD_ROUNDS
     while is_held and not release_file(Path.cwd(), round).exists():
         time.sleep(_POLL_SECONDS)
 
