@@ -1,6 +1,7 @@
 """Each protection: its code, that code without it, and the test that must then fail."""
 
 from experiments.protections import (
+    client,
     coding,
     coordinator,
     early_queries,
@@ -25,6 +26,7 @@ from experiments.protections.protection import Protection
 __all__ = ["PROTECTIONS", "Protection"]
 
 PROTECTIONS = [
+    *client.PROTECTIONS,
     *coding.PROTECTIONS,
     *coordinator.PROTECTIONS,
     *early_queries.PROTECTIONS,
