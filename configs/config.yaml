@@ -23,6 +23,7 @@ eval_every: 5 # and in the last round; 0 for never
 eval_users: 2000 # whom model=history scores before the last round; null for all
 output_dir: null # outputs/<date>_<time>
 resume: false
+grow: false # lets a resume take data with new items, users or interactions
 timeout: 600 # seconds for one exchange
 server_lr: 1 # scales the averaged step
 

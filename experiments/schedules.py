@@ -1,12 +1,13 @@
 """Random parameters and fault schedules against a plaintext oracle.
 
-    python -m experiments.schedules --count 20000 --with-privacy 5000
+    python -m experiments.schedules --count 20000 --with-privacy 5000 --with-growth 2000
 
-The runs with privacy are those of `budget/schedule.py`. Any other schedule
-has drop-outs of every party, lost replies, a destroyed store, up to A liars, changing example
-counts, a model of several pieces, and crashes of the coordinator at any exchange. It has either
-transfer and either kind of union, and may ask its clients in pieces. With own rows it has either
-write, and may switch between them. The last line counts the runs of each kind.
+The runs with privacy are those of `budget/schedule.py`, and the runs whose tables grow are those of
+`growth_schedules.py`. Any other schedule has drop-outs of every party, lost replies, a destroyed
+store, up to A liars, changing example counts, a model of several pieces, and crashes of the
+coordinator at any exchange. It has either transfer and either kind of union, and may ask its
+clients in pieces. With own rows it has either write, and may switch between them. The last line
+counts the runs of each kind.
 
 Its faults are within what is promised, so a run that stops is a failure. One client may be gone
 for good, and so may one database, if D + 2A are left that do not refuse their work. All other
@@ -282,6 +283,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=20_000, help="runs without privacy")
     parser.add_argument("--with-privacy", type=int, default=5_000, help="runs with privacy")
+    parser.add_argument("--with-growth", type=int, default=2_000, help="runs whose tables grow")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     arguments = parser.parse_args()
@@ -295,7 +297,16 @@ def main() -> int:
         range(first, first + arguments.with_privacy),
         arguments.jobs,
     )
-    return 0 if plain_are_right and paid_are_right else 1
+    # That module builds on this one, so it cannot be imported at the top.
+    from experiments import growth_schedules
+
+    grown_are_right = check(
+        "schedules with growth",
+        growth_schedules.run_schedule,
+        range(first, first + arguments.with_growth),
+        arguments.jobs,
+    )
+    return 0 if plain_are_right and paid_are_right and grown_are_right else 1
 
 
 if __name__ == "__main__":

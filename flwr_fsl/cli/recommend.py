@@ -42,7 +42,8 @@ def _recommend_from_simulation(arguments: Namespace) -> None:
     outputs = Outputs(arguments.folder)
     folder = RunFolder(arguments.folder / "fsl")
     summary = outputs.summary()
-    settings = configuration.from_values(outputs.config())
+    # The folder may have been moved since the run, and has the ids of one that has grown.
+    settings = configuration.from_values(outputs.config() | {"output_dir": str(outputs.path)})
     _check(arguments, settings)
     journal = _finished_journal(outputs, folder, summary)
     dataset = load_dataset(settings)
@@ -58,6 +59,10 @@ def _recommend_from_simulation(arguments: Namespace) -> None:
         # Users are dealt to the clients in turn, and `position` is this one's place on its client.
         position, client = divmod(user, settings.clients)
         user_vectors = _private_arrays(folder, journal, client)
+        if any(position >= len(vectors) for vectors in user_vectors.values()):
+            raise InputError(
+                "This user's client has not trained since they were added. Train for more rounds."
+            )
         scores = _scores(settings, outputs.model("fsl") | user_vectors, position)
     selected = in_all_tables(outputs.selected()) if settings.parameters.privacy else None
     seen = np.append(shard.history, shard.held_out)

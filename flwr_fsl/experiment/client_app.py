@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from flwr_fsl.errors import InputError
 from flwr_fsl.experiment.baselines import unmasked
 from flwr_fsl.experiment.config.data import Examples, examples_of
+from flwr_fsl.experiment.config.id_file import order_digest
 from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.experiment.faults.lying_nodes import misbehave
 from flwr_fsl.experiment.operators_settings import hold_to_operator
@@ -21,7 +22,7 @@ from flwr_fsl.experiment.own_data import catalogue
 from flwr_fsl.experiment.own_data.client_data import OwnData, Step
 from flwr_fsl.experiment.packing import packs
 from flwr_fsl.experiment.packing.node import answer_pack
-from flwr_fsl.experiment.partition_data import PartitionData
+from flwr_fsl.experiment.partition_data import ORDER_KEY, PartitionData
 from flwr_fsl.flower import calls, internals
 from flwr_fsl.flower.grids import HeldContext
 from flwr_fsl.flower.hooks import NodeHooks
@@ -48,7 +49,11 @@ _NOT_CONFIGURED = -1
 def instructions(settings: Settings, strategy: str) -> ConfigRecord:
     """What the server sends to every handler. A client has user vectors for each `strategy`."""
     settings_json = msgspec.json.encode(settings).decode()
-    return ConfigRecord({"settings": settings_json, "strategy": strategy})
+    config = ConfigRecord({"settings": settings_json, "strategy": strategy})
+    order = order_digest(settings)
+    if order:
+        config[ORDER_KEY] = order
+    return config
 
 
 def private_record(strategy: str) -> str:
@@ -76,7 +81,7 @@ class _Job:
         if DATA in context.node_config or self.settings.clients_have_own_data:
             self.data = OwnData(self.settings, config, context, step, users_record)
         else:
-            self.data = PartitionData(self.settings, context, users_record)
+            self.data = PartitionData(self.settings, config, context, users_record)
         self.shard = self.data.shard
 
         # With privacy, only the selected items are trained and recommended.

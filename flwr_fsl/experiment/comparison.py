@@ -22,6 +22,7 @@ from flwr_fsl.experiment.client_app import instructions
 from flwr_fsl.experiment.config.data import load_dataset, load_shard
 from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.experiment.fsl_run import folder_of, make_strategy
+from flwr_fsl.experiment.growth import keep_ids
 from flwr_fsl.experiment.own_data.catalogue import CATALOGUE, CatalogueGrid
 from flwr_fsl.experiment.results import bytes_plot, display, plots
 from flwr_fsl.experiment.results.log_stream import Say
@@ -101,7 +102,7 @@ class _Comparison:
         """Check that the folder can take this run, and store its settings and first summary."""
         settings = self._settings
         outputs = self._outputs
-        outputs.check(settings, self._dataset.digest())
+        outputs.check(settings, self._dataset)
         summary = outputs.summary() if (outputs.path / SUMMARY).exists() else {}
 
         done = summary.get("fsl", {}).get("rounds", 0)
@@ -109,6 +110,13 @@ class _Comparison:
             raise InputError(f"The run has already done {done} rounds. Use rounds={done} or more.")
         if settings.resume and not summary:
             self._say(f"{outputs.path} has nothing to resume, so this is a new run.")
+
+        keep_ids(settings, outputs, self._say)
+        self._dataset = load_dataset(settings)
+        if summary.get("digest") != self._dataset.digest():
+            # These results are of the earlier data, so the strategies have not finished.
+            for outdated in "round_0", *settings.strategies:
+                summary.pop(outdated, None)
 
         summary |= self._heading()
         outputs.write_config(settings)

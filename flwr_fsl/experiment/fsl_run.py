@@ -50,6 +50,7 @@ def make_strategy(settings: Settings, rows: int, recorder: Recorder, roll: Roll)
         root_certificates=settings.deployment.root_certificates,
         directory=folder_of(settings).path,
         resume=settings.resume,
+        grow=settings.grow,
         seed=settings.seed,
         evaluate_every=evaluate_every,
         evaluate_piece_rows=settings.evaluate_piece_rows,

@@ -1,7 +1,7 @@
 """Who interacted with what, as a file states it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,3 +30,18 @@ class Interactions:
     notes: tuple[str, ...]
     labels: NDArray[np.bool_] | None = None
     from_lists: bool = False
+
+    def first(self, count: int) -> "Interactions":
+        """What the file gave when it had only its first rows, of which there must be some."""
+        users = self.users[:count]
+        items = self.items[:count]
+        return replace(
+            self,
+            users=users,
+            items=items,
+            ratings=None if self.ratings is None else self.ratings[:count],
+            times=None if self.times is None else self.times[:count],
+            labels=None if self.labels is None else self.labels[:count],
+            user_ids=self.user_ids[: users.max() + 1],
+            item_ids=self.item_ids[: items.max() + 1],
+        )

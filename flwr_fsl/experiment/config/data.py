@@ -6,12 +6,14 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
+from flwr_fsl.experiment.config.id_file import IdFile, order_in_force
 from flwr_fsl.experiment.config.settings import Data, Settings
 from flwr_fsl.recsys import gowalla, movielens, negatives, synthetic
 from flwr_fsl.recsys.dataset import Dataset, Ints, Shard, split
 from flwr_fsl.recsys.history import examples
 from flwr_fsl.recsys.interactions import Interactions
 from flwr_fsl.recsys.own_file import without_users
+from flwr_fsl.recsys.renumbering import renumbered
 from flwr_fsl.recsys.targets import with_test_rows, with_validation
 
 Examples: TypeAlias = negatives.Triples | examples.Histories
@@ -33,6 +35,20 @@ class _Parts(NamedTuple):
 
 
 def load_dataset(settings: Settings) -> Dataset:
+    """The run's data. In a run that has grown, users and items have the numbers that they had."""
+    dataset = dataset_as_read(settings)
+    order = order_in_force(settings)
+    return _in_order(dataset, order) if order else dataset
+
+
+def dataset_of_first_rows(data: Data, count: int) -> Dataset:
+    """What a data file gave when it had only so many rows."""
+    training, read_test = _read(data)
+    return _split(data, _Parts(training.first(count), read_test))
+
+
+def dataset_as_read(settings: Settings) -> Dataset:
+    """The data, with users and items numbered in the order in which they first occur."""
     data = settings.data
     if data.name == "synthetic":
         return _dataset(data, _Variant(clients=settings.clients, seed=settings.seed))
@@ -83,7 +99,16 @@ def examples_of(
 def _dataset(data: Data, variant: _Variant) -> Dataset:
     if data.name == "catalogue":
         return _catalogue(data)
-    training, read_test = _parts(data, variant)
+    return _split(data, _parts(data, variant))
+
+
+@lru_cache(maxsize=1)
+def _in_order(dataset: Dataset, order: IdFile) -> Dataset:
+    return renumbered(dataset, order.users, order.items)
+
+
+def _split(data: Data, parts: _Parts) -> Dataset:
+    training, read_test = parts
     if read_test is None:
         return split(
             training, min_rating=data.min_rating, max_users=data.max_users, holdout=data.holdout

@@ -184,6 +184,7 @@ class Settings(Group, frozen=True):
     supernodes: Positive | None = None
     fedavg: FedAvgRates = FedAvgRates()
     eval_users: Positive | None = 2000
+    grow: bool = False
 
     def for_strategy(self, name: str) -> "Settings":
         """The settings with which this strategy trains and is scored."""

@@ -56,12 +56,12 @@ def _check(settings: Settings) -> None:
             "deployment.superlink=<connection>, or simulate with data=file."
         )
     with Progress("Loading the data", say):
-        digest = load_dataset(settings).digest()
+        dataset = load_dataset(settings)
     outputs = Outputs(Path(settings.output_dir))
     # Taking the lock would make the folder, and a run that is refused must leave none behind.
     lock = exclusive(outputs.path) if outputs.path.is_dir() else nullcontext()
     with lock:
-        outputs.check(settings, digest)
+        outputs.check(settings, dataset)
 
 
 def _run_in_this_process(settings: Settings) -> None:

@@ -15,6 +15,8 @@ from flwr_fsl.errors import InputError
 from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.experiment.results import model_file
 from flwr_fsl.flower.server.resume import MAY_CHANGE
+from flwr_fsl.recsys.architecture import ITEM_TABLE
+from flwr_fsl.recsys.dataset import Dataset
 from flwr_fsl.storage.files import keep_aside, write_whole
 from flwr_fsl.submodels.layout import Arrays
 
@@ -43,6 +45,7 @@ _MAY_CHANGE = {
     "eval_users",
     "output_dir",
     "resume",
+    "grow",
     "timeout",
     "faults",
     "deployment",
@@ -82,8 +85,8 @@ class Outputs:
     def __init__(self, path: Path) -> None:
         self.path = path
 
-    def check(self, settings: Settings, digest: str) -> None:
-        """Refuse to overwrite a run, or to resume it with other settings or other data."""
+    def check(self, settings: Settings, dataset: Dataset) -> None:
+        """Refuse to overwrite a run, or to resume it with other settings. New data needs `grow`."""
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"output_dir {self.path} is a file. Choose a folder.")
         if not self._holds_results():
@@ -94,15 +97,13 @@ class Outputs:
                 "resume=true to go on with that run."
             )
         changes = _forbidden_changes(self.config(), settings)
-        if not changes and self._had_other_data(digest):
-            keys = "data.path or data.test_path" if settings.data.test_path else "data.path"
-            contents = "items" if settings.clients_have_own_data else "interactions"
-            changes.append(f"the data ({keys}) has other {contents} now")
         if changes:
             raise InputError(
                 f"The run in {self.path} cannot be resumed: {'; '.join(changes)}. Use its "
                 "settings, or another output_dir."
             )
+        if not settings.grow and self._had_other_data(dataset.digest()):
+            raise InputError(self._refusal_of_data(settings, dataset))
 
     def config(self) -> dict[str, Any]:
         return self._read_mapping(CONFIG, yaml.safe_load)
@@ -184,6 +185,20 @@ class Outputs:
         if not (self.path / SUMMARY).exists():
             return False
         return self.summary().get("digest") != digest
+
+    def _refusal_of_data(self, settings: Settings, dataset: Dataset) -> str:
+        keys = "data.path or data.test_path" if settings.data.test_path else "data.path"
+        contents = "items" if settings.clients_have_own_data else "interactions"
+        change = f"the data ({keys}) has other {contents} now"
+        summary = self.summary()
+        counts = summary.get("data_used") or summary.get("data", {})
+        rows = counts.get("items", dataset.items)
+        if rows != dataset.items:
+            change += f". {ITEM_TABLE} has {rows} rows, and the data {dataset.items} items"
+        return (
+            f"The run in {self.path} cannot be resumed: {change}. Add grow=true to go on with "
+            "this data, or use the run's own data, or another output_dir."
+        )
 
     def _read_mapping(self, name: str, parse: Callable[[bytes], Any]) -> dict[str, Any]:
         path = self.path / name
