@@ -1,6 +1,7 @@
 """The files of one run, and the federation that a simulation makes for itself."""
 
 import shlex
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +15,10 @@ from flwr_fsl.storage.files import keep_aside
 
 # The key of this name is the parent of the simulated clients' keys.
 _ALL_CLIENTS = "clients"
+
+
+def _client_name(partition: int) -> str:
+    return f"client-{partition}"
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,7 @@ class RunFolder:
 
         A client that has a file of its own, as in the runs of earlier releases, keeps that key.
         """
-        own_file = self.key(f"client-{partition}")
+        own_file = self.key(_client_name(partition))
         if not own_file.exists():
             parent_file = self.key(_ALL_CLIENTS)
             if parent_file.exists():
@@ -73,6 +78,19 @@ class RunFolder:
         key = "OWNER.key" if federation else self.key("owner")
         files = [self.sealed_model, "--key", key, "--federation", federation or self.federation]
         return f"flwr-fsl export {shlex.join(map(str, files))} -o model.pt"
+
+    def public_client_keys(self, partitions: Iterable[int]) -> list[str]:
+        """The public half of `client_key` for many clients at once. It needs `has_client_keys`."""
+        parent = keys.load_private(self.key(_ALL_CLIENTS))
+        with_own_file = {path.stem for path in self.key(_ALL_CLIENTS).parent.glob("*.key")}
+        public_keys = []
+        for partition in partitions:
+            if _client_name(partition) in with_own_file:
+                key = self.client_key(partition)
+            else:
+                key = keys.numbered_key(parent, partition)
+            public_keys.append(keys.public_text(key))
+        return public_keys
 
     def simulate_federation(self, parameters: Parameters, servers: bool = False) -> Path:
         """Write the federation file, and make any keys that the run lacks. Any client may join."""

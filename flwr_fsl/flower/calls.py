@@ -80,6 +80,7 @@ class Call(msgspec.Struct, frozen=True):
     address: Address | None = None  # whom the request is for
     selected: Blob | None = None  # with privacy, the run's rows. Only an evaluation needs them here
     votes: Blob | None = None  # with privacy, those rows' noisy votes, where the app is called
+    uses_kept_votes: bool = False  # whether those are left out, since the client has had them
 
 
 class Greeting(msgspec.Struct, frozen=True):

@@ -166,6 +166,12 @@ class Batch:
             for position in range(readers)
         ]
 
+    def among(self, rows: Rows) -> Rows:
+        """Those of these rows that the batch has."""
+        first = self.rows.searchsorted(rows, side="left")
+        end = self.rows.searchsorted(rows, side="right")
+        return rows[first < end]
+
     def positions(self, rows: Rows) -> list[NDArray[np.intp]]:
         """Where some of the batch's rows stand within their segments' parts."""
         places = self.rows.searchsorted(rows)

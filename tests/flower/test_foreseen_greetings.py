@@ -71,7 +71,7 @@ def test_each_simulated_client_has_a_lasting_key_of_its_own(tmp_path, has_own_fi
     folder = RunFolder(tmp_path / "run")
     stored = keys.generate(folder.key("client-1")) if has_own_file else None
     first = public_keys(folder)
-    assert first == public_keys(folder)
+    assert first == public_keys(folder) == folder.public_client_keys(range(3))
     assert (first[1] == stored) == has_own_file
     assert len({*first, *public_keys(RunFolder(tmp_path / "other"))}) == 6
 

@@ -11,6 +11,7 @@ from flwr_fsl.coding.hashing import HASHES
 from flwr_fsl.coding.randomness import SEED_BYTES
 from flwr_fsl.coding.sketch import GROWTH
 from flwr_fsl.experiment.config.settings import Settings
+from flwr_fsl.flower import kept_votes
 from flwr_fsl.protocol.batch import Batch, Rows, pack_rows
 from flwr_fsl.protocol.coordinator.roster import group_count
 from flwr_fsl.protocol.messages import Bounds, Plan, Reading, Setup
@@ -77,12 +78,19 @@ class Traffic:
 
     def _round_with_privacy(self, selected: Rows) -> float:
         """Such a round is only a write. The selection that replaces its union is in no round."""
-        # With own rows, the query and the answer each bring the settings and the votes.
+        # With own rows, the query and the answer each bring the settings.
         calls = 2 if self._bounds else 1
-        call_bytes = _SETTINGS_BYTES + _VOTE_BYTES * len(selected)
-        client_headers = self._clients * (_HEADER_BYTES + call_bytes * calls)
+        votes = self._votes(_VOTE_BYTES * len(selected), calls)
+        client_headers = self._clients * (_HEADER_BYTES + _SETTINGS_BYTES * calls + votes)
         router_headers = self._groups * _HEADER_BYTES
         return self._write(selected) + client_headers + router_headers
+
+    def _votes(self, size: int, calls: int) -> float:
+        """What votes of `size` bytes cost a client in a round. Large ones reach it only once."""
+        if size < kept_votes.FEWEST_BYTES:
+            return size * calls
+        turns = self._settings.rounds * self._clients / self._settings.clients
+        return size / max(1, turns)
 
     def _mean_round(self, unions: Sequence[Rows]) -> float:
         sizes = [len(rows) for rows in unions]

@@ -6,10 +6,10 @@ from msgspec.structs import replace
 from flwr_fsl.coding.randomness import SystemSource
 from flwr_fsl.errors import FSLError, InputError
 from flwr_fsl.federation.sealing import Sealed
-from flwr_fsl.flower import calls
+from flwr_fsl.flower import calls, kept_votes
 from flwr_fsl.flower.calls import REFUSED, RESTARTED, Call, Greeting
 from flwr_fsl.flower.hooks import NodeHooks
-from flwr_fsl.flower.node.identity import FEDERATION, Node, identify
+from flwr_fsl.flower.node.identity import FEDERATION, Node, identify, memory
 from flwr_fsl.flower.node.role_state import client_state, database_state
 from flwr_fsl.flower.node.witness import witnessed
 from flwr_fsl.flower.node.worker import (
@@ -19,7 +19,7 @@ from flwr_fsl.flower.node.worker import (
     ModOptions,
     RowsFunction,
 )
-from flwr_fsl.protocol.messages import Party, Request
+from flwr_fsl.protocol.messages import Party, Reply, Request
 from flwr_fsl.protocol.roles.database import Database
 from flwr_fsl.protocol.roles.dp_client import client_class
 from flwr_fsl.storage.shares import ShareStore
@@ -113,6 +113,10 @@ class FSLMod:
     ) -> RecordDict:
         request = call.request
         assert request
+        complete_call = kept_votes.with_votes(call, memory(context))
+        if complete_call is None:
+            return calls.pack(Reply(problem=kept_votes.LACKING))
+        call = complete_call
         node.keeps_state = self._hooks.keeps_state(message, context)
         worker = HandlerWorker(self._options, node, call, message, context, handler)
         try:

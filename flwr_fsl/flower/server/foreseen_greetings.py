@@ -5,7 +5,6 @@ from pathlib import Path
 
 from flwr.serverapp import Grid
 
-from flwr_fsl.federation import keys
 from flwr_fsl.federation.run_folder import RunFolder
 from flwr_fsl.federation.sealing import CLIENT
 from flwr_fsl.flower.calls import Greeting, RunSettings
@@ -27,15 +26,14 @@ def foresee(grid: Grid, nodes: Collection[int], run_settings: RunSettings) -> di
         clients = clients[: -run_settings.parameters.N]
 
     wanted = set(nodes)
-    greetings = {}
-    for node in filter(wanted.__contains__, clients):
-        partition = partitions[node]
-        if run_settings.sealed and folder:
-            key = keys.public_text(folder.client_key(partition))
-            greetings[node] = Greeting(f"{CLIENT}-{key}", partition, key=key)
-        else:
-            greetings[node] = Greeting(f"{CLIENT}-{partition}", partition)
-    return greetings
+    foreseen = {node: partitions[node] for node in clients if node in wanted}
+    if not (run_settings.sealed and folder):
+        return {node: Greeting(f"{CLIENT}-{own}", own) for node, own in foreseen.items()}
+    public_keys = folder.public_client_keys(foreseen.values())
+    return {
+        node: Greeting(f"{CLIENT}-{key}", partition, key=key)
+        for (node, partition), key in zip(foreseen.items(), public_keys, strict=True)
+    }
 
 
 def came_true(foreseen: Greeting, given: Greeting | None) -> bool:

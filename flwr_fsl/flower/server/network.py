@@ -7,7 +7,7 @@ from functools import partial
 from flwr.app import RecordDict
 from flwr.serverapp import Grid
 
-from flwr_fsl.flower import calls
+from flwr_fsl.flower import calls, kept_votes
 from flwr_fsl.flower.calls import Call
 from flwr_fsl.flower.server.databases import Databases
 from flwr_fsl.flower.server.directory import GreetingRules
@@ -51,13 +51,14 @@ class FlowerNetwork:
         self.progress = progress
         self._nodes = Nodes(self.grid, timeout, instructions, databases.federation, progress, rules)
         self.directory = self._nodes.directory
+        self._sent_votes: set[str] = set()  # the clients that should have privacy's votes by now
 
     def exchange(self, requests: Mapping[str, Request]) -> Exchange:
         if requests:
             first_request = next(iter(requests.values()))
             self.progress.doing = _describe(first_request, parties=len(requests))
         for_clients, for_databases = by_side(requests)
-        ask_clients = partial(self._nodes.exchange, for_clients, self._pack)
+        ask_clients = partial(self._ask_clients, for_clients)
         ask_databases = partial(self.databases.exchange, for_databases, self._nodes)
         if not for_databases:
             result = ask_clients()
@@ -77,12 +78,31 @@ class FlowerNetwork:
         time.sleep(seconds)
         self.directory.refresh()
 
+    def _ask_clients(self, requests: Mapping[str, Request]) -> Exchange:
+        """A client that has lost privacy's votes is asked again at once, and so misses nothing."""
+        result = self._nodes.exchange(requests, self._pack)
+        lacking = {
+            client: requests[client]
+            for client, reply in result.replies.items()
+            if reply.problem == kept_votes.LACKING
+        }
+        if not lacking:
+            return result
+        self._sent_votes.difference_update(lacking)
+        for client in lacking:
+            del result.replies[client]
+        return result.joined(self._nodes.exchange(lacking, self._pack))
+
     def _pack(self, client: str, request: Request) -> tuple[RecordDict, str]:
         """The content and the type of the Flower message that takes a request to a client."""
         instructions = self.instructions
         last_trained = instructions.trained.get(client, 0)
         app_phases = {task.tag.phase for task in request.tasks if self._calls_app(task.order)}
         evaluating = Phase.EVALUATE in app_phases
+        votes = instructions.votes if app_phases else None
+        uses_kept_votes = votes is not None and client in self._sent_votes
+        if votes is not None and len(votes.data) >= kept_votes.FEWEST_BYTES:
+            self._sent_votes.add(client)
         call = Call(
             run_settings=instructions.run_settings,
             request=request,
@@ -91,7 +111,8 @@ class FlowerNetwork:
             resumed=instructions.resumed,
             address=client,
             selected=instructions.selected if evaluating else None,
-            votes=instructions.votes if app_phases else None,
+            votes=None if uses_kept_votes else votes,
+            uses_kept_votes=uses_kept_votes,
         )
         content = calls.pack(call)
         if not app_phases:

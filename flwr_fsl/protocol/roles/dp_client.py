@@ -140,7 +140,7 @@ class DPClient(Client):
         """Those of its rows that are selected, or none if it could not send them."""
         transfer = transfer_of(context.setup, plan)
         _, declared_rows = self._declared(context)
-        rows = np.intersect1d(declared_rows, transfer.union.rows, assume_unique=True)
+        rows = transfer.union.among(declared_rows)
         try:
             transfer.check(rows)
         except RowsRefusalError as refusal:
