@@ -123,7 +123,8 @@ def _split(data: Data, parts: _Parts) -> Dataset:
     return with_test_rows(dataset, read_test(), min_rating=data.min_rating)
 
 
-@lru_cache(maxsize=2048)
+# A round's clients all fit, and their shards together are no larger than a few copies of the data.
+@lru_cache(maxsize=2**15)
 def _shard(dataset: Dataset, client: int, clients: int) -> Shard:
     return dataset.shard(client, clients)
 
