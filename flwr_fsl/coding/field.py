@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,10 +22,10 @@ class Field:
 
     prime: int
 
-    @cached_property
+    @property
     def dtype(self) -> np.dtype[Any]:
         """The type of a symbol. It is little-endian, since symbols are sent as their bytes."""
-        return np.min_scalar_type(self.prime).newbyteorder("<")
+        return _dtype_of(self.prime)
 
     def zeros(self, count: int) -> Symbols:
         return np.zeros(count, self.dtype)
@@ -104,6 +104,11 @@ class Field:
                 factor = np.array([-other, 1], object) * pow(point - other, -1, self.prime)
                 polynomial = np.convolve(polynomial, factor) % self.prime
         return polynomial
+
+
+@lru_cache(maxsize=16)
+def _dtype_of(prime: int) -> np.dtype[Any]:
+    return np.min_scalar_type(prime).newbyteorder("<")
 
 
 def _tiles(left: Symbols, right: Symbols) -> list[tuple[Symbols, Symbols]]:
