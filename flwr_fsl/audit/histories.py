@@ -170,6 +170,10 @@ class Crash(History):
 REPEATS = (ChangedCount, LostOpening, Crash)
 
 
+class OwnRows(History):
+    bounds = (1,)
+
+
 class EventfulMatrices(Eventful):
     """The first round of `Eventful` with own rows, which have only one group."""
 

@@ -1,7 +1,8 @@
 """The audit of the matrix write of own rows.
 
 With the clients' subsets fixed, that write is linear in all else, so the measurement by rank
-applies to the increments. What a writer's subset shows of the rows is found by enumeration.
+applies to the increments. The rows could show in two more ways. What a writer's own subset shows
+is found by enumeration. For what the other writers' products show, secrets take their place.
 """
 
 import dataclasses
@@ -19,10 +20,12 @@ from flwr_fsl.audit.finding import Finding
 from flwr_fsl.audit.observation import as_router
 from flwr_fsl.audit.recording import Recording
 from flwr_fsl.audit.scenario import ROWS
+from flwr_fsl.coding.field import Field, Symbols
 from flwr_fsl.coding.hashing import HASHES
 from flwr_fsl.coding.randomness import SEED_BYTES, Keystream
 from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.protocol.batch import pack_rows
+from flwr_fsl.protocol.binding import digest
 from flwr_fsl.protocol.messages import (
     Answer,
     Envelope,
@@ -43,6 +46,7 @@ from flwr_fsl.protocol.transfers.tables import Bits
 
 _WRITE = "in the matrix write, "
 _BYTE_VALUES = 256
+_OWN_AND_TOTAL = 2
 _NOTHING = "nothing"
 _SOMETHING = "something"
 
@@ -61,6 +65,7 @@ def findings(parameters: Parameters) -> list[Finding]:
         recording = Recording(leakage.instance(with_spare), histories.EventfulMatrices)
         found = _of_increments(recording)
         found += _of_rows(recording.setup, recording.observed.plans[-1])
+        found += _of_products(parameters)
     for history in histories.MATRIX_REPEATS:
         with _small_matrices():
             (claim,) = leakage.repeated(parameters, history)
@@ -108,6 +113,41 @@ def _of_increments(recording: Recording) -> list[Finding]:
         Finding.claim("any one database and all routers", what, by_one),
         leakage.one_client(_WRITE + "any one client", recording),
         Finding.control("two writers with nothing in common", what, by_opposites),
+    ]
+
+
+def _of_products(parameters: Parameters) -> list[Finding]:
+    """With the router, a writer may know its own product and the total of all four, but no more.
+
+    Each product is one symbol here.
+    """
+    seeds = {place: digest(("product", place)) for place in matrix_write.PLACES}
+
+    def secret(
+        write: object, context: TaskContext, place: matrix_write.Place, *_: object
+    ) -> Symbols:
+        return Keystream(seeds[place]).symbols(Field(context.setup.prime), count=1)
+
+    with patch.object(matrix_write.MatrixWrite, "_product", secret):
+        recording = Recording(leakage.instance(parameters), histories.OwnRows)
+        routers = [*recording.observed.routers, *map(as_router, recording.observed.routers)]
+
+        def learned_with(*teams: Sequence[int]) -> int:
+            databases = [database_address(team[0]) for team in teams]
+            return recording.of_streams([*databases, *routers], set(seeds.values()))
+
+        writers = recording.observed.plans[-1].writers
+        by_one = max(map(learned_with, writers))
+        by_opposites = learned_with(writers[0], writers[-1])
+    what = _WRITE + "of the four writers' products: its own, and their total"
+    return [
+        Finding.claim("any one writer and the router", what, by_one, most=_OWN_AND_TOTAL),
+        Finding.control(
+            "two writers with nothing in common and the router",
+            _WRITE + "of the four writers' products",
+            by_opposites,
+            least=len(writers),
+        ),
     ]
 
 

@@ -5,7 +5,7 @@ With the multipliers fixed, all that a party sees is linear in the inputs and th
 inputs that a coalition can compute.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -87,19 +87,13 @@ class Recording:
 
     def known(self, coalition: Iterable[str]) -> Matrix:
         """A basis of the combinations that these parties and the coordinator can compute."""
-        parties = {*coalition, PUBLIC}
-        bodies: list[bytes] = []
-        for party in parties:
-            bodies += self.observed.bodies[party]
-        known_origins = parties | self.observed.seeds.known(parties, bodies)
-
-        is_known = [origin in known_origins for origin in self._origins]
-        known_variables = np.eye(len(self._origins), dtype=np.int64)[is_known]
-        views = [self.views[party] for party in parties if party in self.views]
-        everything = np.concatenate([known_variables, *views])
-
         is_randomness = ~np.array(self._is_input)
-        return eliminate(everything, is_randomness)[:, : self._input_count]
+        return eliminate(self._seen(coalition), is_randomness)[:, : self._input_count]
+
+    def of_streams(self, coalition: Iterable[str], seeds: Collection[bytes]) -> int:
+        """How many symbols a coalition learns of these seeds' streams, if it lacks the seeds."""
+        is_other = np.array([origin not in seeds for origin in self._origins])
+        return len(eliminate(self._seen(coalition, withheld=seeds), is_other))
 
     def model(self, round: int) -> Matrix:
         """The model after this round, with a combination for each of its symbols."""
@@ -148,6 +142,20 @@ class Recording:
             is_theirs = _inputs_in(self._client_inputs[:, list(clients)])
             learned.append(len(eliminate(known, ~is_theirs)))
         return max(learned)
+
+    def _seen(self, coalition: Iterable[str], withheld: Collection[bytes] = ()) -> Matrix:
+        """A row for each variable that a coalition knows, and for each word that it sees."""
+        parties = {*coalition, PUBLIC}
+        bodies: list[bytes] = []
+        for party in parties:
+            bodies += self.observed.bodies[party]
+        known_seeds = self.observed.seeds.known(parties, bodies).difference(withheld)
+        known_origins = parties | known_seeds
+
+        is_known = [origin in known_origins for origin in self._origins]
+        known_variables = np.eye(len(self._origins), dtype=np.int64)[is_known]
+        views = [self.views[party] for party in parties if party in self.views]
+        return np.concatenate([known_variables, *views])
 
     def _note_variables(self, origin: Origin, count: int, *, is_input: bool) -> Values:
         self._origins += [origin] * count

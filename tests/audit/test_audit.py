@@ -37,8 +37,8 @@ def test_the_command_shows_each_claim_and_control(capsys):
     assert main(["audit"]) == 0
     lines = capsys.readouterr().out.splitlines()
     assert "randomness=seeded" in lines[0]
-    assert sum(line.endswith(" ok") for line in lines) == 22
-    assert sum(line.startswith("control:") for line in lines) == 6
+    assert sum(line.endswith(" ok") for line in lines) == 24
+    assert sum(line.startswith("control:") for line in lines) == 7
 
 
 @pytest.mark.parametrize("given", [{"E": 2}, {"E": 3}, {"N": 6}, {"E": 2, "A": 1}], ids=str)
