@@ -22,7 +22,7 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from msgspec.structs import replace
 
 from flwr_fsl.coding.field import MERSENNE_31
-from flwr_fsl.federation import keys
+from flwr_fsl.federation import body_cipher, keys
 from flwr_fsl.federation.federation_file import Federation
 from flwr_fsl.federation.stamps import WRAP_BYTES, stamp_for
 from flwr_fsl.protocol.binding import Binding, digest
@@ -47,8 +47,6 @@ _NONCE_BYTES = 12
 _KEY_BYTES = 32
 # This many pairwise keys take about 30 MB. A real client has one for each database.
 _CACHED_PAIRS = 2**16
-# A body's key encrypts nothing else, so its nonce need not vary.
-_BODY_NONCE = bytes(_NONCE_BYTES)
 
 # A meaning takes an envelope's kind, sender and receiver, and returns the bytes that its wrap is
 # bound to. It returns None if the order has no use for such an envelope.
@@ -134,7 +132,7 @@ class Channel:
     def seal(self, envelope: Envelope, meaning: Meaning) -> Envelope:
         """Encrypt an envelope. Any receiver that the federation does not allow is left out."""
         body_key = os.urandom(_KEY_BYTES)
-        ciphertext = AESGCM(body_key).encrypt(_BODY_NONCE, envelope.body.data, associated_data=None)
+        ciphertext = body_cipher.encrypt(body_key, envelope.body.data)
         secret = body_key + hashlib.sha256(ciphertext).digest()
         wraps = {}
         for receiver in envelope.receivers:
@@ -183,7 +181,7 @@ class Channel:
                 return None
             if envelope.commitment != self.commitment(body_key):
                 return None
-            plain = AESGCM(body_key).decrypt(_BODY_NONCE, ciphertext, associated_data=None)
+            plain = body_cipher.decrypt(body_key, ciphertext)
         except (InvalidTag, ValueError):
             return None
         return Envelope(envelope.kind, envelope.sender, (self._address,), Blob(plain))

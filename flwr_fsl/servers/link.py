@@ -48,14 +48,21 @@ class MismatchError(FSLError):
 
 
 def trusting(root_certificates: Path | None) -> ssl.SSLContext:
-    """A TLS context that trusts these certificates, or the system's if there are none."""
+    """A TLS context that trusts these certificates, or the system's if there are none.
+
+    Each is trusted by itself, be it an authority's or a server's own.
+    """
     try:
-        return ssl.create_default_context(cafile=root_certificates)
+        context = ssl.create_default_context(cafile=root_certificates)
     except OSError as error:
         raise InputError(
             f"Cannot use {root_certificates} as root certificates ({error.strerror}). Give a PEM "
             "file with the servers' certificates, or with their authority's."
         ) from None
+    # Python 3.13 changed the default flags. Its strict checks refuse an authority from a plain
+    # `openssl req -x509`, and earlier versions refuse a server's own certificate as a root.
+    context.verify_flags = ssl.VERIFY_X509_TRUSTED_FIRST | ssl.VERIFY_X509_PARTIAL_CHAIN
+    return context
 
 
 class Link:

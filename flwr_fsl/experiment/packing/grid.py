@@ -98,7 +98,8 @@ class PackedGrid(PollingGrid):
         if supernodes:
             supernode = supernodes[next(self._turns) % len(supernodes)]
             content = packs.pack([outgoing.item for outgoing in group])
-            pack = Message(content, supernode, f"{MessageType.QUERY}.{packs.ACTION}")
+            ttl = max(outgoing.message.metadata.ttl for outgoing in group)
+            pack = Message(content, supernode, f"{MessageType.QUERY}.{packs.ACTION}", ttl=ttl)
             pack_ids = list(self._grid.push_messages([pack]))
         if not any(pack_ids):
             raise RunStoppedError("No SuperNode takes messages any more. See Flower's log.")

@@ -12,6 +12,8 @@ from flwr_fsl.flower.polling import GRACE, Inbox
 # An overdue message is given up after this many timeouts, and its node is tried again.
 _PATIENCE = 4
 _CHARACTERS_OF_CAUSE = 200
+# A timeout may be infinite, but a message's lifetime has to be a number of seconds.
+_LONGEST_LIFE = 100 * 365 * 24 * 3600
 
 
 def cause_of(reply: Message) -> str:
@@ -61,6 +63,10 @@ class GridExchange:
         if not messages:
             return {}
 
+        # Flower drops a message and its reply when its lifetime ends, by default after 12 hours.
+        longest_wait = min((1 + _PATIENCE) * self._timeout, _LONGEST_LIFE)
+        for message in messages:
+            message.metadata.ttl = max(message.metadata.ttl, float(longest_wait))
         message_ids = list(self._grid.push_messages(messages))
         recipients: dict[str, int] = {}
         for message_id, message in zip(message_ids, messages, strict=False):
