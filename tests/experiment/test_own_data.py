@@ -15,7 +15,7 @@ from flwr_fsl.experiment.client_app import app, instructions
 from flwr_fsl.experiment.config import configuration, settings
 from flwr_fsl.experiment.own_data import catalogue, client_file
 from flwr_fsl.flower import calls
-from flwr_fsl.flower.node.private_state import dump_state
+from flwr_fsl.flower.node.state_file import dump_state
 from flwr_fsl.flower.records import to_record
 from flwr_fsl.protocol.messages import Answer, Phase
 from flwr_fsl.recsys import reader

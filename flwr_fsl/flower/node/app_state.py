@@ -13,7 +13,8 @@ from flwr_fsl.errors import InputError
 from flwr_fsl.flower import calls
 from flwr_fsl.flower.calls import PRIVATE_RECORD, RECORD, Call
 from flwr_fsl.flower.node.identity import Node, memory
-from flwr_fsl.flower.node.private_state import PrivateState, read_state
+from flwr_fsl.flower.node.private_state import PrivateState
+from flwr_fsl.flower.node.state_file import read_state
 from flwr_fsl.flower.records import find_record
 from flwr_fsl.protocol.messages import ProblemKind
 from flwr_fsl.protocol.task_context import RefusalError

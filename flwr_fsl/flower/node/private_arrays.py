@@ -6,7 +6,8 @@ from pathlib import Path
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.flower.calls import PRIVATE_RECORD
-from flwr_fsl.flower.node.private_state import last_file_in, last_files_of_runs, read_state
+from flwr_fsl.flower.node.private_state import last_file_in, last_files_of_runs
+from flwr_fsl.flower.node.state_file import read_state
 from flwr_fsl.flower.records import from_record
 from flwr_fsl.submodels.layout import Arrays
 

@@ -1,6 +1,7 @@
 """A client's own `context.state` on disk, by round, so that a resumed run finds it as it was.
 
-Format 1. The state before the newest round is kept too, since that round may never be committed.
+`state_file.py` has the files' format. The state before the newest round is kept too, since that
+round may never be committed.
 
 A client whose state has always been empty has no such files. It has one empty *note*, whose name
 says up to which round that holds. Without the note, a resume could not tell it from a client that
@@ -13,57 +14,25 @@ import os
 import re
 import time
 from pathlib import Path
-from typing import Any, TypeAlias
 
-import msgspec
-from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord, RecordDict
+from flwr.app import RecordDict
 
 from flwr_fsl.errors import InputError
-from flwr_fsl.storage import checked
+from flwr_fsl.flower.node.state_file import (
+    copy_arrays,
+    read_state,
+    remove_unused_arrays,
+    write_state,
+)
 from flwr_fsl.storage.files import make_folder, sync_folder, write_whole
 
 log = logging.getLogger("flwr.fsl")
 
-_HEADING = b"FSLc\x01"
 _OWNER_ONLY = 0o600
 _FOLDER_NAME_LENGTH = 16
 _RUNS_FOLDER = re.compile(rf"[0-9a-f]{{{_FOLDER_NAME_LENGTH}}}")
 _STATE_FILE = re.compile(r"round-(\d+)\.state")
 _NOTE = re.compile(r"empty-through-(\d+)")
-
-# An `Array` is stored as its dtype, shape, stype and data.
-_StoredArray: TypeAlias = tuple[str, tuple[int, ...], str, bytes]
-
-
-class _Saved(msgspec.Struct):
-    """The records of a state, by their kinds and names."""
-
-    arrays: dict[str, dict[str, _StoredArray]]
-    configs: dict[str, dict[str, Any]]
-    metrics: dict[str, dict[str, Any]]
-
-
-def dump_state(state: RecordDict) -> bytes:
-    arrays = {}
-    for name, record in state.array_records.items():
-        arrays[name] = {key: (a.dtype, a.shape, a.stype, a.data) for key, a in record.items()}
-    configs = {name: dict(record) for name, record in state.config_records.items()}
-    metrics = {name: dict(record) for name, record in state.metric_records.items()}
-    return _HEADING + checked.dump(_Saved(arrays, configs, metrics))
-
-
-def load_state(data: bytes) -> RecordDict:
-    if not data.startswith(_HEADING):
-        raise checked.ChecksumError("it is not of format 1")
-    saved = checked.load(data[len(_HEADING) :], _Saved)
-    state = RecordDict()
-    for name, arrays in saved.arrays.items():
-        state[name] = ArrayRecord({key: Array(*fields) for key, fields in arrays.items()})
-    for name, values in saved.configs.items():
-        state[name] = ConfigRecord(values)
-    for name, values in saved.metrics.items():
-        state[name] = MetricRecord(values)
-    return state
 
 
 class PrivateState:
@@ -87,10 +56,11 @@ class PrivateState:
                 self._note_empty(round)
                 return
             self._begin_files(round)
-        write_whole(self._path(round), dump_state(state), _OWNER_ONLY)
+        write_state(self._path(round), state)
         earlier = [saved for saved in _rounds_in(self.folder) if saved < round]
         for outdated in earlier[:-1]:
             self._path(outdated).unlink()
+        remove_unused_arrays(self.folder, map(self._path, _rounds_in(self.folder)))
 
     def resume(self, committed: int, trained: int) -> RecordDict | None:
         """The state to go on from, if there is one.
@@ -157,7 +127,7 @@ class PrivateState:
         # The note may be of this very round, if that is being trained again.
         earlier = min(noted, round - 1)
         if earlier:
-            write_whole(self._path(earlier), dump_state(RecordDict()), _OWNER_ONLY)
+            write_state(self._path(earlier), RecordDict())
         self._note(noted).unlink()
 
     def _note(self, round: int) -> Path:
@@ -173,6 +143,7 @@ class PrivateState:
         # Those rounds were committed once, so the run has been restored from an older copy.
         aside = self.folder / f"set-aside-{time.time_ns()}"
         aside.mkdir()
+        copy_arrays(self.folder, aside)
         for round in later:
             self._path(round).rename(aside / self._path(round).name)
         log.warning(
@@ -185,13 +156,6 @@ class PrivateState:
 
     def _path(self, round: int) -> Path:
         return _file_of(self.folder, round)
-
-
-def read_state(path: Path) -> RecordDict:
-    try:
-        return load_state(path.read_bytes())
-    except checked.ChecksumError as error:
-        raise InputError(f"{path} is unreadable ({error}). Restore it from a backup") from None
 
 
 def _check_has_round(trained: int, newest: int) -> None:

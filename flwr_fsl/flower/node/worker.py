@@ -18,8 +18,8 @@ from flwr_fsl.flower.node.app_state import AppState
 from flwr_fsl.flower.node.handler_messages import SELECTION_ROUND, HandlerMessages, example_count
 from flwr_fsl.flower.node.identity import Node, memory
 from flwr_fsl.flower.node.private_growth import add_new_rows
-from flwr_fsl.flower.node.private_state import dump_state, load_state
 from flwr_fsl.flower.node.read_check import RandomStates, arrays_in, check_reads
+from flwr_fsl.flower.node.state_file import dump_state, load_state
 from flwr_fsl.flower.records import records_of
 from flwr_fsl.protocol.batch import Rows
 from flwr_fsl.protocol.messages import Answer, Phase, ProblemKind, Read, Sizes, Task
