@@ -3,6 +3,7 @@
 from experiments.protections.protection import Protection
 
 NAMES = "tests/submodels/test_names.py::test_"
+WRAPPED = "tests/submodels/test_wrapped_models.py::test_"
 NUMBERS = "tests/submodels/test_privacy_numbers.py::test_"
 
 PROTECTIONS = [
@@ -12,6 +13,13 @@ PROTECTIONS = [
         "elif exposed:",
         "elif False:",
         NAMES + "a_private_array_under_another_name_is_refused_and_the_remedy_works",
+    ),
+    Protection(
+        "a resume does not share an array that is now private",
+        "submodels/describe.py",
+        "literal, _ = read(structure, matching)",
+        "literal, _ = _layout(arrays, tables, (), precision, known, structure, matching)",
+        WRAPPED + "a_run_that_shared_a_private_array_does_not_resume",
     ),
     Protection(
         "a private array is not shared under a number",
@@ -30,7 +38,7 @@ PROTECTIONS = [
     Protection(
         "a pattern with one wrapper does not miss an array with two",
         "submodels/names.py",
-        "shorter = _with_fewer_wrappers(known_name)",
+        "shorter = possible_names(known_name)",
         "shorter = [unwrapped(known_name)]",
         NAMES + "a_pattern_that_knows_only_some_wrappers_is_refused",
     ),

@@ -32,7 +32,7 @@ def checked_ids(layout: Layout, returned: Mapping[str, Any]) -> IdsByTable:
         by_name[name] = ids
         is_table = any(name in table.names for table in layout.tables)
         if layout.tables and not is_table:
-            _warn_of_no_table(name)
+            _warn_of_no_table(name, _advice_for(name, layout))
 
     by_table = {}
     for table in layout.tables:
@@ -119,13 +119,21 @@ def _as_ids(name: str, given: Any, rows: int) -> NDArray[np.int64]:
     return ids.astype(np.int64)
 
 
+def _advice_for(name: str, layout: Layout) -> str:
+    """What to do about an array that the rows function names, and that is no table."""
+    is_tied = any(name in array.names and len(array.names) > 1 for array in layout.dense)
+    if is_tied or name in layout.private:
+        return "It can be left out"
+    return "If it is a table, add it to FSL's tables"
+
+
 @cache
-def _warn_of_no_table(name: str) -> None:
+def _warn_of_no_table(name: str, advice: str) -> None:
     """The cache keeps this to one warning for each name."""
     log.warning(
-        "The rows function names %s, which is dense or private, so its ids have no effect. If it "
-        "is a table, add it to FSL's tables",
+        "The rows function names %s, which is dense or private, so its ids have no effect. %s",
         name,
+        advice,
     )
 
 

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,9 +12,9 @@ from numpy.typing import NDArray
 from flwr_fsl.errors import InputError
 from flwr_fsl.protocol.messages import MAX_ROWS, MAX_WIDTH
 from flwr_fsl.submodels import fraction_bits, named_settings, statistics
-from flwr_fsl.submodels.fraction_bits import FractionBits
+from flwr_fsl.submodels.fraction_bits import FractionBits, Matcher
 from flwr_fsl.submodels.layout import Arrays, Layout, Shared, largest_magnitude
-from flwr_fsl.submodels.names import ArrayNames, Shape, resolve
+from flwr_fsl.submodels.names import ArrayNames, Shape, matching, resolve
 
 if TYPE_CHECKING:
     import torch
@@ -29,6 +30,9 @@ class Structure:
     tables: dict[str, int | None] = field(default_factory=dict)  # each with its padding row
     ties: list[list[str]] = field(default_factory=list)  # the names of each tied weight
     shapes: dict[str, Shape | None] = field(default_factory=dict)  # for all of its state's names
+    frozen: list[str] = field(default_factory=list)  # the parameters that need no gradient
+    tied_tables: list[str] = field(default_factory=list)  # embeddings that a tie makes dense
+    scripted_tables: list[str] = field(default_factory=list)  # embeddings that TorchScript hides
 
 
 def inspect(model: "torch.nn.Module") -> Structure:
@@ -38,12 +42,22 @@ def inspect(model: "torch.nn.Module") -> Structure:
     if not isinstance(model, torch.nn.Module):
         raise InputError(f"model must be a torch.nn.Module, but it is a {type(model).__name__}.")
     tables = {}
+    scripted_tables = []
     for name, module in model.named_modules(remove_duplicate=False):
+        # If the model is itself an embedding, the module's name is empty.
+        weight = f"{name}.weight".lstrip(".")
         if isinstance(module, torch.nn.Embedding | torch.nn.EmbeddingBag):
-            # If the model is itself an embedding, the module's name is empty.
-            tables[f"{name}.weight".lstrip(".")] = module.padding_idx
+            tables[weight] = module.padding_idx
+        elif getattr(module, "original_name", None) in ("Embedding", "EmbeddingBag"):
+            scripted_tables.append(weight)
 
     state = model.state_dict(keep_vars=True)
+    lazy = [name for name, tensor in state.items() if torch.nn.parameter.is_lazy(tensor)]
+    if lazy:
+        raise InputError(
+            f"The model's {lazy} are lazy, and have no shape yet. Call the model once on a batch "
+            "before you give it to FSL."
+        )
     shapes: dict[str, Shape | None] = dict.fromkeys(state)
     names_by_place: dict[object, list[str]] = {}
     for name, tensor in state.items():
@@ -52,11 +66,16 @@ def inspect(model: "torch.nn.Module") -> Structure:
             names_by_place.setdefault(_place_in_memory(tensor), []).append(name)
     ties = [names for names in names_by_place.values() if len(names) > 1]
 
+    tied_tables = []
     for names in ties:
         # A table that is tied to an output layer has every row read and changed in every step.
         if not all(name in tables for name in names):
-            tables = {name: row for name, row in tables.items() if name not in names}
-    return Structure(tables, ties, shapes)
+            tied_tables += [name for name in names if name in tables]
+    tables = {name: row for name, row in tables.items() if name not in tied_tables}
+
+    parameters = model.named_parameters(remove_duplicate=False)
+    frozen = [name for name, parameter in parameters if not parameter.requires_grad]
+    return Structure(tables, ties, shapes, frozen, tied_tables, scripted_tables)
 
 
 def describe(
@@ -67,17 +86,26 @@ def describe(
     precision: FractionBits = fraction_bits.DEFAULT_BITS,
 ) -> Layout:
     """Sort the initial arrays into tables, dense arrays and private arrays, or refuse them."""
-    problems: list[str] = []
-    shapes = {name: array.shape for name, array in arrays.items()}
-    known = ArrayNames(shapes, structure.shapes, structure.ties)
+    return possible_layouts(arrays, structure, tables, private, precision, with_privacy=False)[0]
 
+
+def _layout(
+    arrays: Arrays,
+    tables: Sequence[str],
+    private: Sequence[str],
+    precision: FractionBits,
+    known: ArrayNames,
+    structure: Structure,
+    matcher: Matcher,
+) -> tuple[Layout, list[str]]:
+    """One reading of the settings, and its problems. `matcher` applies the patterns of bits."""
+    problems: list[str] = []
     padding_by_table = dict(structure.tables)
     for name in named_settings.find_tables(tables, known, problems):
         padding_by_table.setdefault(name, None)
     private_names = named_settings.find_private(private, known, problems)
     groups = _tied_groups(arrays, structure.ties)
     shared_groups = [names for names in groups if not private_names.issuperset(names)]
-    named_settings.check_fraction_bits(precision, known, shared_groups, problems)
 
     found_tables: list[Shared] = []
     dense: list[Shared] = []
@@ -85,7 +113,7 @@ def describe(
         array = arrays[names[0]]
         if not all(np.array_equal(array, arrays[name]) for name in names[1:]):
             problems.append(f"{names} are tied in the model, but their initial values differ.")
-        bits = fraction_bits.of(precision, names, floating=array.dtype.kind == "f")
+        bits = fraction_bits.of(precision, names, floating=array.dtype.kind == "f", matcher=matcher)
         padding = _padding_row(names, padding_by_table)
         shared = Shared(tuple(names), array.shape, array.dtype.name, bits, padding)
         if array.size and any(name in padding_by_table for name in names):
@@ -97,10 +125,9 @@ def describe(
             problems += _problems(shared.name, array, parts[-1].range, is_table=False)
 
     problems += _problems_of_size(found_tables, dense)
-    if problems:
-        raise InputError("The model cannot be trained as it is:\n- " + "\n- ".join(problems))
     in_order = tuple(name for name in arrays if name in private_names)
-    return Layout(tuple(found_tables), tuple(dense), private=in_order, order=tuple(arrays))
+    layout = Layout(tuple(found_tables), tuple(dense), private=in_order, order=tuple(arrays))
+    return layout, problems
 
 
 def possible_layouts(
@@ -114,17 +141,29 @@ def possible_layouts(
 ) -> list[Layout]:
     """The layout of a new run, followed by the others that a stored run of this model may have.
 
-    With privacy, padding rows and ties hold even where the arrays have other names than the
-    module's. A padding row would else get votes, and each copy of a tied weight its own noise.
-    Without privacy neither does harm, and following the names would change the trained model.
+    The module's tables and ties hold under the arrays' names wherever those are certain. With
+    privacy, padding rows and ties follow likely names too. A padding row would else get votes, and
+    each copy of a tied weight its own noise. A stored run may have taken all names literally, but
+    every layout has the same private arrays, so that no resume shares one.
     """
-    as_named = describe(arrays, structure, tables, private, precision)
-    layouts = [as_named, without_excess(as_named)]
+    shapes = {name: array.shape for name, array in arrays.items()}
+    known = ArrayNames(shapes, structure.shapes, structure.ties)
+    read = partial(_layout, arrays, tables, private, precision, known)
+
+    matched = _under_certain_names(structure, known)
     if with_privacy:
-        renamed = _under_array_names(structure, arrays, tables)
-        if renamed != structure:
-            layouts.insert(0, describe(arrays, renamed, tables, private, precision))
-    return layouts
+        matched = _under_likely_names(matched, known, tables)
+    layout, problems = read(matched, known.matching)
+    _check_names(layout, structure, precision, known, problems)
+    if problems:
+        raise InputError("The model cannot be trained as it is:\n- " + "\n- ".join(problems))
+
+    literal, _ = read(structure, matching)
+    layouts = [layout, literal, without_excess(literal)]
+    if with_privacy:
+        with_padding, _ = read(_under_likely_names(structure, known, tables), matching)
+        layouts.append(with_padding)
+    return list(dict.fromkeys(layouts))
 
 
 def without_excess(layout: Layout) -> Layout:
@@ -133,17 +172,40 @@ def without_excess(layout: Layout) -> Layout:
     return Layout(layout.tables, dense, layout.private, layout.order)
 
 
-def _under_array_names(structure: Structure, arrays: Arrays, tables: Sequence[str]) -> Structure:
+def _check_names(
+    layout: Layout,
+    structure: Structure,
+    precision: FractionBits,
+    known: ArrayNames,
+    problems: list[str],
+) -> None:
+    """Note the module's tables and the patterns of bits that may have missed their arrays."""
+    table_names = [name for table in layout.tables for name in table.names]
+    placed = {*table_names, *layout.private}
+    named_settings.check_tables_are_placed(structure.tables, placed, known, problems)
+    shared = [list(array.names) for array in without_excess(layout).shared]
+    named_settings.check_fraction_bits(precision, known, shared, problems)
+
+
+def _under_certain_names(structure: Structure, known: ArrayNames) -> Structure:
+    """The structure with its tables and ties under the arrays' names, where those are certain."""
+    tables = {known.certain.get(name, name): row for name, row in structure.tables.items()}
+    ties = [[known.certain.get(name, name) for name in tied] for tied in structure.ties]
+    return replace(structure, tables=tables, ties=ties)
+
+
+def _under_likely_names(
+    structure: Structure, known: ArrayNames, tables: Sequence[str]
+) -> Structure:
     """The structure with its ties, and the padding rows of `tables`, under the arrays' names."""
-    shapes = {name: array.shape for name, array in arrays.items()}
-    renamed = ArrayNames(shapes, structure.shapes, structure.ties).renamed
+    renamed = known.renamed
     ties = []
     for tied in structure.ties:
         array_names = [renamed.get(name, name) for name in tied]
         ties.append(list(dict.fromkeys(array_names)))
 
     # A renamed embedding is a table only if the user lists it, or a name that is tied to it.
-    listed = {resolve(table, arrays) for table in tables}
+    listed = {resolve(table, known.in_arrays) for table in tables}
     for tied in ties:
         if listed.intersection(tied):
             listed.update(tied)
@@ -152,7 +214,7 @@ def _under_array_names(structure: Structure, arrays: Arrays, tables: Sequence[st
         array_name = renamed.get(model_name, model_name)
         if padding is not None and array_name in listed:
             padding_by_table[array_name] = padding
-    return Structure(padding_by_table, ties, structure.shapes)
+    return replace(structure, tables=padding_by_table, ties=ties)
 
 
 def _place_in_memory(tensor: "torch.Tensor") -> object:
@@ -198,8 +260,10 @@ def _problems(name: str, array: NDArray[Any], limit: float, *, is_table: bool) -
         return [f"{name} has type {array.dtype}. Use real numbers, or mark it private."]
     problems = []
     largest = largest_magnitude(array)
-    if not math.isfinite(largest):
-        problems.append(f"{name} holds NaN or infinity. Mend it, or mark it private.")
+    if math.isnan(largest):
+        problems.append(f"{name} holds NaN. Give it numbers, or leave it out of the arrays.")
+    elif math.isinf(largest):
+        problems.append(f"{name} holds infinity. Mend it, or mark it private.")
     elif largest > limit:
         problems.append(
             f"{name} reaches {largest:g}, beyond the range ±{limit:g}. Lower its fraction_bits, "

@@ -1,12 +1,14 @@
 """The precision of each array, from one number or from numbers by name."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import TypeAlias
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.submodels.names import matching
 
 FractionBits: TypeAlias = int | Mapping[str, int]
+# It gives those of some arrays' names that a pattern stands for.
+Matcher: TypeAlias = Callable[[str, Collection[str]], set[str]]
 
 DEFAULT_BITS = 22
 MOST = 28
@@ -29,13 +31,15 @@ def by_pattern(given: FractionBits) -> Mapping[str, int]:
     return given if isinstance(given, Mapping) else {"*": given}
 
 
-def deciding_pattern(given: FractionBits, names: Collection[str], floating: bool) -> str | None:
+def deciding_pattern(
+    given: FractionBits, names: Collection[str], floating: bool, matcher: Matcher = matching
+) -> str | None:
     """The longest pattern that fits an array with these names, if any does.
 
     "*" stands for all other arrays of floating-point numbers, as a single number does.
     """
     patterns = by_pattern(given)
-    fitting = [pattern for pattern in patterns if pattern != "*" and matching(pattern, names)]
+    fitting = [pattern for pattern in patterns if pattern != "*" and matcher(pattern, names)]
     if fitting:
         return max(fitting, key=len)
     if floating and "*" in patterns:
@@ -43,9 +47,11 @@ def deciding_pattern(given: FractionBits, names: Collection[str], floating: bool
     return None
 
 
-def of(given: FractionBits, names: Collection[str], floating: bool) -> int:
+def of(
+    given: FractionBits, names: Collection[str], floating: bool, matcher: Matcher = matching
+) -> int:
     """The bits of an array with these names."""
-    pattern = deciding_pattern(given, names, floating)
+    pattern = deciding_pattern(given, names, floating, matcher)
     if pattern is not None:
         return int(by_pattern(given)[pattern])
     return DEFAULT_BITS if floating else _INTEGER_BITS

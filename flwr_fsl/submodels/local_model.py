@@ -92,7 +92,13 @@ class LocalModel:
         for name, array in trained.items():
             if name not in self._layout.order:
                 raise _rejected(_unknown_array(name, self._layout))
-            if array.dtype.kind == "f" and not np.isfinite(array).all():
+            if array.dtype.kind != "f":
+                continue
+            if name in self._layout.private:
+                # It may be an attention mask. But a NaN, once kept, would spoil every later round.
+                if np.isnan(array).any():
+                    raise _rejected(f"its update of {name} has NaN")
+            elif not np.isfinite(array).all():
                 raise _rejected(f"its update of {name} has NaN or infinity")
         for shared in self._layout.shared:
             # A statistic's excess is shared too, but the handler never sees it.
@@ -126,12 +132,23 @@ class LocalModel:
             return np.delete(trained[table], ids, axis=0)
 
         if not _is_decay(np.delete(after, ids, axis=0), mirrored):
-            raise _mistake(
-                f"its handler changed rows of {table} that its rows function did not declare. "
-                "Declare every row that training touches, negatives included, and keep "
-                "momentum from earlier rounds off the table"
-            )
+            changed_all = np.count_nonzero(changed_rows) == len(after) - len(ids)
+            raise _mistake(_undeclared_change(table, changed_all=changed_all))
         self.decayed = True
+
+
+def _undeclared_change(table: str, *, changed_all: bool) -> str:
+    text = (
+        f"its handler changed rows of {table} that its rows function did not declare. Declare "
+        "every row that training touches, negatives included, and keep momentum from earlier "
+        "rounds off the table"
+    )
+    if not changed_all:
+        return text
+    return (
+        f"{text}. Every undeclared row changed, as under DP-SGD's noise or a softmax over all "
+        "rows. For noise, use FSL's privacy instead. Or leave the table out of the rows function"
+    )
 
 
 def _unknown_array(name: str, layout: Layout) -> str:

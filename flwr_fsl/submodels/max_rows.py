@@ -66,8 +66,8 @@ def _by_table(layout: Layout, max_rows: Mapping[str, int]) -> dict[str, int]:
     first_names = {name: table.name for table in layout.tables for name in table.names}
     keys: dict[str, str] = {}
     for key, number in max_rows.items():
-        found = resolve(key, first_names)
-        if found is None:
+        found = resolve(key, layout.order)
+        if found is None or found not in first_names:
             raise InputError(_no_table(key, layout, list(first_names)))
         earlier_key = keys.setdefault(first_names[found], key)
         if max_rows[earlier_key] != number:

@@ -4,11 +4,12 @@ Each function adds to `problems` a sentence for every name that would miss an ar
 """
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 from flwr_fsl.submodels import fraction_bits
 from flwr_fsl.submodels.fraction_bits import FractionBits
 from flwr_fsl.submodels.names import ArrayNames, matching, resolve, unknown
+from flwr_fsl.submodels.wrappers import possible_names, unwrapped
 
 log = logging.getLogger("flwr.fsl")
 
@@ -25,6 +26,24 @@ def find_tables(tables: Iterable[str], known: ArrayNames, problems: list[str]) -
     return found
 
 
+def check_tables_are_placed(
+    embeddings: Iterable[str], placed: Collection[str], known: ArrayNames, problems: list[str]
+) -> None:
+    """Refuse to guess which wrapped array one of the module's tables is.
+
+    `placed` has the arrays that are known to be tables or private.
+    """
+    for name in embeddings:
+        guessed = known.guessed.get(name, [])
+        candidates = [array for array in guessed if unwrapped(array) == unwrapped(name)]
+        if candidates and not any(array in placed for array in candidates):
+            problems.append(
+                f"The model's table {name!r} is not among the arrays. They have {candidates}, "
+                "but another shape or a similar name leaves that in doubt. List the right one in "
+                "tables, or leave out model= for it to stay dense."
+            )
+
+
 def find_private(private: Iterable[str], known: ArrayNames, problems: list[str]) -> set[str]:
     """The names of the arrays that stay on the clients.
 
@@ -34,14 +53,18 @@ def find_private(private: Iterable[str], known: ArrayNames, problems: list[str])
     patterns = list(private)
     found: set[str] = set()
     for pattern in patterns:
-        found |= matching(pattern, known.in_arrays)
+        found |= known.meant_by(pattern)
 
     unexplained = [name for name in known.unexplained if name not in found]
     for pattern in patterns:
-        left_out = sorted(matching(pattern, known.left_out))
+        # The module may be wrapped where the pattern is not.
+        left_out = sorted(
+            name for name in known.left_out if matching(pattern, possible_names(name))
+        )
+        means_part_of_model = bool(left_out or matching(pattern, known.in_model))
         missed = known.missed_by(pattern)
         exposed = {name: alias for name, alias in missed.items() if name not in found}
-        if not matching(pattern, [*known.in_arrays, *known.in_model]):
+        if not (known.meant_by(pattern) or means_part_of_model):
             problems.append(f"The private parameter {_not_in_arrays(pattern, known)}.")
         elif exposed:
             problems.append(
@@ -70,7 +93,7 @@ def check_fraction_bits(
     if not isinstance(given, Mapping):
         return
     for pattern, bits in given.items():
-        if not matching(pattern, known.in_arrays):
+        if not known.meant_by(pattern):
             problems.append(f"In fraction_bits, {_not_in_arrays(pattern, known)}.")
             continue
         missed = _left_with_other_bits(pattern, given, known, shared)
@@ -81,7 +104,7 @@ def check_fraction_bits(
                 "that it had."
             )
         elif pattern != "*":
-            _warn_if_overruled(pattern, given, shared)
+            _warn_if_overruled(pattern, given, known, shared)
 
 
 def _left_with_other_bits(
@@ -97,21 +120,28 @@ def _left_with_other_bits(
             continue
         all_names = [*names, *known.aliases_of(names)]
         would_decide = fraction_bits.deciding_pattern(given, all_names, floating=True) == pattern
-        if would_decide and fraction_bits.of(given, names, floating=True) != given[pattern]:
+        bits = fraction_bits.of(given, names, floating=True, matcher=known.matching)
+        if would_decide and bits != given[pattern]:
             left[missed_names[0]] = missed[missed_names[0]]
     return left
 
 
-def _warn_if_overruled(pattern: str, given: Mapping[str, int], shared: list[list[str]]) -> None:
+def _warn_if_overruled(
+    pattern: str, given: Mapping[str, int], known: ArrayNames, shared: list[list[str]]
+) -> None:
     """Say so if longer patterns give other bits to every shared array that this one fits."""
-    fitting = [names for names in shared if matching(pattern, names)]
-    bits = [fraction_bits.of(given, names, floating=True) for names in fitting]
+    fitting = [names for names in shared if known.matching(pattern, names)]
+    bits = [
+        fraction_bits.of(given, names, floating=True, matcher=known.matching) for names in fitting
+    ]
     if fitting and given[pattern] not in bits:
         log.warning(
             "In fraction_bits, %r has no effect, because %r fits %s too and the longest pattern "
             "decides",
             pattern,
-            fraction_bits.deciding_pattern(given, fitting[0], floating=True),
+            fraction_bits.deciding_pattern(
+                given, fitting[0], floating=True, matcher=known.matching
+            ),
             fitting[0][0],
         )
 

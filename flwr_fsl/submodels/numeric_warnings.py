@@ -11,6 +11,7 @@ from flwr_fsl.protocol.roles.client import DECAY_NOTE
 from flwr_fsl.protocol.roles.owner import Owner
 from flwr_fsl.protocol.store import Entry, Rounding
 from flwr_fsl.submodels import statistics
+from flwr_fsl.submodels.dust import is_dust
 from flwr_fsl.submodels.layout import Arrays, Layout, Shared, largest_magnitude
 
 log = logging.getLogger("flwr.fsl")
@@ -26,7 +27,7 @@ class NumericWarnings:
 
     def __init__(self, layout: Layout, initial: Arrays) -> None:
         self._layout = layout
-        self._reported_as_coarse: set[int] = set()
+        self._reported_as_coarse: set[Shared] = set()
         self._told_of_decay = False
         self._largest_weights = {}
         for array in layout.shared:
@@ -41,12 +42,14 @@ class NumericWarnings:
         _report_out_of_range(self._layout, entry.clipped, f"Round {round} clipped", "increments")
         _report_out_of_range(self._layout, entry.clamped, f"Round {round} clamped", "weights")
 
+        coarse = {self._layout.shared[index]: rounding for index, rounding in entry.coarse.items()}
         newly_coarse = {}
-        for index, rounding in entry.coarse.items():
-            array = self._layout.shared[index]
-            if index not in self._reported_as_coarse and _needs_precision(array):
+        for array, rounding in coarse.items():
+            if array in self._reported_as_coarse or not _needs_precision(array):
+                continue
+            if not is_dust(array, coarse, self._layout, clients=len(entry.clients)):
                 newly_coarse[array] = rounding
-        self._reported_as_coarse.update(entry.coarse)
+        self._reported_as_coarse.update(newly_coarse)
         if newly_coarse:
             self._report_coarse(round, newly_coarse)
 

@@ -49,11 +49,8 @@ def largest_shared_step(arrays, name, **options):
 
 
 RENAMINGS = {
-    "DataParallel": lambda model: arrays_in(nn.DataParallel(model)),
-    "compile": lambda model: arrays_in(wrapped("_orig_mod", model)),
-    "both": lambda model: arrays_in(wrapped("_orig_mod", nn.DataParallel(model))),
-    "a submodule": lambda model: arrays_in(
-        nn.ModuleDict({"user": nn.DataParallel(model["user"]), "item": model["item"]})
+    "a wrapper and another shape": lambda model: arrays_in(
+        nn.DataParallel(nn.ModuleDict({"user": nn.Embedding(5, 2), "item": model["item"]}))
     ),
     "an unknown wrapper": lambda model: arrays_in(wrapped("net", model)),
     "numbers": lambda model: dict(zip("01", arrays_in(model).values(), strict=True)),
@@ -64,18 +61,26 @@ RENAMINGS = {
 def test_a_private_array_under_another_name_is_refused_and_the_remedy_works(renaming):
     model = make_model()
     arrays = RENAMINGS[renaming](model)
-    name = next(iter(arrays))
+    name, table, *_ = arrays
     text = refusal(arrays, model=model, private=["user.weight"])
     assert "['user.weight']" in text and f"Add {[name]} to private" in text
-    assert largest_shared_step(arrays, name, model=model, private=["user.weight", name]) == 0
+    options = {"model": model, "tables": [name, table]}
+    assert largest_shared_step(arrays, name, private=["user.weight", name], **options) == 0
     # The control: an array that is not private shows each client's step.
-    assert largest_shared_step(arrays, name, model=model) > 0.2
+    assert largest_shared_step(arrays, name, **options) > 0.2
 
 
-def test_a_wrapper_on_the_model_alone_is_refused_too():
+def test_an_unknown_wrapper_on_the_model_alone_is_refused_too():
     model = make_model()
-    text = refusal(arrays_in(model), model=nn.DataParallel(model), private=["module.user"])
-    assert "['module.user.weight']" in text and "Add ['user.weight']" in text
+    text = refusal(arrays_in(model), model=wrapped("net", model), private=["net.user"])
+    assert "['net.user.weight']" in text and "Add ['user.weight']" in text
+
+
+def in_doubt(part, module):
+    """A wrapper holds nothing but its module, so this may be a model's attribute of that name."""
+    parent = wrapped(part, module)
+    parent.register_buffer("steps", torch.zeros(()))
+    return parent
 
 
 def towers(wrap):
@@ -86,13 +91,16 @@ def towers(wrap):
 
 @pytest.mark.parametrize("model", [None, towers(lambda tower: tower)], ids=["no model", "model"])
 def test_a_pattern_that_fits_only_some_of_its_arrays_is_refused(model):
-    arrays = arrays_in(towers(nn.DataParallel))
+    layout = describe(arrays_in(towers(nn.DataParallel)), Structure(), private=["?.0"])
+    assert layout.private == ("a.0.weight", "b.module.0.weight")
+
+    arrays = arrays_in(towers(lambda tower: in_doubt("module", tower)))
     assert "Add ['b.module.0.weight']" in refusal(arrays, model=model, private=["?.0"])
     text = refusal(arrays, model=model, fraction_bits={"?.0": 18})
     assert "['b.0.weight']" in text and "Add {'b.module.0.weight': 18}" in text
     structure = inspect(model) if model else Structure()
     layout = describe(arrays, structure, precision={"?.0": 18, "b.module.0.weight": 18})
-    assert [array.fraction_bits for array in layout.dense] == [18, 18, 22, 22]
+    assert [array.fraction_bits for array in layout.dense] == [18, 22, 18, 22, 22]
 
 
 def test_a_private_array_is_not_shared_under_a_name_that_is_tied_to_it():
@@ -124,7 +132,10 @@ def test_a_left_out_array_is_not_taken_for_one_whose_name_ends_alike(prefix):
     model = nn.ModuleDict({"fc": nn.Linear(8, 3)})
     model.bias = nn.Parameter(torch.zeros(3))
     arrays = {prefix + name: array for name, array in arrays_in(model).items()}
-    assert f"Add {[prefix + 'bias']}" in refusal(arrays, model=model, private=["bias"])
+    if prefix == "module.":
+        assert describe(arrays, inspect(model), private=["bias"]).private == ("module.bias",)
+    else:
+        assert "Add ['net.bias']" in refusal(arrays, model=model, private=["bias"])
     del arrays[prefix + "bias"]
     layout = describe(arrays, inspect(model), private=["bias"])
     assert [array.name for array in layout.shared] == list(arrays)
@@ -151,7 +162,7 @@ def test_a_private_array_under_another_name_and_shape_is_refused(shapes):
 @pytest.mark.parametrize("with_model", [False, True])
 def test_a_pattern_that_knows_only_some_wrappers_is_refused(with_model):
     compiled = make_model()
-    compiled["user"] = wrapped("_orig_mod", compiled["user"])
+    compiled["user"] = in_doubt("_orig_mod", compiled["user"])
     model = nn.DataParallel(nn.ModuleDict({"a": make_model(), "b": compiled}))
     arrays = arrays_in(model)
     options = {"model": model} if with_model else {}
@@ -180,7 +191,8 @@ def test_a_pattern_for_all_below_a_wrapper_means_no_array_beside_it():
 )
 def test_the_other_settings_give_both_names(options):
     model = make_model()
-    text = refusal(arrays_in(nn.DataParallel(model)), model=model, **options)
+    arrays = arrays_in(in_doubt("module", model))
+    text = refusal(arrays, **options)
     assert "'item'" in text and "'module.item.weight'" in text
 
 

@@ -118,12 +118,13 @@ def test_a_model_with_everything_matches_fedavg_and_keeps_its_types(model, optio
 def test_weight_decay_on_a_full_table_applies_to_the_declared_rows(model, warnings):
     before = model.words.weight.detach().numpy().copy()
     plain = start(model, trainer(), FSLMod(rows))["words.weight"].numpy()
-    assert not warnings
+    assert all("labels.weight" in line for line in warnings) and "tied" in warnings[0]
+    warnings.clear()
     decayed = start(model, trainer(weight_decay=0.1), FSLMod(rows))["words.weight"].numpy()
     touched = np.abs(plain - before).max(axis=1) > 1e-6
     assert 0 < touched.sum() < len(touched) - 1
     assert np.array_equal((decayed != plain).any(axis=1), touched)
-    assert ["weight decay" in line for line in warnings] == [True]
+    assert ["weight decay" in line for line in warnings] == [False, True]
 
 
 @pytest.mark.parametrize("dtype", [np.float16, np.float64, np.int64, np.int16])

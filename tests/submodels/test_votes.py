@@ -90,9 +90,9 @@ def test_a_padding_row_gets_no_vote_under_another_name(prefix, table, votes):
     assert np.array_equal(trained[prefix + "item.weight"], trained[prefix + "again.weight"])
 
 
-def test_without_privacy_other_names_leave_the_layout_as_it_is():
+def test_without_privacy_guessed_names_leave_the_layout_as_it_is():
     model = tied_model()
-    arguments = (arrays_of(prefixed(model)), inspect(model), ["module.item"], [], 22)
+    arguments = (arrays_of(prefixed(model, "net.")), inspect(model), ["net.item"], [], 22)
     layout = possible_layouts(*arguments, with_privacy=False)[0]
     assert layout == describe(*arguments)
     assert layout.tables[0].padding is None and len(layout.shared) == 2

@@ -57,12 +57,15 @@ class GreetingRules:
     other_type:
         Given a node, it names another type to try. It is called at most once, when an app turns
         out to have no handler for `message_type`.
+    no_table_advice:
+        What the user is told if a client has a rows function, but the run has no table.
     """
 
     lazy: bool
     admits: Callable[[int | None], bool]
     message_type: str
     other_type: Callable[[int], str | None]
+    no_table_advice: str
     foresees: bool = False
 
 
@@ -108,6 +111,7 @@ class NodeDirectory:
         self.message_type = rules.message_type
         self._admits = rules.admits
         self._foresees = rules.foresees
+        self._no_table_advice = rules.no_table_advice
         self._other_type: Callable[[int], str | None] | None = rules.other_type
 
         # Each node proves, against this key, that it holds the key that its greeting names.
@@ -382,7 +386,8 @@ class NodeDirectory:
         self._warned_of_no_table = True
         log.warning(
             "FSLMod has a rows function, but the strategy knows no table, so every client "
-            "sends the whole model. Give FSL model=<the torch module>, or tables=[<names>]"
+            "sends the whole model. %s",
+            self._no_table_advice,
         )
 
     def _check_key(self, greeting: Greeting, node: int, federation: Federation) -> None:

@@ -26,6 +26,7 @@ from flwr_fsl.flower.server.run import Run
 from flwr_fsl.progress import Progress
 from flwr_fsl.storage.files import exclusive
 from flwr_fsl.storage.journal import RoundJournal
+from flwr_fsl.submodels import needless_traffic
 from flwr_fsl.submodels.describe import possible_layouts
 from flwr_fsl.submodels.layout import Layout
 
@@ -41,8 +42,9 @@ def open_run(
     overrides: Overrides,
 ) -> Iterator[Run]:
     """Give a `Run` that is ready to begin. Its folder is locked until the block ends."""
+    arrays = view_record(initial)
     layouts = possible_layouts(
-        view_record(initial),
+        arrays,
         options.structure,
         options.tables,
         options.private,
@@ -53,6 +55,7 @@ def open_run(
     run_class = DPRun if options.parameters.privacy else Run
     run_class.check(options, layout)
     logs.arrays(layout)
+    needless_traffic.report(options.structure, arrays, layout)
 
     with ExitStack() as stack:
         if options.folder:
@@ -99,6 +102,7 @@ def _greeting_rules(
         admits=hooks.admits,
         message_type=message_type,
         other_type=partial(overrides.message_type, message_type, grid),
+        no_table_advice=needless_traffic.no_table_advice(options.structure),
     )
 
 
