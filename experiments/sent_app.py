@@ -29,8 +29,9 @@ MARKING_APP = f"""
 import os
 from pathlib import Path
 
-from flwr_fsl.experiment.client_app import app
+from flwr_fsl.experiment import client_app
 
+app = client_app.app
 Path(os.environ["HOME"], os.environ["{PARTY_VARIABLE}"] + ".mark").touch()
 """
 # The SuperLink logs this whenever a node asks for a bundle.

@@ -85,4 +85,11 @@ PROTECTIONS = [
         "pass",
         PINS + "clients_refuse_a_coordinator_whose_file_has_no_pin",
     ),
+    Protection(
+        "false orders: a grown array is read whatever a client holds",
+        "flower/node/private_growth.py",
+        "if name not in private or name not in initial:",
+        "if initial[name].shape[0] <= private[name].shape[0]:",
+        CALLS + "a_malformed_grown_array_fails_however_many_rows_a_client_has",
+    ),
 ]

@@ -15,7 +15,9 @@ from flwr.app import ConfigRecord, Context, Message
 from msgspec.structs import asdict, replace
 
 from flwr_fsl.errors import InputError
+from flwr_fsl.experiment.config import id_file
 from flwr_fsl.experiment.config.settings import Data, Model, Settings, Train
+from flwr_fsl.experiment.partition_data import ORDER_KEY
 from flwr_fsl.flower import calls
 from flwr_fsl.flower.calls import APP_RECORDS, CONFIG_RECORD
 from flwr_fsl.flower.node.identity import DATA, STORE
@@ -84,6 +86,8 @@ def _replace_settings(config: ConfigRecord, context: Context, policy: Policy) ->
         if DATA in context.node_config:
             settings = _for_own_file(settings, sent)
         _check_alike(settings, sent)
+        if DATA not in context.node_config:
+            _check_order_of_ids(settings, config)
     config["settings"] = msgspec.json.encode(settings).decode()
     # The state has user vectors for each strategy that is named here.
     config["strategy"] = "fsl"
@@ -136,6 +140,16 @@ def _check_alike(own: Settings, sent: Settings) -> None:
         raise InputError(
             f"This client's settings differ from the run's, which has {listed}. Its operator can "
             "add those to `flwr-fsl client`, or let runs set any but data.* with --open."
+        )
+
+
+def _check_order_of_ids(own: Settings, config: ConfigRecord) -> None:
+    """A run that has grown keeps its ids' numbers in a file, whose place is the operator's too."""
+    if config.get(ORDER_KEY, "") != id_file.order_digest(own):
+        raise InputError(
+            "This client would give users and items other numbers than the run has. Its operator "
+            f"can copy the run's {id_file.IDS} into a folder, and add resume=true "
+            "output_dir=<that folder> to `flwr-fsl client`."
         )
 
 

@@ -128,6 +128,17 @@ def test_a_run_with_other_settings_stops_and_names_them(site, change):
     train(site, operators_gate(site, change), change, run="mended")
 
 
+def test_a_grown_run_needs_its_order_of_ids_from_the_operator(site):
+    train(site, operators_gate(site))
+    for name in ("operators.csv", "coordinators.csv"):
+        (site.path / name).write_text(RATINGS.replace("item\n", "item\nu0,a-new-item\n"))
+    growing = ["resume=true", "grow=true", "rounds=2"]
+    with pytest.raises(FSLError, match="add resume=true output_dir="):
+        train(site, operators_gate(site), *growing)
+    gate = operators_gate(site, "resume=true", f"output_dir={site.path / 'run'}")
+    assert len(train(site, gate, *growing)) == 10
+
+
 @pytest.mark.parametrize("key", ["data", "data.path", "output_dir", "faults", "train.nothing"])
 def test_no_key_that_names_a_file_can_be_opened(key):
     with pytest.raises(InputError, match=f"--open {key} is not possible"):

@@ -1,12 +1,16 @@
 """What a coordinator gains by lying in its calls to clients that run honest code."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
+from flwr.app import Array, ArrayRecord, RecordDict
 from msgspec.structs import replace
 
 from flwr_fsl import FSL, Privacy
 from flwr_fsl.flower import calls
-from tests.apps import TappedGrid, arrays_of, client_app, initial, partition, reply
+from flwr_fsl.flower.node.private_growth import add_new_rows
+from tests.apps import TappedGrid, arrays_of, client_app, initial, partition, record, reply
 
 pytestmark = pytest.mark.usefixtures("no_pauses")
 
@@ -61,3 +65,12 @@ def test_which_private_arrays_a_client_holds_does_not_show_that_its_handler_fail
     strategy.start(grid, initial(**private), num_rounds=1)
     held = [set(context.state[calls.PRIVATE_RECORD]) for context in grid.contexts.values()]
     assert held == [{"user"}] * 4
+
+
+@pytest.mark.parametrize("users", [2, 8])
+def test_a_malformed_grown_array_fails_however_many_rows_a_client_has(users):
+    malformed = Array(dtype="float32", shape=(5, 1), stype="nothing", data=b"")
+    content = RecordDict({calls.PRIVATE_RECORD: ArrayRecord({"user": malformed})})
+    held = record(user=np.zeros((users, 1), np.float32))
+    with pytest.raises(TypeError):
+        add_new_rows(held, SimpleNamespace(content=content), grown=["user"])
