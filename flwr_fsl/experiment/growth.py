@@ -12,11 +12,16 @@ from flwr_fsl.experiment.config.id_file import IdFile, stored_ids
 from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.experiment.results.log_stream import Say
 from flwr_fsl.experiment.results.outputs import ITEM_IDS, SUMMARY, Outputs
+from flwr_fsl.federation.run_folder import RunFolder
 from flwr_fsl.recsys.dataset import Dataset
 from flwr_fsl.recsys.renumbering import after_known
 
 # No other kind of data can change under the same settings.
 _FROM_FILES = ("file", "catalogue")
+_RESUME_FIRST = (
+    "Resume it once with the earlier file as data.path, and with the rounds that it has done. "
+    "Then grow it."
+)
 
 
 def keep_ids(settings: Settings, outputs: Outputs, say: Say) -> None:
@@ -32,6 +37,7 @@ def keep_ids(settings: Settings, outputs: Outputs, say: Say) -> None:
         return
     dataset = dataset_as_read(settings)
     if not known and settings.grow and has_begun:
+        _check_journal(outputs, dataset)
         known = _unrecorded_ids(settings, outputs)
     if not known:
         _ids_of(dataset).write(settings)
@@ -58,6 +64,14 @@ def _ids_of(dataset: Dataset) -> IdFile:
     return IdFile(reordered=False, users=list(dataset.user_ids), items=list(dataset.item_ids))
 
 
+def _check_journal(outputs: Outputs, dataset: Dataset) -> None:
+    """An earlier release's stores can rebuild a journal only at the size that they have."""
+    summary = outputs.summary()
+    is_lost = "fsl" in summary and not RunFolder(outputs.path / "fsl").journal.exists()
+    if is_lost and summary.get("digest") != dataset.digest():
+        raise InputError(f"The run in {outputs.path} has lost its journal. {_RESUME_FIRST}")
+
+
 def _unrecorded_ids(settings: Settings, outputs: Outputs) -> IdFile:
     """The ids of a run that has no `IdFile`, as earlier releases left it. Its data has them."""
     digest = outputs.summary().get("digest")
@@ -72,8 +86,7 @@ def _unrecorded_ids(settings: Settings, outputs: Outputs) -> IdFile:
         return IdFile(reordered=False, users=[], items=items)
     raise InputError(
         f"The run in {outputs.path} has no record of its users, and its data file has changed in "
-        "more than lines at its end. Resume it once with the earlier file as data.path and with "
-        "its present rounds, which makes that record. Then grow it."
+        f"more than lines at its end. {_RESUME_FIRST}"
     )
 
 

@@ -98,10 +98,10 @@ class ShareStore:
             return state.extent
 
     def set_extent(self, owner: str, extent: Extent) -> None:
-        # The edit converts a file of format 1, which cannot have an extent.
-        with self._transaction(owner) as (connection, state), self._edit(connection, state):
+        with self._transaction(owner) as (connection, state):
             state.owner = owner
             state.extent = extent
+            _save_state(connection, state)
 
     def verify(self, head: Commit | None, setup: Setup | None = None) -> Status:
         """Check every record, and change nothing.

@@ -189,6 +189,20 @@ def test_a_run_of_each_release_grows(release):
         assert main([*other_command, "run"]) == 0
 
 
+def test_an_earlier_releases_stores_need_their_old_size_to_rebuild_a_journal(capsys):
+    old = copy_of_release("1")
+    Path("run/fsl/journal.sqlite").unlink()
+    write([*old, *NEW_PAIRS], heading="user,item", name="new.csv")
+    command = ["run", *SETTINGS, "rounds=2", "output_dir=run", "resume=true"]
+    grow = [*command, "data.path=new.csv", "grow=true"]
+    assert main(grow) == 2
+    assert "lost its journal. Resume it once with the earlier file" in capsys.readouterr().err
+    assert main(command) == 0
+    # The stores have now recorded their size.
+    Path("run/fsl/journal.sqlite").unlink()
+    assert main(grow) == 0
+
+
 def test_an_earlier_releases_run_needs_its_old_file_once_if_the_new_is_in_another_order(capsys):
     old = copy_of_release("3")
     shutil.copytree("run", "other")

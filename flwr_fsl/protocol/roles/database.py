@@ -140,6 +140,7 @@ class Database:
                 extend(context, order, self._shares, self.state.attempts)
             case Check(scan):
                 if scan and self.store.status().whole:
+                    self._shares.record_size(context.setup)
                     self._shares.scan(context.setup)
             case Recall():
                 self._shares.recall(context)

@@ -86,6 +86,13 @@ class StoredShares:
         extent = self.store.extent()
         self._change_extent(setup, extent, extent.committed(setup))
 
+    def record_size(self, setup: Setup) -> None:
+        """A store of an earlier release must learn its size, to tell it after a lost journal."""
+        extent = self.store.extent()
+        if extent.held is None:
+            first_stage = Stage(growth=None, rows=setup.first_rows)
+            self.store.set_extent(self.owner(setup), replace(extent, held=first_stage))
+
     def for_store(self, batch: Batch, versions: Rows, planes: list[Symbols]) -> list[Shares]:
         """A batch's share as a store takes it: one item for each segment that has rows."""
         extent = self.store.extent()
