@@ -148,7 +148,7 @@ def run_schedule(seed: int) -> tuple[str, dict]:
     """Returns "right", "stopped" or what is wrong, and the events."""
     rng = random.Random(seed)
     numbers = np.random.default_rng(seed)
-    parameters = draw_parameters(rng)
+    parameters = draw_parameters(rng, seed)
     faults = draw_faults(rng, parameters)
     story = Story.draw(rng, numbers)
     segments = tuple(Segment(rows, story.width) for rows in story.sizes[0])

@@ -1,5 +1,7 @@
 """What a dishonest coordinator cannot do with a growth, and what an honest one costs."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -28,6 +30,7 @@ from flwr_fsl.protocol.messages import (
     Task,
 )
 from flwr_fsl.protocol.parameters import Parameters
+from flwr_fsl.protocol.store import StoreError
 from tests.rig import ROWS, WIDTH, Rig, with_order
 
 DATABASE = "database-0"
@@ -158,6 +161,30 @@ def test_a_growth_needs_a_quorum_and_no_share_leaves_a_database(rig):
     rig.sandbox.transcript.clear()
     grow(rig, ROWS + 2)
     assert not any(reply.outcomes[0].outbox for _, _, reply in rig.sandbox.transcript)
+    expected = np.concatenate([rig.expected(rounds=1), np.zeros((2, WIDTH))])
+    np.testing.assert_array_equal(rig.sandbox.model(rig.coordinator), expected)
+
+
+@pytest.mark.parametrize("writes_before", range(4))
+def test_a_store_that_fails_at_any_write_of_a_growth_is_repaired(writes_before, rig, monkeypatch):
+    """A growth of one piece takes three writes to stage, and a fourth to commit."""
+    store = rig.sandbox.stores[0]
+    writes = itertools.count()
+
+    def failing_once(write):
+        def write_or_fail(*arguments, **options):
+            if next(writes) == writes_before:
+                raise StoreError("the disk is full")
+            write(*arguments, **options)
+
+        return write_or_fail
+
+    monkeypatch.setattr(store, "install", failing_once(store.install))
+    monkeypatch.setattr(store, "set_extent", failing_once(store.set_extent))
+    grow(rig, ROWS + 2)
+    assert rig.events.database_dropouts == 1
+    rig.restart()
+    rig.lose([1])
     expected = np.concatenate([rig.expected(rounds=1), np.zeros((2, WIDTH))])
     np.testing.assert_array_equal(rig.sandbox.model(rig.coordinator), expected)
 
