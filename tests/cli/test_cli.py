@@ -379,6 +379,7 @@ def test_status_tells_current_stale_and_missing(tmp_path, capsys):
         "protocol.transfer=own_rows train.max_rows=64 clients=24 model.dim=8",
         "protocol.transfer=own_rows train.max_rows=64 model.dim=2 protocol.A=1 protocol.N=12",
         "data.items=90000 data.rows_per_client=1000 model.dim=1 protocol.weighting=per_row",
+        "protocol.transfer=own_rows train.max_rows=64 model.dim=2 protocol.weighting=per_row",
         "model=neumf clients=40 clients_per_round=8 rounds=4",
         "databases=servers model.dim=2 data.rows_per_client=20",
     ],

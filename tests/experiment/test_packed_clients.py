@@ -6,6 +6,7 @@ from flwr_fsl.experiment.packing.grid import PackedGrid
 from flwr_fsl.experiment.packing.node import answer_pack
 from flwr_fsl.experiment.packing.states import States
 from tests.apps import add_one, client_app, initial
+from tests.flower.test_kept_votes import Watched
 
 
 def test_states_beyond_the_memorys_bound_come_back_from_the_file(monkeypatch):
@@ -35,3 +36,12 @@ def test_only_a_client_that_could_restart_keeps_a_file_of_attempts(tmp_path):
         files[name] = len(list(folder.glob("clients/*/*.attempts")))
         assert len(list(folder.glob("databases/*.attempts"))) == 4
     assert files == {"packed": 0, "plain": 3}
+
+
+def test_the_votes_of_all_packed_clients_are_held_once():
+    watched = Watched()
+    grid = PackedGrid(LocalGrid(watched.app, 2), partitions=4, supernodes=2)
+    watched.check_run(grid)
+    (votes,) = {id(blob.data): blob.data for blob in grid._votes.values()}.values()
+    assert votes
+    assert not any(votes in grid._states.get(partition) for partition in range(4))

@@ -50,6 +50,8 @@ class PackedGrid(PollingGrid):
         self.nodes = [secrets.randbits(NODE_ID_BITS) for _ in range(partitions)]
         self._partitions = {node: partition for partition, node in enumerate(self.nodes)}
         self._states = States()
+        self._votes: dict[int, Blob] = {}  # by partition. Equal votes are one object.
+        self._distinct_votes: dict[Blob, Blob] = {}
         self._under_way: dict[str, list[_Outgoing]] = {}  # by the id of their pack
         self._replies: dict[str, Message] = {}  # by the id of the message that each answers
 
@@ -84,6 +86,7 @@ class PackedGrid(PollingGrid):
             partition=partition,
             partitions=len(self.nodes),
             state=Blob(self._states.get(partition)),
+            votes=self._votes.get(partition, Blob()),
             message_id=metadata.message_id,
             message_type=metadata.message_type,
             group_id=metadata.group_id,
@@ -118,6 +121,7 @@ class PackedGrid(PollingGrid):
             response = wire.decode(item, Response)
             partition = self._partitions[message.metadata.dst_node_id]
             self._states.put(partition, response.state.data)
+            self._votes[partition] = self._distinct_votes.setdefault(response.votes, response.votes)
             self._replies[message.metadata.message_id] = _reply_to(message, response)
         # The node stops when its reply is full, which shows how many replies a pack can hold.
         for rest in _groups(group[len(items) :], per_pack=len(items)):

@@ -7,10 +7,12 @@ from flwr.app import Context, Error, Message, Metadata
 from flwr_fsl.experiment.packing import packs
 from flwr_fsl.experiment.packing.garbage import freeze_libraries
 from flwr_fsl.experiment.packing.packs import Frames, Request, Response
+from flwr_fsl.flower import kept_votes
 from flwr_fsl.flower.calls import REFUSED
 from flwr_fsl.flower.grids import APP_RAISED, SIMULATED_NODE_CONFIG, HeldContext
 from flwr_fsl.flower.node.worker import Handler
 from flwr_fsl.protocol import wire
+from flwr_fsl.protocol.messages import Blob
 
 log = logging.getLogger("flwr.fsl")
 
@@ -43,9 +45,11 @@ def _respond(request: Request, pack: Metadata, host: Context, app: Handler) -> F
         state=packs.load_state(request.state),
         run_config=dict(host.run_config),
     )
+    kept_votes.put_into(context.state, request.votes.data)
     try:
         reply = app(_message_of(request, pack), context)
-        response = Response(packs.dump_state(context.state))
+        votes = kept_votes.take_from(context.state)
+        response = Response(packs.dump_state(context.state), Blob(votes))
         if reply.has_error():
             response.error = (reply.error.code, reply.error.reason)
         else:
@@ -53,7 +57,7 @@ def _respond(request: Request, pack: Metadata, host: Context, app: Handler) -> F
         return wire.encode(response)
     except Exception as error:
         log.debug("The ClientApp raised an error", exc_info=True)
-        return wire.encode(Response(request.state, error=(APP_RAISED, repr(error))))
+        return wire.encode(Response(request.state, request.votes, error=(APP_RAISED, repr(error))))
 
 
 def _message_of(request: Request, pack: Metadata) -> Message:

@@ -47,6 +47,7 @@ class Request(msgspec.Struct, array_like=True):
     partition: int
     partitions: int
     state: Blob  # as `dump_state` gives it
+    votes: Blob  # the part of that state which `kept_votes` explains
     message_id: str
     message_type: str
     group_id: str
@@ -57,6 +58,7 @@ class Response(msgspec.Struct, array_like=True):
     """One client's reply. It has either a content, or an error's code and reason."""
 
     state: Blob
+    votes: Blob
     content: Records = {}
     error: tuple[int, str | None] | None = None
 
