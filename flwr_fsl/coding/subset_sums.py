@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from flwr_fsl.coding import threads
 from flwr_fsl.coding.bins import Bins
+from flwr_fsl.coding.hashing import HASHES
 from flwr_fsl.coding.kernel import compiled
 
 # Slots are taken in fours, whose bits are one half of a byte.
@@ -32,6 +33,12 @@ def xor_subsets(
 
     threads.spread(fill, bins.count, steps=len(subsets) * rows.size)
     return result
+
+
+def load() -> None:
+    """Have Numba load the kernel now, by a call with nothing to do."""
+    no_bins = Bins(np.zeros(0, np.uint32), count=HASHES, salt="")
+    xor_subsets(np.zeros((0, 1), np.uint32), no_bins, np.zeros((0, 1), np.uint8))
 
 
 @compiled

@@ -78,6 +78,7 @@ class DatabaseService:
         # This caches the signer for the present coordinator's key, which is slow to derive.
         self._signers: dict[str, Signer] = {}
         self._tidying: threading.Thread | None = None
+        self._loading: threading.Thread | None = None
 
     def signer(self) -> Signer | None:
         """The signer for calls from the coordinator that the federation file has now.
@@ -114,6 +115,8 @@ class DatabaseService:
     def close(self) -> None:
         if self._tidying:
             self._tidying.join()
+        if self._loading:
+            self._loading.join()
         self._lock.release()
 
     def _handle(self, request: Request, run: int) -> Reply:
@@ -122,9 +125,18 @@ class DatabaseService:
             self._state.attempts = attempts
             reply = Sealed(self._party, channel).handle(request)
         # After a deal the clients train, which leaves time for the slow part of the last commit.
-        if any(isinstance(task.order, Deal) for task in request.tasks):
+        deals = [task.order for task in request.tasks if isinstance(task.order, Deal)]
+        if deals:
             self._start_tidying()
+        if any(deal.plan.bounds for deal in deals):
+            self._start_loading_kernels()
         return reply
+
+    def _start_loading_kernels(self) -> None:
+        """Databases take turns to deal, so each would otherwise hold up a round of its own."""
+        if self._loading is None:
+            self._loading = threading.Thread(target=_load_kernels)
+            self._loading.start()
 
     def _start_tidying(self) -> None:
         if self._tidying and self._tidying.is_alive():
@@ -147,6 +159,13 @@ class DatabaseService:
             self.status = reply.status
             if reply.status.whole:
                 log.info("The store holds round %d", reply.status.whole.round)
+
+
+def _load_kernels() -> None:
+    """Load Numba, which own rows need. That takes far longer than a small round."""
+    from flwr_fsl.coding import subset_sums
+
+    subset_sums.load()
 
 
 def _lock_store(store: Path) -> FileLock:
