@@ -17,7 +17,7 @@ import re
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -41,14 +41,17 @@ class Federation:
 
     `kind` is "servers" or "nodes", and says what the databases are. `overrides` are the settings
     that make a run use this federation. The clients run once `start_clients` is called.
+    The federation file pins the protocol's parameters that the overrides in `pinned` give.
     """
 
-    def __init__(self, loopback: Loopback, kind: str, clients: int = CLIENTS) -> None:
+    def __init__(
+        self, loopback: Loopback, kind: str, clients: int = CLIENTS, pinned: Sequence[str] = ()
+    ) -> None:
         self.loopback = loopback
         self.folder = loopback.folder
         self.has_servers = kind == "servers"
         self.client_names = [f"client-{index}" for index in range(clients)]
-        self._create_keys_and_file()
+        self._create_keys_and_file(pinned)
         self.databases = [self._start_database(name) for name in DATABASES]
         self.clients: list[Supervised] = []
         self.overrides = [
@@ -136,7 +139,7 @@ class Federation:
         self._start_database("spare")
         print(f"Deleted database {REPLACED}'s store, and started one with a new key.", flush=True)
 
-    def _create_keys_and_file(self) -> None:
+    def _create_keys_and_file(self, pinned: Sequence[str]) -> None:
         names = ["owner"]
         addresses = []
         if self.has_servers:
@@ -149,7 +152,7 @@ class Federation:
         for name in names:
             role = name.partition("-")[0]
             members.append(f"--{role}={name}.pub")
-        self.fsl("federation", "create", *members, *addresses)
+        self.fsl("federation", "create", *members, *addresses, *pinned)
 
     def _start_database(self, name: str) -> Supervised:
         if self.has_servers:

@@ -62,7 +62,7 @@ def main() -> int:
             stack.enter_context(closing(relay))
             return loopback.client(name, config, port=relay.port, settings=experiment)
 
-        federation = Federation(loopback, "servers", arguments.clients)
+        federation = Federation(loopback, "servers", arguments.clients, pinned=experiment)
         summaries = time_both_strategies(federation, "slow", experiment, start_behind_relay)
         have_finished = "fsl" in summaries and "fedavg" in summaries
         if have_finished:

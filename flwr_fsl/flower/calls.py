@@ -1,9 +1,9 @@
 """What the strategy and the mod put in Flower's messages."""
 
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar, cast
 
 import msgspec
-from flwr.app import Array, ArrayRecord, RecordDict
+from flwr.app import Array, ArrayRecord, ConfigRecord, RecordDict
 
 from flwr_fsl.errors import InputError
 from flwr_fsl.flower.records import find_record
@@ -36,6 +36,10 @@ UNUSED_RECORD = "flwr-fsl-unused"  # It starts without an earlier run's state in
 # The mod's error replies have these codes, which Flower itself does not use.
 REFUSED = 1000  # The node will not take the call, and the error's reason says why.
 RESTARTED = 1001  # The node is no longer the party that its greeting named.
+
+# A packed message of at most this size may travel under this key of a config record.
+_MOST_INLINED_BYTES = 2**19
+_INLINED_KEY = "frames"
 
 T = TypeVar("T")
 ConfigValue: TypeAlias = bool | int | float | str
@@ -112,12 +116,35 @@ def pack_mistake(error: InputError) -> RecordDict:
     return pack(Reply(problem=Problem(ProblemKind.MISTAKE, str(error).rstrip("."))))
 
 
+def inlined(content: RecordDict) -> RecordDict:
+    """The same content, with a small packed message's frames in one config record.
+
+    A SuperLink takes a request for each part of a message, and every array is two parts. Those
+    requests cost it more than a small message's bytes do.
+    """
+    record = find_record(content, RECORD, ArrayRecord)
+    if record is None or sum(len(array.data) for array in record.values()) > _MOST_INLINED_BYTES:
+        return content
+    frames = [bytes(frame) for frame in _frames_in(content)]
+    return RecordDict({**content, RECORD: ConfigRecord({_INLINED_KEY: frames})})
+
+
 def unpack(content: RecordDict, kind: type[T]) -> T:
     """Undo `pack`. Raises `MalformedError` unless the content holds a message of this kind."""
+    return wire.decode(_frames_in(content), kind)
+
+
+def _frames_in(content: RecordDict) -> list[bytes]:
+    inline = find_record(content, RECORD, ConfigRecord)
+    if inline is not None:
+        frames = inline.get(_INLINED_KEY)
+        if not isinstance(frames, list) or not all(isinstance(frame, bytes) for frame in frames):
+            raise wire.MalformedError("The message's frames are not bytes.")
+        return cast(list[bytes], frames)
+
     record = find_record(content, RECORD, ArrayRecord)
     arrays = dict(record.items()) if record is not None else {}
     try:
-        frames = [arrays[str(index)].data for index in range(len(arrays))]
+        return [arrays[str(index)].data for index in range(len(arrays))]
     except KeyError:
         raise wire.MalformedError("The message lacks a frame.") from None
-    return wire.decode(frames, kind)

@@ -100,6 +100,8 @@ class Inbox:
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
         self._pulls: dict[str, _Pull] = {}  # the latest for each message id
+        # A look shows whether the Grid is a SuperLink's. Until the first, this is False.
+        self.has_superlink = False
         internals.hurry_downloads()
 
     def collect(self, pending: set[str], timeout: float) -> Iterator[Message]:
@@ -131,6 +133,7 @@ class Inbox:
             replies = list(self._grid.pull_messages(set(pending)))
             pending.difference_update(reply.metadata.reply_to_message_id for reply in replies)
             return replies
+        self.has_superlink = True
         self._start_pulls(pending, until)
         return self._take_replies(pending)
 

@@ -10,7 +10,7 @@ from typing import TypeVar
 import httpx
 from flwr.app import Context, Message, UserConfig
 
-from flwr_fsl.flower import internals
+from flwr_fsl.flower import calls, internals
 from flwr_fsl.flower.client import error_replies, failures
 from flwr_fsl.flower.client.gate import Gate
 from flwr_fsl.flower.client.membership import Membership
@@ -151,6 +151,8 @@ class MessageLoop:
         )
         reply = self._gate.answer(message, context, memory.overrides)
         memory.state = context.state
+        if reply.has_content():
+            reply.content = calls.inlined(reply.content)
         return reply
 
     def _upload(self, reply: Message, app_seconds: float) -> None:

@@ -7,11 +7,14 @@ from typing import NamedTuple
 from flwr.app import Message
 from flwr.serverapp import Grid
 
+from flwr_fsl.flower import calls
 from flwr_fsl.flower.polling import GRACE, Inbox
 
 # An overdue message is given up after this many timeouts, and its node is tried again.
 _PATIENCE = 4
 _CHARACTERS_OF_CAUSE = 200
+# Inlined messages share no frames in a SuperLink's memory, so only so many are inlined at once.
+_MOST_INLINED_MESSAGES = 128
 # A timeout may be infinite, but a message's lifetime has to be a number of seconds.
 _LONGEST_LIFE = 100 * 365 * 24 * 3600
 
@@ -67,6 +70,9 @@ class GridExchange:
         longest_wait = min((1 + _PATIENCE) * self._timeout, _LONGEST_LIFE)
         for message in messages:
             message.metadata.ttl = max(message.metadata.ttl, float(longest_wait))
+        if self._inbox.has_superlink and len(messages) <= _MOST_INLINED_MESSAGES:
+            for message in messages:
+                message.content = calls.inlined(message.content)
         message_ids = list(self._grid.push_messages(messages))
         recipients: dict[str, int] = {}
         for message_id, message in zip(message_ids, messages, strict=False):
