@@ -6,7 +6,6 @@ or in the one that delivers its commit.
 """
 
 import random
-from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import groupby
@@ -16,15 +15,21 @@ import msgspec
 import numpy as np
 
 from experiments.oracle import Witness, WrongError
-from experiments.schedules import ROUNDS, CrashError, Mishaps, draw_faults, draw_parameters
+from experiments.schedules import (
+    ROUNDS,
+    CrashError,
+    Mishaps,
+    draw_faults,
+    draw_parameters,
+    place_liars,
+)
 from flwr_fsl.coding.field import Symbols
 from flwr_fsl.coding.fixed_point import FixedPoint
 from flwr_fsl.errors import RunStoppedError
-from flwr_fsl.experiment.faults.liar import Liar
 from flwr_fsl.protocol import batch
 from flwr_fsl.protocol.coordinator.coordinator import Coordinator
 from flwr_fsl.protocol.coordinator.scheduler import Exchange, Network
-from flwr_fsl.protocol.messages import COORDINATOR, Extend, Request, Segment, Setup, database_index
+from flwr_fsl.protocol.messages import COORDINATOR, Extend, Request, Segment, Setup
 from flwr_fsl.protocol.roles.owner import Owner
 from flwr_fsl.sandbox.network import Sandbox
 from flwr_fsl.sandbox.scripted_worker import ScriptedWorker
@@ -156,14 +161,7 @@ def run_schedule(seed: int) -> tuple[str, dict]:
     if parameters.J == 1 and parameters.seeded and rng.random() < 0.5:
         sandbox.bounds = story.sizes[-1]
 
-    liars = faults.lying(parameters, seed)
-    memory = defaultdict(dict)
-
-    def wrap(party, role):
-        index = database_index(party)
-        return Liar(role, faults.lie, seed, index, memory[index]) if index in liars else role
-
-    sandbox.wrap = wrap
+    liars = place_liars(sandbox, faults, seed)
     crashes = GrowthCrashes(Mishaps(sandbox, faults, seed, rng), rng)
     witness = Witness(crashes, sandbox.workers)
     exported = None

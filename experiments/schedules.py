@@ -183,6 +183,19 @@ def train(
     return coordinator, sandbox.model(coordinator)
 
 
+def place_liars(sandbox: Sandbox, faults: Faults, seed: int) -> list[int]:
+    """Have the databases that the faults choose lie, and return them."""
+    liars = faults.lying(sandbox.setup.parameters, seed)
+    memory = defaultdict(dict)
+
+    def wrap(party, role):
+        index = database_index(party)
+        return Liar(role, faults.lie, seed, index, memory[index]) if index in liars else role
+
+    sandbox.wrap = wrap
+    return list(liars)
+
+
 def run_schedule(seed: int, parameters=None, faults=None) -> tuple[str, dict]:
     """Returns "right", "stopped" (with all commits right) or what is wrong, and the events."""
     rng = random.Random(seed)
@@ -198,14 +211,7 @@ def run_schedule(seed: int, parameters=None, faults=None) -> tuple[str, dict]:
     sandbox.journal = journal
     if parameters.J == 1 and parameters.seeded and rng.random() < 0.6:
         sandbox.bounds = (shape[0],)
-    liars = faults.lying(parameters, seed)
-    memory = defaultdict(dict)
-
-    def wrap(party, role):
-        index = database_index(party)
-        return Liar(role, faults.lie, seed, index, memory[index]) if index in liars else role
-
-    sandbox.wrap = wrap
+    liars = place_liars(sandbox, faults, seed)
     writes = Writes(sandbox, seed)
     mishaps = Mishaps(sandbox, faults, seed, rng)
     witness = Witness(mishaps, workers)
