@@ -22,6 +22,13 @@ PROTECTIONS = [
         OWN_DATA + "a_file_that_changes_after_rows_are_declared_counts_from_the_next_round",
     ),
     Protection(
+        "an error's text stays with a client that has its own data",
+        "flower/node/app_state.py",
+        'text = f"its app raised {type(error).__name__}; see that node\'s log"',
+        'text = f"its app raised {error}; see that node\'s log"',
+        OWN_DATA + "a_bad_file_fails_its_client_alone_until_it_is_mended",
+    ),
+    Protection(
         "a running server notices a removed client",
         "federation/federation_file.py",
         "if fingerprint != self._fingerprint:",

@@ -9,10 +9,12 @@ from flwr_fsl import FSLError, InputError, Privacy, open_sealed
 from flwr_fsl.cli.main import main
 from flwr_fsl.federation import keys
 from flwr_fsl.federation.federation_file import Federation
+from flwr_fsl.federation.node_records import BUDGET, Ledger
 from flwr_fsl.flower import calls
 from flwr_fsl.flower.calls import Call
 from flwr_fsl.protocol.messages import Answer, Phase
 from flwr_fsl.protocol.parameters import Parameters
+from flwr_fsl.protocol.privacy.accounting import Budget
 from tests.apps import TappedGrid, add_one, arrays_of, client_app, initial, partition, record
 from tests.servers.site import Site
 
@@ -164,7 +166,7 @@ def test_a_removed_client_reads_nothing_further_even_with_the_coordinators_help(
     np.testing.assert_allclose(model["bias"], arrays_of(initial())["bias"] + steps, atol=1e-4)
 
 
-def test_a_sealed_model_and_a_resume_outlast_a_change_of_clients(tmp_path):
+def test_a_sealed_model_and_a_resume_outlast_a_change_of_clients(tmp_path, warnings):
     with Site(tmp_path) as site:
         first = site.start().train(rounds=1)
         change(site, "remove-client", f"client-{LEAVER}")
@@ -173,6 +175,7 @@ def test_a_sealed_model_and_a_resume_outlast_a_change_of_clients(tmp_path):
         reopened = open_sealed(sealed, key=tmp_path / "owner.key", federation=site.file)
         np.testing.assert_array_equal(reopened["table"], first["table"])
         second = site.train(rounds=2)
+    assert not any("not back" in warning for warning in warnings)
     np.testing.assert_allclose(second["bias"], first["bias"] + 1, atol=1e-4)
 
 
@@ -188,6 +191,18 @@ def test_a_client_that_is_removed_and_added_again_keeps_its_budget_and_attempts(
         site.train(rounds=1)
         assert len(records) == 2
         assert [record.read_bytes() for record in records] == before
+
+        # A new budget would show the same spending after another such run, and not twice as much.
+        spent_on_first_model = spent(folder)
+        (tmp_path / "run").rename(tmp_path / "first-run")
+        restart_with_empty_stores(site)
+        site.train(rounds=1)
+        assert spent(folder) == pytest.approx(2 * spent_on_first_model)
+
+
+def spent(state_folder):
+    with BUDGET.kept_in(state_folder / "budget", Ledger(Budget())) as ledger:
+        return ledger.budget.spent
 
 
 def restart_with_empty_stores(site):

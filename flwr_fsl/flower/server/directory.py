@@ -199,6 +199,11 @@ class NodeDirectory:
         self.greet(wanted)
         return [client for client in self.clients if self.nodes[client] in wanted]
 
+    def is_member(self, client: str) -> bool:
+        """Whether the client with this address may still take part, connected or not."""
+        federation = self._current_federation()
+        return federation is None or federation.admits(client.removeprefix(f"{CLIENT}-"))
+
     def partition(self, address: str) -> int | None:
         """A party's `partition-id`. It is None if the party has none, or is not connected."""
         if address not in self.nodes:

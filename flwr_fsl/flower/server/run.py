@@ -124,7 +124,7 @@ class Run:
             self._coordinator.share(model, self._network.databases.sender)
             return
         absent_clients = self.instructions.trained.keys() - self.directory.nodes.keys()
-        if absent_clients:
+        if any(self.directory.is_member(client) for client in absent_clients):
             log.warning(
                 "Some of the run's clients are not back. One that returns under a new identity, "
                 "without fsl-state, starts its private parameters afresh"
