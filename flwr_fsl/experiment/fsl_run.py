@@ -106,11 +106,15 @@ class _Hooks(ServerHooks):
 
     def after_run(self, entries: Sequence[Entry], nodes: Mapping[int | None, int]) -> None:
         self._roll.nodes |= nodes
-        # A crash may have come between a round's commit and its line in the metrics, so every
-        # round is recorded again from the journal. The first entry is the initial model's.
+        # A crash may have come between a round's commit and its line in the metrics, so the
+        # journal fills the gaps. Other lines stay, since the tables may have grown after them.
+        recorded = self._recorder.rounds_with("union_fraction")
+        # The first entry is the initial model's.
         for entry in entries[1:]:
+            facts = {}
             # A journal that was rebuilt from the databases knows nothing of its earlier rounds.
-            facts = self._facts(entry) if entry.clients else {}
+            if entry.clients and entry.commit.round not in recorded:
+                facts = self._facts(entry)
             metrics = entry.evaluate_metrics or {}
             self._recorder.add(entry.commit.round, **facts, **metrics)
 

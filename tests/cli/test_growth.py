@@ -82,6 +82,16 @@ def test_an_id_keeps_its_row_whatever_the_order_of_the_new_file(name, capsys):
         assert main(["recommend", "--user", user, "moved"]) == 0
 
 
+def test_earlier_rounds_keep_their_share_of_the_table():
+    write(OLD)
+    assert run("rounds=1") == 0
+    before = Path("run/metrics.jsonl").read_text()
+    write([*OLD, *NEW])
+    assert run("rounds=2", "grow=true") == 0
+    first_round = Path("run/metrics.jsonl").read_text().splitlines()[0]
+    assert json.loads(first_round)["union_fraction"] == json.loads(before)["union_fraction"]
+
+
 @pytest.mark.parametrize("name", ["mf", "history"])
 def test_ids_that_the_new_file_lacks_keep_their_places(name, capsys):
     write(OLD)

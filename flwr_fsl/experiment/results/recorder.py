@@ -47,6 +47,11 @@ class Recorder:
                 return any(name in row for name in ALL_METRICS)
         return False
 
+    def rounds_with(self, name: str) -> set[int]:
+        """The rounds for which the metrics file has this fact."""
+        own_rows = (row for row in self._outputs.metrics() if row["strategy"] == self._strategy)
+        return {row["round"] for row in own_rows if name in row}
+
     def add(self, round: int, **facts: Any) -> None:
         """Store facts about a round without showing them."""
         self._outputs.add_metrics({"strategy": self._strategy, "round": round, **facts})
