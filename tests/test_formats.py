@@ -13,12 +13,14 @@ import numpy as np
 import pytest
 
 from experiments.common import identical, model
-from flwr_fsl import FSL, FSLMod, open_sealed
+from flwr_fsl import FSL, FSLMod, open_sealed, private_arrays
 from flwr_fsl.cli.main import main
 from flwr_fsl.experiment.results.history_file import HistoryFile
 from flwr_fsl.federation.federation_file import Federation
+from flwr_fsl.federation.pinned_transfer import PinnedTransfer
 from flwr_fsl.flower.grids import LocalGrid
 from tests.apps import arrays_of, assert_close, client_app, record, reply
+from tests.experiment.own_files import ITEMS, Shops
 
 FORMATS = Path(__file__).parent / "formats"
 SETTINGS = [
@@ -52,6 +54,24 @@ HISTORY = [
 ]
 
 
+def shops_in(folder):
+    """From format 4 on. Client 0 has so many users that their vectors get a file of their own."""
+    shops = Shops(folder.absolute())
+    shops.write(0, [(user, ITEMS[user % 10], 0) for user in range(1100)])
+    return shops
+
+
+def write_grown_shops():
+    shops = shops_in(Path("shops"))
+    shops.train("rounds=1")
+    shops.catalogue.write_text("\n".join(["new", *ITEMS]) + "\n")
+    shops.train("rounds=2", "grow=true")
+    main(["export", "shops/run", "-o", "shops/model.pt"])
+    # The tests make these again.
+    for data in Path("shops").glob("*.csv"):
+        data.unlink()
+
+
 def write(folder):
     folder.mkdir(parents=True)
     rows = (f"u{user},i{(3 * user + step * step) % 11}" for user in range(6) for step in range(4))
@@ -65,7 +85,10 @@ def write(folder):
         main(["run", *SETTINGS, "rounds=2", "output_dir=run", "resume=true"])
         main(["run", *HISTORY])
         main(["run", *PRIVATE, "rounds=2"])
-    for config in folder.glob("*/config.yaml"):
+        write_grown_shops()
+        shutil.copy("private/fsl/federation.toml", "pinned.toml")
+        main(["federation", "pin", "pinned.toml", "--transfer", "own_rows", "--max-rows", "3"])
+    for config in folder.rglob("config.yaml"):
         config.write_text(config.read_text().replace(f"{folder.absolute()}/", ""))
     for pattern in "*-journal", ".*lock", "*.png", "*.log":
         for path in folder.rglob(pattern):
@@ -126,6 +149,31 @@ def test_a_stored_history_model_keeps_its_votes(release, tmp_path, monkeypatch):
     file.unlink()
     assert main(["run", *HISTORY, "resume=true"]) == 0
     assert HistoryFile.read(file.parent) == stored
+
+
+@pytest.mark.parametrize("release", sorted(path.parent.name for path in FORMATS.glob("*/shops")))
+def test_a_stored_grown_run_on_own_data_keeps_its_rows_and_users(release, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(FORMATS / release, tmp_path / "copy"))
+    shops = shops_in(Path("shops"))
+    stored = shops.table()
+    vectors = private_arrays(shops.state(0))["user.weight"]
+    assert vectors.shape == (1100, 4)
+    assert list(shops.state(0).rglob("arrays/*"))
+    on_client = ["--data", "shops/client-0.csv", "--state", "shops/client-0", "--user", "7"]
+    assert main(["recommend", "shops/model.pt", *on_client]) == 0
+
+    (shops.path / "run/fsl/model.npz").unlink()
+    shops.catalogue.write_text("\n".join([*reversed(ITEMS), "new"]) + "\n")
+    shops.train("rounds=2")
+    np.testing.assert_array_equal(shops.table(), stored)
+    shops.train("rounds=3")
+    stepped = private_arrays(shops.state(0))["user.weight"]
+    assert 0 < np.abs(stepped - vectors).mean() < np.abs(vectors).mean() / 2
+
+
+@pytest.mark.parametrize("file", sorted(FORMATS.glob("*/pinned.toml")), ids=lambda f: f.parent.name)
+def test_a_stored_federation_file_keeps_its_pin(file):
+    assert Federation.load(file).transfer == PinnedTransfer("own_rows", max_rows=3)
 
 
 @pytest.mark.parametrize("journal", [True, False])
