@@ -12,6 +12,7 @@ from flwr_fsl.protocol.messages import (
     Answer,
     Blob,
     Close,
+    Collect,
     Envelope,
     EnvelopeKind,
     Query,
@@ -73,6 +74,7 @@ class Writing:
         (task,) = self._request.tasks
         teams = tuple(((first_writer + step) % 4,) for step in range(4))
         plan = replace(task.order.plan, dealers=teams[:2], group_teams=teams[:1], writers=teams)
+        plan = replace(plan, early_queries=False)
         masks = [
             Envelope(EnvelopeKind.MASK, dealer, ("client-0",), Blob(self._dealers_random.seed()))
             for dealer in map(database_address, DATABASES)
@@ -81,6 +83,7 @@ class Writing:
         query = replace(task, tag=tag, order=Query(plan), inbox=())
         answer = replace(task, tag=tag, order=Answer(plan, group=0), inbox=tuple(masks))
         reply = self._sandbox.deliver("client-0", replace(self._request, tasks=(query, answer)))
+        assert [outcome.problem for outcome in reply.outcomes] == [None, None]
         sent = [envelope for outcome in reply.outcomes for envelope in outcome.outbox]
         return [View(sent, database) for database in DATABASES]
 
@@ -166,8 +169,11 @@ def test_any_two_writers_learn_the_rows_or_the_increments_or_both():
     assert learned[0, 3] == learned[1, 2] == ([3, 7], [10, 10])
 
 
-def masks_of(monkeypatch, lacking=None):
-    """By database, its masks in a write. The database `lacking` closes for one client fewer."""
+def masks_of(monkeypatch, lacking=None, collecting=()):
+    """By database, its masks in a write. The database `lacking` closes for one client fewer.
+
+    Those in `collecting` are first given one client as a piece of its own.
+    """
     product = MatrixWrite._product
     add_share = MatrixWrite.add_share
     masks = {}
@@ -181,6 +187,11 @@ def masks_of(monkeypatch, lacking=None):
             raise InterruptedError
         if party == lacking and is_write(request, Close):
             return with_order(request, groups=(tuple(rig.names[:-1]),))
+        if party in collecting and is_write(request, Close):
+            (task,) = request.tasks
+            piece = replace(task, order=Collect(task.order.plan, (tuple(rig.names[:1]),)))
+            (outcome,) = rig.sandbox.deliver(party, replace(request, tasks=(piece,))).outcomes
+            assert outcome.problem is None
         return request
 
     monkeypatch.setattr(MatrixWrite, "_product", lambda *given: product(*given) * np.uint32(0))
@@ -208,6 +219,12 @@ def test_the_masks_cancel_only_all_together(monkeypatch):
 def test_they_do_not_if_one_writer_closes_for_other_clients(database, monkeypatch):
     masks = masks_of(monkeypatch, lacking=database_address(database))
     assert len(masks) == 4 and cancelling(masks) == set()
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 4])
+def test_they_cancel_only_if_all_writers_have_the_same_pieces(count, monkeypatch):
+    masks = masks_of(monkeypatch, collecting=[database_address(d) for d in range(count)])
+    assert cancelling(masks) == ({4} if count == 4 else set())
 
 
 def repeated_pieces(**options):
