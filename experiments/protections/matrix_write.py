@@ -109,4 +109,11 @@ PROTECTIONS = [
         "pass",
         RUNS + "a_database_that_fails_only_as_a_writer_is_not_one_again_in_that_round",
     ),
+    Protection(
+        "a database that has wasted paid answers is no further writer again",
+        "protocol/coordinator/transfer_steps.py",
+        "passed_over |= attempt.roster.wasted_answers",
+        "pass",
+        RUNS + "a_database_that_has_wasted_paid_answers_is_no_further_writer_again",
+    ),
 ]

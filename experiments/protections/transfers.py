@@ -18,6 +18,22 @@ PROTECTIONS = [
         "tests/protocol/test_row_products.py::test_a_dealer_refuses_other_products_than_the_plans",
     ),
     Protection(
+        "a client refuses no fetched count",
+        "protocol/weighting.py",
+        "np.where(fetched == 0, multipliers, fetched)",
+        "fetched",
+        "tests/protocol/test_row_products.py"
+        "::test_a_dealer_that_lies_about_a_count_learns_nothing_from_who_answers",
+    ),
+    Protection(
+        "every piece is fetched from the ciphertexts that were checked",
+        "protocol/coordinator/transfer_steps.py",
+        "attempt.mail.move(EnvelopeKind.CIPHER, self._ciphertexts)",
+        "self._ciphertexts = attempt.mail",
+        "tests/protocol/test_replaced_ciphertexts.py"
+        "::test_a_liar_that_replaces_its_ciphertext_between_pieces_changes_nothing",
+    ),
+    Protection(
         "each row has its own multiplier",
         "protocol/unions/multipliers.py",
         "nonzero_at(factor.data, self.field, rows)",

@@ -86,11 +86,14 @@ class PerRow(ByExamples):
     ) -> NDArray[np.float64]:
         """The totals have cₖ·countₖ. Only clients know cₖ, so only they can find the count."""
         field = Field(declared.prime)
+        multipliers = field.parse(declared.multipliers.data, len(own.places))
         if own.products is None:
             products = _products_at(own.places, totals, field)
         else:
-            products = (own.products % field.prime).astype(field.dtype)
-        multipliers = field.parse(declared.multipliers.data, len(own.places))
+            fetched = (own.products % field.prime).astype(field.dtype)
+            # A lying dealer can make a row's product zero, and a refusal would show it whose row
+            # that is. The client itself needs the row, so it then takes the count to be one.
+            products = np.where(fetched == 0, multipliers, fetched)
         counts = field.multiply(products, field.invert(multipliers))
         return _fractions(part=1, wholes=counts.astype(np.int64))
 

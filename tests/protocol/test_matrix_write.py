@@ -11,6 +11,7 @@ from experiments.budget.paid_run import PaidRun
 from flwr_fsl.experiment.config.fault_settings import Lie
 from flwr_fsl.protocol.batch import pack_rows
 from flwr_fsl.protocol.coordinator import answers
+from flwr_fsl.protocol.coordinator.transfer_steps import OwnRowsSteps
 from flwr_fsl.protocol.messages import (
     Answer,
     Close,
@@ -267,7 +268,40 @@ def test_with_privacy_a_writer_that_soon_returns_costs_nothing(database):
     run.faults.append(closing)
     run.go()
     assert closing.length == 0 and run.model_is_right()
+    assert not run.coordinator.roster.wasted_answers
     assert max(map(run.extra, run.names)) == 0
+
+
+def extra_answers_for_a_writer_that_fails_only_when_paid():
+    """Database 3 is one of the two further writers in rounds 1 and 4."""
+    run = PaidRun(rounds=4, clients=3, bounds=(1,))
+
+    def fault(party, request, deliver):
+        (task,) = request.tasks
+        is_paid_closing = faults.is_paid(task) and isinstance(task.order, Close)
+        if party == "database-3" and is_paid_closing and (3,) in task.order.plan.writers[2:]:
+            return None
+        return deliver(request)
+
+    run.faults.append(fault)
+    run.go()
+    assert run.model_is_right()
+    return max(run.answers[client] - run.turns(client) for client in run.names)
+
+
+def test_a_database_that_has_wasted_paid_answers_is_no_further_writer_again():
+    assert extra_answers_for_a_writer_that_fails_only_when_paid() == 1
+
+
+def test_if_that_were_forgotten_it_would_cost_an_answer_at_each_of_its_turns(monkeypatch):
+    writers_for = OwnRowsSteps.writers_for
+
+    def forgetting(steps, attempt, plan):
+        attempt.roster.wasted_answers.clear()
+        return writers_for(steps, attempt, plan)
+
+    monkeypatch.setattr(OwnRowsSteps, "writers_for", forgetting)
+    assert extra_answers_for_a_writer_that_fails_only_when_paid() == 2
 
 
 @pytest.mark.parametrize("lie", get_args(Lie))

@@ -5,11 +5,17 @@ import pytest
 from msgspec.structs import replace
 
 from flwr_fsl.protocol import wire
-from flwr_fsl.protocol.messages import Answer, Blob, Fetch, Segment, Setup
+from flwr_fsl.protocol.messages import Answer, Blob, EnvelopeKind, Fetch, Segment, Setup
 from flwr_fsl.protocol.parameters import Parameters
+from flwr_fsl.protocol.transfers.early_query import NONCE_BYTES
+from flwr_fsl.protocol.transfers.kinds import transfer_of
+from flwr_fsl.protocol.weighting import PerRow
 from flwr_fsl.sandbox.network import Sandbox
 from flwr_fsl.sandbox.scripted_worker import ScriptedWorker
+from tests.protocol.test_stalling import misbehave, spoil
 from tests.rig import WIDTH, Rig, is_write
+
+BINS = 96
 
 
 def rig_of(bounds, **parameters):
@@ -54,8 +60,7 @@ def bytes_of_an_answer_order(weighting):
 
 
 def test_the_counts_cost_a_word_for_each_bin_and_not_a_symbol_for_each_row():
-    bins = 96
-    two_words_for_each_bin = 2 * 4 * bins
+    two_words_for_each_bin = 2 * 4 * BINS
     extra = bytes_of_an_answer_order("per_row") - bytes_of_an_answer_order("examples")
     assert two_words_for_each_bin <= extra < two_words_for_each_bin + 100
 
@@ -78,3 +83,46 @@ def test_a_dealer_refuses_other_products_than_the_plans():
     rig.train()
     assert "not those of the plan" in refusals[0].text
     assert_averaged_by_row(rig)
+
+
+def words_of(fetched):
+    """A dealer's reply as (bins, words). A bin's last word is for the products."""
+    return np.frombuffer(fetched.body.data[NONCE_BYTES:], "<u4").reshape(BINS, -1).copy()
+
+
+def those_that_refuse():
+    """The clients that give no answer when a dealer makes the product of row 0 zero."""
+    rig = rig_of((2,))
+
+    def cancel_the_product(task, reply):
+        if not isinstance(task.order, Fetch):
+            return reply
+        bins = transfer_of(rig.setup, task.order.plan)._tables.bins(0)
+        bins_of_row_0 = bins._bins[:, 0]
+
+        def change(fetched):
+            words = words_of(fetched)
+            words[bins_of_row_0, -1] ^= task.order.products.data[0]
+            nonce = bytes(fetched.body.data[:NONCE_BYTES])
+            return [replace(fetched, body=Blob(nonce + words.tobytes()))]
+
+        return spoil(EnvelopeKind.FETCHED, change)(task, reply)
+
+    misbehave(rig, "database-1", cancel_the_product)
+    return set(rig.names) - set(rig.train().clients)
+
+
+def test_a_dealer_that_lies_about_a_count_learns_nothing_from_who_answers():
+    assert those_that_refuse() == set()
+
+
+def test_it_would_if_clients_refused_a_count_of_zero(monkeypatch):
+    weights = PerRow.weights
+
+    def refusing(weighting, declared, examples, totals, own):
+        if not own.products.all():
+            raise ValueError("a count is zero")
+        return weights(weighting, declared, examples, totals, own)
+
+    monkeypatch.setattr(PerRow, "weights", refusing)
+    assert those_that_refuse() >= {"client-0", "client-3"}

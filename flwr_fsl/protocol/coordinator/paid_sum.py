@@ -51,6 +51,8 @@ class PaidSum:
         except RetryError as error:
             self._last_failure = str(error)
             self._spending.doubt(sorted(retries.unusable - self._spending.offenders))
+            if retries.payments and not retries.unfinished:
+                self._scheduler.roster.wasted_answers |= retries.failed_databases
             raise
 
     def _invitations(self, connected: Sequence[str], choose: Choice) -> list[str]:

@@ -29,7 +29,8 @@ is free. So these rules take the place of 5 and 6:
 
 7. An attempt must be finished as soon as one client has paid. If too few have answered, that is
    a setback, after which only the missing ones are asked again. Faulty ones are found before the
-   closing, and left out. After a failure, the round's clients are chosen anew.
+   closing, and left out. After a failure, the round's clients are chosen anew, and a database
+   that caused it is given no part in this session that an attempt can do without.
 8. A *rehearsal* is the same sum with zeros for answers, and is free. One comes after every failure,
    when a database had no part in the session's last sum, and for N rounds after one has failed.
    Only when it has worked is anyone asked to pay, with the same clients and the same databases.

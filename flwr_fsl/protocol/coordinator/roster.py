@@ -45,6 +45,8 @@ class DatabaseRoster:
         self.liars: set[int] = set()
         # These may have held up a read. They are the last to be asked for one, in this order.
         self.suspects: list[int] = []
+        # With privacy, these have made a sum fail after clients had paid for it.
+        self.wasted_answers: set[int] = set()
         self._times_suspected: Counter[int] = Counter()
         self._silences: Counter[int] = Counter()  # how many exchanges in a row each has missed
         self._repaired_in: dict[int, int] = {}  # the round of each one's last repair

@@ -140,6 +140,7 @@ class OwnRowsSteps:
     def __init__(self) -> None:
         self.accused: set[int] = set()
         self._two_faced: list[int] = []  # readers that gave the dealers different ciphertexts
+        self._ciphertexts = Mail()  # as the readers sent them with the deal
         self._products: Blob | None = None
         self._queries = Mail()
 
@@ -163,6 +164,7 @@ class OwnRowsSteps:
         Point functions can do without those teams, so no database gets two chances to fail there.
         """
         passed_over = attempt.retries.failed_databases.union(all_dealers(plan))
+        passed_over |= attempt.roster.wasted_answers
         spare = [database for database in plan.databases if database not in passed_over]
         # Those that follow the dealers come first, so that the work goes round with theirs.
         first_dealer = plan.dealers[0][0]
@@ -216,6 +218,9 @@ class OwnRowsSteps:
             raise RetryError(
                 f"databases {sorted(failed)} did not serve their rows ({first_problem(dealt)})"
             )
+        # In the mail, a liar could replace these with any later reply, before the next piece's
+        # fetch. With another for each dealer, it would set a team's honest members at odds.
+        attempt.mail.move(EnvelopeKind.CIPHER, self._ciphertexts)
 
     def prepared_bytes(self, attempt: "Attempt") -> int:
         return retrieval_of(attempt.roster.setup, attempt.plan).fetched_bytes
@@ -254,7 +259,7 @@ class OwnRowsSteps:
         )
         tasks = {}
         for dealer in map(database_address, sorted(attempt.dealing_databases)):
-            ciphertexts = attempt.mail.to(dealer, EnvelopeKind.CIPHER)
+            ciphertexts = self._ciphertexts.to(dealer, EnvelopeKind.CIPHER)
             queries = self._queries.to(dealer, EnvelopeKind.QUERY, of=clients)
             tasks[dealer] = Task(attempt.tag, order, ciphertexts + queries)
         fetched = yield tasks
