@@ -1,5 +1,6 @@
 """The `flwr-fsl` command. A subcommand's module loads only when it runs, so `--help` is quick."""
 
+import errno
 import io
 import os
 import signal
@@ -19,6 +20,16 @@ _FAILED = 1
 _BAD_INPUT = 2
 _INTERRUPTED = 130
 
+_REMEDIES: dict[int | None, str] = {
+    errno.ENOENT: "Check the path.",
+    errno.ENOTDIR: "Check the path.",
+    errno.EISDIR: "Check the path.",
+    errno.EEXIST: "Check the path.",
+    errno.EACCES: "Check the path and its permissions.",
+    errno.EROFS: "Choose a place that can be written.",
+    errno.ENOSPC: "Free some space.",
+}
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit code."""
@@ -37,10 +48,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         _complain(f"Error: {error}")
         return _FAILED
     except OSError as error:
-        _complain(f"Error: {error}. Check the path, its permissions and the free space.")
+        _complain(f"Error: {error}. {_REMEDIES.get(error.errno, '')}".rstrip())
         return _FAILED
-    except KeyboardInterrupt:
-        _complain("Interrupted. What was committed is kept; resume=true goes on from it.")
+    except KeyboardInterrupt as interruption:
+        notes = getattr(interruption, "__notes__", [])
+        _complain(" ".join(["Interrupted.", *notes]))
         return _INTERRUPTED
     return _SUCCEEDED
 

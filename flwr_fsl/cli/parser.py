@@ -86,6 +86,10 @@ def _take_overrides(command: ArgumentParser) -> None:
     command.add_argument("--show", action="store_true", help="print the configuration and stop")
 
 
+def _take_sweeps(command: ArgumentParser) -> None:
+    command.add_argument("-m", "--multirun", action="store_true", help="sweep over listed values")
+
+
 def _take_config_folders(command: ArgumentParser) -> None:
     command.add_argument(
         "--config-dir",
@@ -100,12 +104,13 @@ def _take_config_folders(command: ArgumentParser) -> None:
 def _add_run(commands: _Commands) -> None:
     run = _command(commands, "run", "run:run", "train, and compare with the baselines")
     _take_overrides(run)
-    run.add_argument("-m", "--multirun", action="store_true", help="sweep over listed values")
+    _take_sweeps(run)
 
 
 def _add_plan(commands: _Commands) -> None:
     plan = _command(commands, "plan", "plan:plan", "predict databases, leak, storage and traffic")
     _take_overrides(plan)
+    _take_sweeps(plan)
 
 
 def _add_audit(commands: _Commands) -> None:

@@ -4,7 +4,7 @@ import os
 from argparse import Namespace
 from fractions import Fraction
 
-from flwr_fsl.cli.overrides import settings_from
+from flwr_fsl.cli.overrides import is_sweep, settings_from, sweep_from
 from flwr_fsl.experiment.config.data import load_dataset
 from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.experiment.results import display
@@ -23,9 +23,17 @@ _SUPERNODES_PER_CORE = 2
 
 
 def plan(arguments: Namespace) -> None:
-    settings = settings_from(arguments)
-    if settings is None:
-        return
+    if is_sweep(arguments):
+        if sweep := sweep_from(arguments):
+            _, jobs = sweep
+            for number, (label, job_settings) in enumerate(jobs):
+                print(f"\nJob {number}: {label}")
+                _print_plan(job_settings)
+    elif settings := settings_from(arguments):
+        _print_plan(settings)
+
+
+def _print_plan(settings: Settings) -> None:
     dataset = load_dataset(settings)
     if settings.clients_have_own_data:
         print("\n".join([*dataset.notes, _nothing_to_predict_from(dataset)]))

@@ -2,6 +2,7 @@
 
 import difflib
 import re
+from collections.abc import Sequence
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 import msgspec
@@ -11,6 +12,24 @@ from flwr_fsl.experiment.config.settings import Settings
 
 _HISTORY_KEYS = ("model.temperature", "model.rank_temperature")
 _SYNTHETIC_KEYS = ("data.items", "data.rows_per_client")
+
+
+class KeyOfOtherOptionError(InputError):
+    """A key that only another option of its group has, as `data=file` has `data.path`."""
+
+    def __init__(self, key: str, option: str, overrides: Sequence[str]) -> None:
+        self.key = key
+        self.group = key.partition(".")[0]
+        self.cause = f"{key} belongs to another kind of {self.group}."
+        needed = f"{self.group}={option}"
+        chosen = [override for override in overrides if override.startswith(f"{self.group}=")]
+        if not chosen:
+            remedy = f"Add {needed}."
+        elif chosen[-1] == "data=catalogue" and option == "file":
+            remedy = "Leave it out: each client says in its node config how its file is read."
+        else:
+            remedy = f"Leave it out, or write {needed} in place of {chosen[-1]}."
+        super().__init__(f"{self.cause} {remedy}")
 
 
 def invalid_settings(error: msgspec.ValidationError) -> InputError:
@@ -29,13 +48,14 @@ def invalid_settings(error: msgspec.ValidationError) -> InputError:
     return InputError(f"{subject} is invalid: {problem}. {remedy}")
 
 
-def unknown_key(key: str) -> InputError:
+def unknown_key(key: str, overrides: Sequence[str] = ()) -> InputError:
+    """The error for a key that the configuration lacks under these overrides."""
     known = list(_types_by_key(Settings))
-    if key.startswith("data.") and key in known:
-        group = "synthetic" if key in _SYNTHETIC_KEYS else "file"
-        return InputError(f"{key} belongs to another kind of data. Add data={group}.")
     if key in _HISTORY_KEYS:
-        return InputError(f"{key} belongs to another model. Add model=history.")
+        return KeyOfOtherOptionError(key, "history", overrides)
+    if key.startswith("data.") and key in known:
+        option = "synthetic" if key in _SYNTHETIC_KEYS else "file"
+        return KeyOfOtherOptionError(key, option, overrides)
     return InputError(f"{key} is an unknown key. The nearest is {_nearest(key, known)}.")
 
 
