@@ -236,17 +236,32 @@ def _highly_rated(
 ) -> Ints:
     """Those of `rows` that are rated at least `min_rating`, or all of them if it is None."""
     if min_rating is None:
-        if data.labels is None and data.ratings is not None and _look_like_labels(data.ratings):
+        if data.ratings is None:
+            return rows
+        if data.labels is None and _look_like_labels(data.ratings):
             notes.append(
                 "The ratings look like click labels, and every row counts as positive. "
                 "Set data.min_rating=1 to drop the non-clicks."
             )
+        else:
+            _note_dislikes(data.ratings[rows], notes)
         return rows
     if data.ratings is None:
         raise InputError("data.min_rating is set, but the data has no ratings. Leave it out.")
     kept: Ints = rows[data.ratings[rows] >= np.float32(min_rating)]
     notes.append(f"Dropped {len(rows) - len(kept):,} rows rated below {min_rating:g}.")
     return kept
+
+
+def _note_dislikes(ratings: NDArray[np.float32], notes: list[str]) -> None:
+    negative = np.count_nonzero(ratings < 0)
+    if not negative:
+        return
+    if negative < len(ratings):
+        remedy = "If they are dislikes, set data.min_rating=0 to drop them."
+    else:
+        remedy = "To drop the worst, set data.min_rating to the lowest rating that is a like."
+    notes.append(f"{negative:,} rows have a rating below zero, and count as likes. {remedy}")
 
 
 def _look_like_labels(ratings: NDArray[np.float32]) -> bool:

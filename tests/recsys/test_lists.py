@@ -14,6 +14,7 @@ from flwr_fsl.experiment.config.data import _read
 from flwr_fsl.experiment.config.settings import Data
 from flwr_fsl.recsys.dataset import split
 from flwr_fsl.recsys.reader import lists, source
+from flwr_fsl.recsys.reader.table import LISTS_HINT
 from tests.recsys.files import pairs
 from tests.recsys.test_reader import SAME as TABLES
 
@@ -108,8 +109,9 @@ def test_a_table_with_broken_lines_is_refused_as_a_table(read, width, rows):
         content = "".join(" ".join(map(str, rng.integers(11, 999, n))) + "\n" for n in lengths)
         with pytest.raises(InputError) as as_table:
             read(content, layout="table")
-        with pytest.raises(InputError, match=re.escape(str(as_table.value))):
+        with pytest.raises(InputError) as detected:
             read(content)
+        assert str(detected.value).replace(f" {LISTS_HINT}", "") == str(as_table.value)
 
 
 def test_lists_that_pass_for_a_table_stay_one_with_a_note(read):

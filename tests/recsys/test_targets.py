@@ -26,7 +26,8 @@ def load(tmp_path):
                 path.write_bytes(content.encode() if isinstance(content, str) else content)
                 keys[key] = str(path)
         defaults = {"name": "file", "min_rating": None, "max_users": None, "holdout": "test"}
-        return load_dataset(SimpleNamespace(data=Data(**defaults | keys)))
+        settings = SimpleNamespace(data=Data(**defaults | keys), output_dir=tmp_path, resume=False)
+        return load_dataset(settings)
 
     return load
 

@@ -15,6 +15,7 @@ from flwr_fsl.recsys.reader.cells import (
 from flwr_fsl.recsys.reader.options import ID_ROLES, ROLES, Choices
 from flwr_fsl.recsys.reader.report import show
 from flwr_fsl.recsys.reader.table import LISTS_HINT, MATRIX_HINT, MATRIX_SIZES, Table
+from flwr_fsl.recsys.reader.unused_times import notes_on_unused_times
 
 # A file without a header is taken to have its columns in the order that MovieLens has.
 _USUAL_ORDER = ("user", "item", "rating", "time")
@@ -42,6 +43,8 @@ def choose_columns(table: Table, choices: Choices, notes: list[str]) -> dict[str
         _detect_by_name(table, table.names, open_roles, found)
     columns = {role: found[role] for role in ROLES if role in found}
     notes += _notes_on(table, columns)
+    if "time" in open_roles:
+        notes += notes_on_unused_times(table, columns)
     return columns
 
 
@@ -120,9 +123,10 @@ def _detect_by_position(table: Table, roles: list[str], found: dict[str, int]) -
         if role not in roles:
             continue
         if is_too_wide or not _starts_with_ids(table, free):
+            unset = [f"data.{name}_column" for name in ID_ROLES if name in roles]
             raise InputError(
                 f"{table.where_names} is no header, and the columns do not look like user, "
-                "item, rating, time. Set data.user_column and data.item_column (and "
+                f"item, rating, time. Set {' and '.join(unset)} (and "
                 f"data.rating_column and data.time_column) to positions from 0. {LISTS_HINT} "
                 f"{MATRIX_HINT}"
             )

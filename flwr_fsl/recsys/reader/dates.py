@@ -124,6 +124,18 @@ def _read_with_format(column: Column, date_format: str) -> _Seconds:
     return column.per_row(seconds)
 
 
+def _format_for(day: str) -> str:
+    """The remedy for a day whose order is in doubt, with formats that have its marks and year."""
+    parts = re.fullmatch(r"\d\d?(\D+)\d\d?(\D+)(\d\d)?\d\d", day)
+    if parts is None:
+        return _REMEDY
+    first_mark, second_mark, century = parts.groups()
+    year = "%Y" if century else "%y"
+    day_first = f"%d{first_mark}%m{second_mark}{year}"
+    month_first = f"%m{first_mark}%d{second_mark}{year}"
+    return f"set data.date_format, such as '{day_first}' or '{month_first}'"
+
+
 def _read_days(column: Column) -> _Seconds:
     """Read days in the one order that fits them all, and refuse them if that is in doubt."""
     readings = _readings_by_order(column)
@@ -137,14 +149,15 @@ def _read_days(column: Column) -> _Seconds:
     if not fitting_orders:
         # The message points to the row at which the last of the orders stops fitting.
         latest_misfits = max(misfits.values(), key=position_of_first)
-        cause = f"is in another order than the dates above it ({_REMEDY})"
+        cause = "is in another order than the dates above it"
         raise column.refusal(latest_misfits, cause)
 
     order, *other_orders = fitting_orders
     for other in other_orders:
         unclear = is_date & (readings[other] != readings[order])
         if unclear.any():
-            cause = f"may be {order} or {other}, and no row settles it ({_REMEDY})"
+            day = column.values[position_of_first(unclear)].as_py()
+            cause = f"may be {order} or {other}, and no row settles it ({_format_for(day)})"
             raise column.refusal(unclear, cause)
     if not other_orders:
         column.report.notes.append(f"Dates were read {order}.")

@@ -10,7 +10,7 @@ import pyarrow.csv as arrow_csv
 
 from flwr_fsl.recsys.reader.cells import has_names
 from flwr_fsl.recsys.reader.layout import Layout, find_layout
-from flwr_fsl.recsys.reader.options import ID_ROLES, Options
+from flwr_fsl.recsys.reader.options import ID_ROLES, Options, delimiter_name
 from flwr_fsl.recsys.reader.records import Records, transposed
 from flwr_fsl.recsys.reader.report import EMPTY, REPEATED_HEADER, Report, plural, show
 from flwr_fsl.recsys.reader.source import Source
@@ -167,10 +167,12 @@ def _has_only_empty_surplus(fields: list[str], width: int) -> bool:
 
 def _wrong_width(fields: list[str], layout: Layout) -> str:
     """What a message says, after the line's number, of a row with too few or too many fields."""
+    # Quotes can only make a line's fields fewer.
+    quoting = ", quote values that hold the delimiter," if len(fields) > layout.width else ","
     cause = (
         f" ({show(layout.delimiter.join(fields))}) has {len(fields)} "
         f"{plural('field', len(fields))} where the table has {layout.width}. Repair or remove "
-        "the line, quote values that hold the delimiter, or set data.delimiter."
+        f"the line{quoting} or set data.delimiter if it is not {delimiter_name(layout.delimiter)}."
     )
     # The file cannot be lists by user if its header names more than a user and an item.
     if layout.header is None or layout.width <= len(ID_ROLES):

@@ -34,7 +34,13 @@ def open_json_lines(source: Source, report: Report) -> Table:
         sample=[[] for _ in names],
         batches=partial(_batches, source, names, sample, report),
         where_names="the JSON",
+        peek=partial(_first_values, sample, names),
     )
+
+
+def _first_values(sample: list[_Object], names: list[str], position: int) -> list[str]:
+    values = [record.get(names[position]) for record in sample]
+    return [str(value) for value in values if isinstance(value, str | int)]
 
 
 def _sample(top: str) -> list[_Object]:

@@ -26,10 +26,10 @@ def to_labels(column: Column, chosen: bool) -> NDArray[np.bool_] | None:
     is_yes = column.matches(_YES)
     is_no = column.matches(_NO)
     if not chosen and _holds_something_else(column, is_yes, is_no):
-        column.report.notes.append(
-            "The label column holds other values than 0 and 1, so it was ignored. "
-            "To filter by it, name it in data.rating_column and set data.min_rating."
-        )
+        note = "The label column holds other values than 0 and 1, so it was ignored."
+        if column.matches(_NUMBER).all():
+            note += " To filter by it, name it in data.rating_column and set data.min_rating."
+        column.report.notes.append(note)
         return None
     column.reject(~(is_yes | is_no), "is neither 0 nor 1")
     return column.per_row(is_yes)

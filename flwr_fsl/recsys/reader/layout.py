@@ -60,9 +60,10 @@ def find_layout(text: str, options: Options, notes: list[str]) -> Layout:
         raise InputError("the file has only empty rows.")
     usual = usual_width(records).fields
     if not usual:
+        remedy = "Set" if options.delimiter is None else "Correct or unset"
         raise InputError(
             f"line {records[0].line} ({show(delimiter.join(records[0].fields))}) does not split "
-            "into a user and an item. Set data.delimiter."
+            f"into a user and an item. {remedy} data.delimiter."
         )
     _refuse_blocks(records)
     if text.startswith("%%MatrixMarket"):

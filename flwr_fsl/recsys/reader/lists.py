@@ -58,17 +58,20 @@ class Lists:
         self._stated_delimiter = stated_delimiter(source.top, options.delimiter)
 
     def are_clear(self) -> bool:
-        """Whether the top of the file is lists, and could not be a table with broken lines."""
+        """Whether the top of the file is lists, and could not be a table with broken lines.
+
+        Lines that plainly start with a count are refused, since they are neither.
+        """
         if not self._options.may_be_lists or self._layout.header is not None:
             return False
+        self._refuse_counts()
         rows = [record.fields for record in self._layout.rows if len(record.fields) > 1]
         if not rows or not (self._expected or _differ_in_length(rows)):
             return False
         lines_by_user = Counter(row[0] for row in rows)
         if max(lines_by_user.values()) > _MOST_LINES_OF_A_USER:
             return False
-        # Some data sets, such as CiteULike, start each line with a count and name no user.
-        if all(row[0] == str(len(row) - 1) for row in rows):
+        if _counts_the_rest(rows, position=0):
             return False
         if None in self._forms.values():
             return False
@@ -80,6 +83,7 @@ class Lists:
         layout = self._layout
         if not layout.rows:
             raise InputError("the file has no rows.")
+        self._refuse_counts()
         if self._options.layout:
             why = "as data.layout says"
         elif self._expected:
@@ -91,10 +95,40 @@ class Lists:
             f"Each line was read as a user and then that user's items, {why}. "
             "Each item makes one row, in file order, with no rating or time."
         )
+        self._note_counts()
         where_names = f"line {layout.rows[0].line}"
         return Table(
             names=None, sample=[], batches=self._batches, where_names=where_names, from_lists=True
         )
+
+    def _refuse_counts(self) -> None:
+        """Some data sets, such as CiteULike, start each line with a count and name no user.
+
+        Read as users, the counts would join all lines of one length.
+        """
+        rows = [record.fields for record in self._layout.rows]
+        lengths = {len(row) for row in rows}
+        if _FEWEST_LENGTHS <= len(lengths) < len(rows) and _counts_the_rest(rows, position=0):
+            raise InputError(
+                "the first field of each line is a count of the items after it, and no line names "
+                "a user. Put a user id, such as the line's number, in place of each count."
+            )
+
+    def _note_counts(self) -> None:
+        """Point out a field that may be a count, where that could also be chance."""
+        rows = [record.fields for record in self._layout.rows]
+        if len(rows) < _FEWEST_LENGTHS:
+            return
+        if _counts_the_rest(rows, position=0):
+            self._report.notes.append(
+                "The first field of each line was read as its user, but equals the number of "
+                "items. If it is a count, put a user id in its place."
+            )
+        elif _counts_the_rest(rows, position=1):
+            self._report.notes.append(
+                "The second field of each line was read as an item, but equals the number of "
+                "items after it. If it is a count, remove it."
+            )
 
     @cached_property
     def _layout(self) -> Layout:
@@ -199,6 +233,13 @@ def check_if_like_lists(table: Table, most_lines_of_a_user: int, notes: list[str
             f"items. {LISTS_HINT} If each line has one item, set data.layout=table."
         )
     notes.append(f"The file was read as a table, with one item in each line. {LISTS_HINT}")
+
+
+def _counts_the_rest(rows: list[list[str]], position: int) -> bool:
+    """Whether the field at this position always is the number of fields after it."""
+    return all(
+        len(row) > position and row[position] == str(len(row[position + 1 :])) for row in rows
+    )
 
 
 def _differ_in_length(rows: list[list[str]]) -> bool:

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from flwr_fsl.errors import InputError
 from flwr_fsl.recsys.reader.report import Report, show
 from flwr_fsl.recsys.reader.source import GIB, Source
-from flwr_fsl.recsys.reader.table import Batch, Table
+from flwr_fsl.recsys.reader.table import SAMPLE, Batch, Table
 
 MAX_UNPACKED = 4 * GIB
 
@@ -33,7 +33,20 @@ def open_parquet(source: Source, report: Report) -> Table:
         sample=[[] for _ in names],
         batches=partial(_batches, file, names),
         where_names="the schema",
+        peek=partial(_first_values, file, names),
     )
+
+
+def _first_values(file: pq.ParquetFile, names: list[str], position: int) -> list[str]:
+    """A column that cannot be shown as text has none. That is no fault, since it may be unused."""
+    if pa.types.is_nested(file.schema_arrow.types[position]):
+        return []
+    try:
+        batch = next(file.iter_batches(SAMPLE, columns=[names[position]]))
+        texts: list[str] = batch.column(0).cast(pa.string()).fill_null("").to_pylist()
+    except (StopIteration, OSError, pa.ArrowException):
+        return []
+    return texts
 
 
 def _unpacked(source: Source) -> bytearray:

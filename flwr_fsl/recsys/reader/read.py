@@ -11,6 +11,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -36,7 +37,7 @@ from flwr_fsl.recsys.reader.options import ID_ROLES, Options
 from flwr_fsl.recsys.reader.parquet import open_parquet
 from flwr_fsl.recsys.reader.report import Report
 from flwr_fsl.recsys.reader.source import Source, is_zip
-from flwr_fsl.recsys.reader.table import ITEM, USER, Column, Table
+from flwr_fsl.recsys.reader.table import ITEM, LISTS_HINT, USER, Column, Table
 
 MAX_ROWS = 500_000_000
 
@@ -112,13 +113,22 @@ def naming(path: Path, key: str = "data.path") -> Iterator[None]:
 def _read_file(path: Path, part: Part | None, options: Options, expect_lists: bool) -> Interactions:
     report = Report()
     source = Source(path, options, report, part)
-    table, columns = _open(source, options, report, expect_lists)
-    if expect_lists and table.names is None and len(columns) > len(ID_ROLES):
-        report.notes.append(
-            "Unlike the training file, this was read as a table. If all fields after a line's "
-            "first are items, set data.layout=lists."
-        )
-    return _read(table, columns, source.guessed_encoding, options, report)
+    try:
+        table, columns = _open(source, options, report, expect_lists)
+        if expect_lists and table.names is None and len(columns) > len(ID_ROLES):
+            report.notes.append(
+                "Unlike the training file, this was read as a table. If all fields after a line's "
+                "first are items, set data.layout=lists."
+            )
+        data = _read(table, columns, source.guessed_encoding, options, report)
+    except InputError as error:
+        raise InputError(_with_fitting_hints(str(error), options)) from None
+    return replace(data, notes=tuple(_with_fitting_hints(note, options) for note in data.notes))
+
+
+def _with_fitting_hints(message: str, options: Options) -> str:
+    """Once a key has said that the file is a table, data.layout=lists would be refused or wrong."""
+    return message if options.may_be_lists else message.replace(f" {LISTS_HINT}", "")
 
 
 def _open(

@@ -219,7 +219,8 @@ class Source:
                 line = _line_of("\0", block, first_line)
                 raise InputError(
                     f"line {line} holds a zero byte, so the file is damaged or is neither text "
-                    "nor Parquet. If it is text, set data.encoding."
+                    f"nor Parquet. If it is text in another encoding than {encoding}, set "
+                    "data.encoding to that."
                 )
             if block.isascii():
                 continue

@@ -51,6 +51,7 @@ class Table:
         batches: Reads the columns at the given positions, from the first row to the last.
         where_names: How a message refers to the place where the names are, or would be.
         from_lists: Whether each line of the file is a user and then that user's items.
+        peek: Gives the first values of a column as text, in a format that leaves `sample` empty.
     """
 
     names: list[str] | None
@@ -59,6 +60,10 @@ class Table:
     where_names: str
     delimiter: str | None = None
     from_lists: bool = False
+    peek: Callable[[int], list[str]] | None = None
+
+    def first_values(self, position: int) -> list[str]:
+        return self.peek(position) if self.peek else self.sample[position]
 
 
 @dataclass(frozen=True)
