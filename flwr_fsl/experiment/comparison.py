@@ -4,7 +4,6 @@ import logging
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
-from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +28,7 @@ from flwr_fsl.experiment.results.log_stream import Say
 from flwr_fsl.experiment.results.memory import MemoryWatch
 from flwr_fsl.experiment.results.outputs import BY_BYTES, CURVES, STRATEGIES, SUMMARY, Outputs
 from flwr_fsl.experiment.results.owner_scoring import scoring_for
-from flwr_fsl.experiment.results.prediction import setup_of
+from flwr_fsl.experiment.results.prediction import protocol_facts, setup_of
 from flwr_fsl.experiment.results.recorder import Recorder
 from flwr_fsl.experiment.results.untrained import untrained_metrics
 from flwr_fsl.experiment.roll_call import Roll, grid_of_clients, wait_for_nodes
@@ -39,7 +38,6 @@ from flwr_fsl.flower.server.rounds import EvaluateFunction
 from flwr_fsl.flower.server.strategy import FSL
 from flwr_fsl.flower.traffic import MeteredGrid
 from flwr_fsl.progress import Progress
-from flwr_fsl.protocol.batch import leak
 from flwr_fsl.recsys import movielens
 from flwr_fsl.recsys.ranking import ALL_METRICS, most_popular
 from flwr_fsl.storage.files import exclusive
@@ -125,23 +123,13 @@ class _Comparison:
 
     def _heading(self) -> dict[str, Any]:
         """The part of the summary that is known before any training."""
-        parameters = self._settings.parameters
-        setup = setup_of(self._settings, self._dataset.items)
         return {
             "data": self._dataset.read,
             "data_used": self._dataset.in_use,
             "test_set": self._dataset.target_facts or None,
             "clients_per_round": self._settings.per_round,
             "digest": self._dataset.digest(),
-            "protocol": {
-                "N": parameters.N,
-                "D": parameters.D,
-                "E": parameters.E,
-                "J": parameters.J,
-                "A": parameters.A,
-                "delta": float(Fraction(parameters.delta)),
-                "leak": float(leak(setup)),
-            },
+            "protocol": protocol_facts(self._settings, self._dataset.items),
             "most_popular": None,
         }
 

@@ -324,7 +324,7 @@ def test_a_sweep_becomes_a_page_and_a_csv_in_which_text_stays_text(ratings, tmp_
     )
     assert [attributes["src"][:22] for _, attributes in tags if "src" in attributes] == [
         "data:image/png;base64,"
-    ] * 5
+    ] * 3
     with (tmp_path / "sweep/report.csv").open() as file:
         rows = list(csv.DictReader(file))
     assert len(rows) == 8 and {row["data.user_column"] for row in rows} == {"'=<script>$x^$", "0"}

@@ -11,7 +11,7 @@ import msgspec
 from flwr_fsl.errors import InputError, RunStoppedError
 from flwr_fsl.experiment.config.data import load_dataset
 from flwr_fsl.experiment.config.settings import Settings
-from flwr_fsl.experiment.launch import flower_cli
+from flwr_fsl.experiment.launch import flower_cli, shared_baselines
 from flwr_fsl.experiment.results.outputs import CONFIG, Outputs
 from flwr_fsl.progress import Progress
 from flwr_fsl.storage.files import exclusive
@@ -34,10 +34,12 @@ def sweep(root: Path, jobs: Sequence[tuple[str, Settings]]) -> None:
     for _, settings in jobs:
         _check(settings)
     failed = []
+    finished: list[Settings] = []
     for number, (label, settings) in enumerate(jobs):
         say(f"\nJob {number} ({number + 1} of {len(jobs)}): {label}")
         try:
-            launch(settings)
+            launch(shared_baselines.take_over(settings, finished))
+            finished.append(settings)
         except RunStoppedError as error:
             print(f"Error: {error}", file=sys.stderr)
             failed.append(number)

@@ -92,10 +92,10 @@ class Outputs:
         if not self._holds_results():
             return
         if not settings.resume:
-            raise InputError(
-                f"{self.path} already holds results. Choose another output_dir, or add "
-                "resume=true to go on with that run."
-            )
+            refusal = f"{self.path} already holds results. Choose another output_dir"
+            if self._could_resume(settings, dataset):
+                refusal += ", or add resume=true to go on with that run"
+            raise InputError(f"{refusal}.")
         changes = _forbidden_changes(self.config(), settings)
         if changes:
             raise InputError(
@@ -110,7 +110,11 @@ class Outputs:
 
     def summary(self) -> dict[str, Any]:
         summary = self._read_mapping(SUMMARY, json.loads)
-        if summary.get("format") != FORMAT:
+        if "format" not in summary:
+            raise InputError(
+                f"{self.path / SUMMARY} is not from flwr-fsl. Give a run's output_dir."
+            )
+        if summary["format"] != FORMAT:
             raise InputError(
                 f"{self.path / SUMMARY} has format {summary.get('format')}, and this flwr-fsl "
                 f"reads format {FORMAT}. Upgrade flwr-fsl."
@@ -180,6 +184,13 @@ class Outputs:
     def _holds_results(self) -> bool:
         names = (CONFIG, SUMMARY, METRICS, CURVES, *STRATEGIES)
         return any((self.path / name).exists() for name in names)
+
+    def _could_resume(self, settings: Settings, dataset: Dataset) -> bool:
+        try:
+            self.check(msgspec.structs.replace(settings, resume=True), dataset)
+        except InputError:
+            return False
+        return True
 
     def _had_other_data(self, digest: str) -> bool:
         if not (self.path / SUMMARY).exists():

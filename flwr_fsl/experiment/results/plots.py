@@ -1,6 +1,7 @@
 """Plots, drawn without a display."""
 
 import io
+import math
 import statistics
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -27,6 +28,9 @@ TITLES = {
     "loss": "Training loss",
     "seconds_per_round": "Seconds per round",
     "bytes_per_client": "Bytes per client and round",
+    "N": "Databases, N",
+    "storage_bytes": "Storage on all databases",
+    "leak": "Leak: what E databases learn",
 }
 
 _PANEL_WIDTH_INCHES = 3.9
@@ -44,6 +48,15 @@ def panels(count: int, rows: int = 1) -> tuple[Figure, list[Any]]:
         panel.grid(alpha=0.25)
         panel.spines[["top", "right"]].set(visible=False)
     return figure, axes
+
+
+def wrapped_panels(count: int, most_in_a_row: int) -> tuple[Figure, list[Any]]:
+    """A figure with `count` panels in all, in as many rows as they need."""
+    rows = math.ceil(count / most_in_a_row)
+    figure, axes = panels(math.ceil(count / rows), rows)
+    for spare in axes[count:]:
+        spare.remove()
+    return figure, axes[:count]
 
 
 def learning_curves(metrics: Sequence[Mapping[str, Any]], summary: Mapping[str, Any]) -> Figure:

@@ -2,6 +2,7 @@
 
 import statistics
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.experiment.results.predicted_privacy import PredictedPrivacy, predict_privacy
 from flwr_fsl.experiment.results.predicted_traffic import FEDAVG_HEADER_BYTES, Traffic
 from flwr_fsl.flower.seeded_sample import sample
-from flwr_fsl.protocol.batch import Batch, Rows
+from flwr_fsl.protocol.batch import Batch, Rows, leak
 from flwr_fsl.protocol.messages import Setup
 from flwr_fsl.recsys.dataset import Ints
 from flwr_fsl.storage.shares import file_bytes
@@ -55,6 +56,26 @@ def layout_of(settings: Settings, items: int) -> Layout:
 def setup_of(settings: Settings, items: int) -> Setup:
     segments = layout_of(settings, items).segments
     return Setup(model="", parameters=settings.parameters, segments=segments)
+
+
+def protocol_facts(settings: Settings, items: int) -> dict[str, float]:
+    """The protocol's part of a run's summary."""
+    parameters = settings.parameters
+    return {
+        "N": parameters.N,
+        "D": parameters.D,
+        "E": parameters.E,
+        "J": parameters.J,
+        "A": parameters.A,
+        "delta": float(Fraction(parameters.delta)),
+        "leak": float(leak(setup_of(settings, items))),
+    }
+
+
+def storage_bytes(settings: Settings, items: int) -> float:
+    """What the shares of the model take on all databases together, before any is rewritten."""
+    no_rows = np.zeros(0, np.uint32)
+    return settings.parameters.N * _store_bytes(setup_of(settings, items), no_rows, rounds=1)
 
 
 def predict(settings: Settings) -> Costs:

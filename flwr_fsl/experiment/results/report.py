@@ -4,7 +4,7 @@ import base64
 import csv
 import io
 import statistics
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -14,7 +14,13 @@ from matplotlib.figure import Figure
 from flwr_fsl.errors import InputError
 from flwr_fsl.experiment.results import bytes_plot, display, plots, sweep_plot
 from flwr_fsl.experiment.results.outputs import STRATEGIES
-from flwr_fsl.experiment.results.stored_runs import StoredRun, load_runs, varying_keys
+from flwr_fsl.experiment.results.stored_runs import (
+    PROTOCOL_MEASURES,
+    StoredRun,
+    distinct_runs_of,
+    load_runs,
+    varying_keys,
+)
 from flwr_fsl.recsys.ranking import ALL_METRICS, METRICS
 from flwr_fsl.recsys.recall import TARGET_METRICS
 from flwr_fsl.recsys.targets import how_rows_count
@@ -25,6 +31,7 @@ _Results: TypeAlias = dict[tuple[str, str], list[dict[str, Any]]]
 
 _MEASURES = (*METRICS, "seconds_per_round", "bytes_per_client", "union_fraction")
 _PROTOCOL_COLUMNS = ("N", "D", "E", "J", "A", "delta", "leak")
+_CURVE_FIELDS = ("strategy", "round", "loss", *ALL_METRICS)
 _MOST_PLOTTED_KEYS = 4
 _MOST_CURVES = 40
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
@@ -52,7 +59,7 @@ def write_report(folder: Path, page: Path) -> None:
         title=folder.resolve().name,
         runs=finished,
         swept=bool(swept_keys),
-        headings=["strategy", "runs", *display.headings(metrics)],
+        headings=["strategy", "runs", *display.headings(metrics), "N", "storage", "leak"],
         rows=rows,
         explanation=" ".join(explanations),
         notes=list(_notes(runs, keys)),
@@ -69,16 +76,19 @@ def _template() -> jinja2.Template:
 
 
 def _results_by_setting(runs: list[StoredRun], swept_keys: list[str]) -> _Results:
+    """A baseline that several jobs share has one entry, under the keys that affect it."""
     results: _Results = {}
-    for run in runs:
-        setting = run.label(swept_keys)
-        names = list(run.strategies)
-        # A sweep's table would repeat the most popular items' row for every setting.
-        if not swept_keys:
-            names.append("most_popular")
-        for name in names:
-            if run.summary.get(name):
-                results.setdefault((setting, name), []).append(run.summary[name])
+    for name in STRATEGIES:
+        own_runs = distinct_runs_of(name, runs)
+        own_keys = swept_keys
+        if name != "fsl":
+            own_keys = [key for key in varying_keys(own_runs) if key != "seed"]
+        for run in own_runs:
+            results.setdefault((run.label(own_keys), name), []).append(run.result(name))
+    # A sweep's table would repeat the most popular items' row for every setting.
+    most_popular = [run.summary["most_popular"] for run in runs if run.summary.get("most_popular")]
+    if most_popular and not swept_keys:
+        results["", "most_popular"] = most_popular
     return results
 
 
@@ -93,13 +103,16 @@ def _metrics_of(runs: list[StoredRun]) -> list[str]:
 def _cells(name: str, results: list[dict[str, Any]], metrics: list[str]) -> list[str]:
     """A row of the table: means over the seeds, and for accuracy the standard deviation too."""
     values = {}
-    for measure in (*_MEASURES, *TARGET_METRICS):
+    for measure in (*_MEASURES, *TARGET_METRICS, *PROTOCOL_MEASURES):
         values[measure] = [result[measure] for result in results if result.get(measure) is not None]
     means = {measure: statistics.fmean(found) for measure, found in values.items() if found}
     shown_name, *cells = display.result_row(name, means, metrics)
     for column, metric in enumerate(metrics):
         if len(values[metric]) > 1:
             cells[column] += f" ± {statistics.stdev(values[metric]):.3f}"
+    cells.append(display.number(means.get("N"), style="g"))
+    cells.append(display.size(means.get("storage_bytes")))
+    cells.append(display.number(means.get("leak"), style=".1%"))
     return [shown_name, str(len(results)), *cells]
 
 
@@ -117,8 +130,8 @@ def _notes(runs: list[StoredRun], keys: list[str]) -> Iterator[str]:
     yield from dict.fromkeys(
         how_rows_count(facts) for facts in test_sets if facts.get("holdout") == "test"
     )
-    if len(runs) > _MOST_CURVES:
-        yield f"Learning curves are shown for the first {_MOST_CURVES} runs."
+    if len(_with_equal_curves(runs, _CURVE_FIELDS)) > _MOST_CURVES:
+        yield f"Only the first {_MOST_CURVES} sets of learning curves are shown."
 
 
 def _overview(
@@ -135,11 +148,32 @@ def _overview(
 
 
 def _curves(runs: list[StoredRun], keys: list[str]) -> Iterator[tuple[str, Figure]]:
-    for run in runs[:_MOST_CURVES]:
-        yield f"Learning curves {run.label(keys)}", plots.learning_curves(run.metrics, run.summary)
-        by_bytes = bytes_plot.accuracy_by_bytes(run.metrics, run.summary)
+    """With its title, a figure for each distinct set of curves."""
+    for equal in _with_equal_curves(runs, _CURVE_FIELDS)[:_MOST_CURVES]:
+        figure = plots.learning_curves(equal[0].metrics, equal[0].summary)
+        yield f"Learning curves {_named(equal, runs, keys)}", figure
+    for equal in _with_equal_curves(runs, (*_CURVE_FIELDS, "bytes_per_client"))[:_MOST_CURVES]:
+        by_bytes = bytes_plot.accuracy_by_bytes(equal[0].metrics, equal[0].summary)
         if by_bytes is not None:
-            yield f"Accuracy against bytes sent {run.label(keys)}", by_bytes
+            yield f"Accuracy against bytes sent {_named(equal, runs, keys)}", by_bytes
+
+
+def _with_equal_curves(runs: list[StoredRun], fields: Sequence[str]) -> list[list[StoredRun]]:
+    """The runs, in groups whose rounds agree in these fields."""
+    groups: dict[frozenset[tuple[Any, ...]], list[StoredRun]] = {}
+    for run in runs:
+        points = frozenset(tuple(row.get(field) for field in fields) for row in run.metrics)
+        groups.setdefault(points, []).append(run)
+    return list(groups.values())
+
+
+def _named(equal: list[StoredRun], runs: list[StoredRun], keys: list[str]) -> str:
+    """How a title names the runs that share a figure."""
+    if len(equal) == 1:
+        return equal[0].label(keys)
+    if len(equal) == len(runs):
+        return f"(equal in all {len(runs)} runs)"
+    return f"(equal in {'; '.join(run.label(keys) for run in equal)})"
 
 
 def _base64_png(figure: Figure) -> str:
@@ -148,8 +182,8 @@ def _base64_png(figure: Figure) -> str:
 
 def _csv(runs: list[StoredRun], keys: list[str]) -> str:
     """A heading, and a line for each run and strategy."""
-    # The test set's metrics come last, so that they move no other column.
-    figures = [*_MEASURES, *_PROTOCOL_COLUMNS, *TARGET_METRICS]
+    # The test set's metrics and the storage come last, so that they move no other column.
+    figures = [*_MEASURES, *_PROTOCOL_COLUMNS, *TARGET_METRICS, "storage_bytes"]
     rows: list[list[Any]] = [["run", *keys, "strategy", "rounds", *figures]]
     for run in runs:
         rows.extend(_csv_row(run, strategy, keys) for strategy in run.strategies)
@@ -161,7 +195,7 @@ def _csv(runs: list[StoredRun], keys: list[str]) -> str:
 
 
 def _csv_row(run: StoredRun, strategy: str, keys: list[str]) -> list[Any]:
-    result = run.summary[strategy]
+    result = run.result(strategy)
     # A baseline leaves the protocol's columns empty.
     protocol = run.summary["protocol"] if strategy == "fsl" else {}
     return [
@@ -172,6 +206,7 @@ def _csv_row(run: StoredRun, strategy: str, keys: list[str]) -> list[Any]:
         *(result.get(measure) for measure in _MEASURES),
         *(protocol.get(column) for column in _PROTOCOL_COLUMNS),
         *(result.get(metric) for metric in TARGET_METRICS),
+        result.get("storage_bytes"),
     ]
 
 

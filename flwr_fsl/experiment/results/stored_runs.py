@@ -1,10 +1,19 @@
 """The runs in a folder, which is one run's or a sweep's, and the keys in which they differ."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import msgspec
+
+from flwr_fsl.errors import InputError
+from flwr_fsl.experiment.config import baseline_keys
+from flwr_fsl.experiment.config.settings import Settings
+from flwr_fsl.experiment.results import prediction
 from flwr_fsl.experiment.results.outputs import STRATEGIES, SUMMARY, Outputs, Row, flatten
+
+# These follow from the protocol's settings, and a baseline has none of them.
+PROTOCOL_MEASURES = ("N", "storage_bytes", "leak")
 
 # These keys say how a run was started, and nothing of what it did.
 _IGNORED_KEYS = ("output_dir", "resume")
@@ -20,11 +29,24 @@ class StoredRun:
     config: dict[str, Any]  # by dotted key
     summary: dict[str, Any]
     metrics: list[Row]
+    storage_bytes: float | None
 
     @property
     def strategies(self) -> list[str]:
         """The strategies that have finished."""
         return [name for name in STRATEGIES if name in self.summary]
+
+    def result(self, strategy: str) -> dict[str, Any]:
+        """A strategy's part of the summary. FSL's also has the `PROTOCOL_MEASURES`."""
+        result: dict[str, Any] = self.summary[strategy]
+        if strategy != "fsl":
+            return result
+        protocol = self.summary["protocol"]
+        return result | {
+            "N": protocol["N"],
+            "storage_bytes": self.storage_bytes,
+            "leak": protocol["leak"],
+        }
 
     def label(self, keys: list[str]) -> str:
         """This run's values of these keys, written as overrides."""
@@ -42,8 +64,30 @@ def load_runs(folder: Path) -> list[StoredRun]:
 
 def _load_run(folder: Path) -> StoredRun:
     outputs = Outputs(folder)
-    config = {key: value for key, value in flatten(outputs.config()) if key not in _IGNORED_KEYS}
-    return StoredRun(folder.resolve().name, config, outputs.summary(), outputs.metrics())
+    stored = outputs.config()
+    config = {key: value for key, value in flatten(stored) if key not in _IGNORED_KEYS}
+    summary = outputs.summary()
+    storage = _storage(stored, items=summary["data"]["items"])
+    return StoredRun(folder.resolve().name, config, summary, outputs.metrics(), storage)
+
+
+def _storage(config: dict[str, Any], items: int) -> float | None:
+    """The storage follows from the settings, so it is known even if the stores are elsewhere."""
+    try:
+        return prediction.storage_bytes(msgspec.convert(config, Settings), items)
+    except (msgspec.ValidationError, InputError):
+        return None
+
+
+def distinct_runs_of(strategy: str, runs: list[StoredRun]) -> list[StoredRun]:
+    """The runs that have this strategy, with just the keys that affect it, and without repeats."""
+    distinct: list[StoredRun] = []
+    for run in runs:
+        config = baseline_keys.affecting(strategy, run.config)
+        is_repeat = strategy != "fsl" and any(config == earlier.config for earlier in distinct)
+        if strategy in run.strategies and not is_repeat:
+            distinct.append(replace(run, config=config))
+    return distinct
 
 
 def varying_keys(runs: list[StoredRun]) -> list[str]:
