@@ -62,10 +62,12 @@ def _unseal(sealed: Path, folder: RunFolder, key: Path | None, federation: Path 
     if federation is None and folder.federation.exists():
         federation = folder.federation
     if key is None or federation is None:
-        raise InputError(
-            "This model is sealed for its owner. Give the owner's private key with --key, "
-            "and the federation file with --federation."
-        )
+        lacking = []
+        if key is None:
+            lacking.append("the owner's private key with --key")
+        if federation is None:
+            lacking.append("the federation file with --federation")
+        raise InputError(f"This model is sealed for its owner. Give {', and '.join(lacking)}.")
     return open_sealed(sealed, key=key, federation=federation)
 
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.experiment.results import display
@@ -11,8 +11,15 @@ from flwr_fsl.protocol.coordinator.newest_commit import newest_commit, newest_gr
 from flwr_fsl.protocol.messages import Commit, Growth, Status
 from flwr_fsl.protocol.parameters import Parameters
 
+
+class Unknown(NamedTuple):
+    """A database that may well be running, but could not be asked."""
+
+    reason: str
+
+
 # A database's state is its status, or else the reason why it gave none.
-State: TypeAlias = Status | str
+State: TypeAlias = Status | Unknown | str
 
 _CHARACTERS_READ = 2000
 _CHARACTERS_SHOWN = 300
@@ -42,11 +49,14 @@ def show(
     without a status may be one of those nodes, and so is in doubt.
     """
     all_answered = all(isinstance(state, Status) for state in found.values())
-    in_doubt = bool(unheard) and not all_answered
+    may_be_unheard = bool(unheard) and not all_answered
+    in_doubt = may_be_unheard or any(isinstance(state, Unknown) for state in found.values())
 
     rows = [["database", "health", ""]]
     counts: Counter[str] = Counter()
     for index, state in found.items():
+        if may_be_unheard and isinstance(state, str):
+            state = Unknown("it may be a node listed below")
         health, detail = _health(state, head, growth, in_doubt)
         rows.append([str(index), health, detail])
         counts[health] += 1
@@ -65,9 +75,9 @@ def _health(
     state: State, head: Commit | None, growth: Growth | None, in_doubt: bool
 ) -> tuple[str, str]:
     """A database's health in one word, and a detail to print beside it."""
+    if isinstance(state, Unknown):
+        return "unknown", state.reason
     if isinstance(state, str):
-        if in_doubt:
-            return "unknown", "it may be a node listed below"
         return "missing", state
     if state.whole is None:
         return "missing", "its store is empty"
@@ -86,7 +96,7 @@ def _verdict(parameters: Parameters, counts: Counter[str], in_doubt: bool) -> st
     if spare < 0 and in_doubt:
         raise RunStoppedError(
             f"Cannot tell whether the model can be read. That needs {parameters.readers} current "
-            f"databases: {current} current, {counts['unknown']} unknown. See to the nodes listed "
+            f"databases: {current} current, {counts['unknown']} unknown. See to the reasons listed "
             "above, and ask again."
         )
     if spare < 0:

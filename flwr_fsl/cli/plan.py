@@ -164,11 +164,17 @@ def _privacy(settings: Settings, costs: Costs, items: int) -> list[str]:
     lines.append(f"{lone_rows} The noise hides that client's change.")
     least = _LEAST_LEARNABLE_FOR_HISTORY if settings.model.name == "history" else _LEAST_LEARNABLE
     if predicted.learnable < least:
-        lines.append(
-            "Warning: the noise will drown most of the signal. Use more clients, a larger "
-            "privacy.epsilon or a smaller model.dim. experiment=private is a setting that learns."
-        )
+        lines.append(_drowning_warning(settings))
     return lines
+
+
+def _drowning_warning(settings: Settings) -> str:
+    more = "clients" if settings.per_round == settings.clients else "clients_per_round"
+    return (
+        f"Warning: the noise will drown most of the signal. Use more {more}, a larger "
+        "privacy.epsilon or a smaller model.dim. For a setting that learns, see "
+        "`flwr-fsl plan experiment=private` with no other key."
+    )
 
 
 def _would_gain_from_supernodes(settings: Settings) -> bool:

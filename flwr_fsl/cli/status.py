@@ -9,6 +9,7 @@ from flwr_fsl.federation.federation_file import Federation
 from flwr_fsl.federation.run_folder import RunFolder
 from flwr_fsl.protocol.store import StoreError
 from flwr_fsl.servers.bodies import Call
+from flwr_fsl.servers.link import MismatchError, TooSlowError
 from flwr_fsl.servers.links import Links
 from flwr_fsl.storage.journal import RoundJournal
 from flwr_fsl.storage.shares import ShareStore
@@ -41,7 +42,9 @@ def _ask_servers(links: Links) -> None:
     answers = links.statuses(Call(verify=True), _REPLY_SECONDS)
     found: dict[int, health.State] = {}
     for index, answer in answers.items():
-        if isinstance(answer, FSLError):
+        if isinstance(answer, MismatchError | TooSlowError):
+            found[index] = health.Unknown(health.one_line(str(answer)))
+        elif isinstance(answer, FSLError):
             found[index] = health.one_line(str(answer))
         else:
             found[index] = answer
@@ -58,6 +61,12 @@ def _inspect_stores(path: Path) -> None:
         if folder.stores.exists():
             raise InputError(f"{folder.journal} is missing. Resume the run, which rebuilds it.")
         raise InputError(f"{path} holds no FSL run. Give a run's output_dir.")
+    if not folder.stores.exists():
+        raise InputError(
+            f"{path} holds no stores. If the run's databases are servers, ask them with "
+            "--federation and --key in place of the folder. If they are nodes, ask with "
+            "--federation and --superlink."
+        )
     journal = RoundJournal(folder.journal)
     setup = journal.heading.setup
     head = journal.entries[-1].commit if journal.entries else None

@@ -43,13 +43,24 @@ def wait_for_nodes(grid: Grid, settings: Settings) -> None:
                 found_before = found
                 deadline = time.monotonic() + patience
             elif time.monotonic() > deadline:
-                key = "clients" if settings.supernodes is None else "supernodes"
-                raise InputError(
-                    f"Too few nodes: the run needs {settings.nodes}, and has {found}. Add "
-                    f"--federation-config 'num-supernodes={settings.nodes} "
-                    f"client-resources-num-cpus=1' to flwr run, or lower {key}."
-                )
+                raise _too_few_nodes(settings, found)
             time.sleep(_POLL_SECONDS)
+
+
+def _too_few_nodes(settings: Settings, found: int) -> InputError:
+    if settings.deployment.superlink:
+        remedy = f"Connect {settings.nodes - found} more to the SuperLink"
+    else:
+        remedy = (
+            f"Give flwr run --federation-config 'num-supernodes={settings.nodes} "
+            "client-resources-num-cpus=1'"
+        )
+    database_nodes = settings.partitions - settings.clients
+    if settings.supernodes and found:
+        remedy += ", or lower supernodes"
+    elif found - database_nodes >= settings.parameters.min_clients:
+        remedy += ", or lower clients"
+    return InputError(f"Too few nodes: the run needs {settings.nodes}, and has {found}. {remedy}.")
 
 
 class Roll:

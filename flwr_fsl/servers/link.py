@@ -34,6 +34,15 @@ _REFUSALS: dict[int, str] = {
     HTTPStatus.REQUEST_ENTITY_TOO_LARGE: "the request is too large; raise its --max-body-mb",
 }
 
+_TRUST_IT = "give the coordinator root certificates that cover it"
+# No root certificate mends these faults. They are listed by OpenSSL's codes.
+_CERTIFICATE_REMEDIES = {
+    9: "check the coordinator's clock, and the certificate's dates",
+    10: "renew it, or check the coordinator's clock",
+    62: "give the server a certificate for that name",
+    64: "give the server a certificate for that address",
+}
+
 
 class UnreachableError(FSLError):
     """Nothing answers at the address. Time may mend that."""
@@ -165,9 +174,10 @@ class Link:
         if isinstance(error, MismatchError):
             return MismatchError(f"at {self._address}, {error}")
         if isinstance(error, ssl.SSLCertVerificationError):
+            remedy = _CERTIFICATE_REMEDIES.get(error.verify_code, _TRUST_IT)
             return MismatchError(
                 f"the certificate of {self._address} is not trusted ({error.verify_message}); "
-                "give the coordinator root certificates that cover it"
+                f"{remedy}"
             )
         if isinstance(error, ssl.SSLError) and error.reason == "WRONG_VERSION_NUMBER":
             return MismatchError(f"{self._address} has no TLS; start it with --tls-certificate")

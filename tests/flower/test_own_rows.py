@@ -165,7 +165,7 @@ def test_a_long_wait_says_what_it_is_for(monkeypatch, caplog):
 
     def until_it_is_reported(message):
         is_greeting = len(grid.passed) < 3
-        wanted = "Greeting nodes: 0 of 3" if is_greeting else "3 parties at the step answer"
+        wanted = "Greeting nodes: 0 of 3" if is_greeting else "waiting for 3 clients to"
         for _ in range(2000):
             if wanted in caplog.text:
                 break
@@ -175,4 +175,4 @@ def test_a_long_wait_says_what_it_is_for(monkeypatch, caplog):
     with caplog.at_level(logging.INFO, progress.log.name):
         run(nodes=grid)
     assert "Greeting nodes: 0 of 3" in caplog.text
-    assert "Round 1: waiting for 3 parties at the step answer" in caplog.text
+    assert "Round 1: waiting for 3 clients to find the rows that they need" in caplog.text

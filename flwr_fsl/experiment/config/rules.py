@@ -71,19 +71,28 @@ def _fraction_bits_problems(settings: Settings) -> Iterator[str]:
 
 def _sample_problems(settings: Settings, parameters: Parameters) -> Iterator[str]:
     per_round = settings.per_round
-    if per_round > settings.clients:
-        yield f"clients_per_round ≤ clients must hold; use clients_per_round={settings.clients}."
-
     fewest = 0
+    needed_by = "protocol.min_clients"
     if "fsl" in settings.strategies:
         fewest = parameters.min_clients
-    if "secaggplus" in settings.strategies:
-        fewest = max(fewest, _FEWEST_SECAGG_CLIENTS)
+    if "secaggplus" in settings.strategies and fewest <= _FEWEST_SECAGG_CLIENTS:
+        fewest = _FEWEST_SECAGG_CLIENTS
+        needed_by = "for SecAgg+"
+
+    if per_round > settings.clients:
+        remedy = f"clients_per_round={settings.clients}"
+        if settings.clients < fewest:
+            remedy = f"clients={per_round}"
+        yield f"clients_per_round ≤ clients must hold; use {remedy}."
+
     if per_round < fewest:
         key = "clients_per_round" if settings.clients_per_round else "clients"
+        remedy = f"{key}={fewest}"
+        if settings.clients_per_round and settings.clients < fewest:
+            remedy += f" clients={fewest}"
         yield (
-            f"A secure sum needs at least {fewest} clients (protocol.min_clients), but "
-            f"{key}={per_round}; use {key}={fewest}."
+            f"A secure sum needs at least {fewest} clients ({needed_by}), but "
+            f"{key}={per_round}; use {remedy}."
         )
 
     if per_round > MAX_CLIENTS:
@@ -133,10 +142,10 @@ def _model_problems(settings: Settings) -> Iterator[str]:
 def _fault_problems(settings: Settings, parameters: Parameters) -> Iterator[str]:
     faults = settings.faults
     if faults.liars > parameters.A:
-        yield (
-            "faults.liars ≤ protocol.A must hold, as more liars can go unnoticed; use "
-            f"protocol.A={faults.liars}."
-        )
+        remedy = f"protocol.A={faults.liars}"
+        if settings.protocol.N is not None:
+            remedy += " protocol.N=null"  # More liars need more databases.
+        yield f"faults.liars ≤ protocol.A must hold, as more liars can go unnoticed; use {remedy}."
     if faults.destroy_database_at and faults.destroy_database_at > settings.rounds:
         yield f"faults.destroy_database_at is after the last round; use at most {settings.rounds}."
 
@@ -154,11 +163,10 @@ def _deployment_problems(settings: Settings) -> Iterator[str]:
     if deployment.superlink and not embedded and not deployment.federation:
         yield f"Deployed database {settings.databases} need deployment.federation=<file>."
 
-    only_fsl_in_flower = settings.strategies == ("fsl",) and settings.runtime == "flower"
-    if deployment.federation and (embedded or not only_fsl_in_flower):
+    if deployment.federation and (lacking := _lacking_for_a_federation(settings)):
         yield (
-            "Nodes with a federation file answer only FSL, with databases=servers or "
-            "databases=nodes; use one of those, and strategies=[fsl] runtime=flower."
+            "Nodes with a federation file answer only FSL, through Flower and with databases "
+            f"outside the ServerApp; use {', and '.join(lacking)}."
         )
 
     has_deployed_servers = settings.databases == "servers" and bool(deployment.federation)
@@ -174,6 +182,17 @@ def _deployment_problems(settings: Settings) -> Iterator[str]:
         yield "faults.liars cannot reach a deployed server, which runs only its own code."
     if deployment.federation and settings.faults.destroy_database_at:
         yield "faults.destroy_database_at cannot reach a deployed store; delete that by hand."
+
+
+def _lacking_for_a_federation(settings: Settings) -> list[str]:
+    lacking = []
+    if settings.databases == "embedded":
+        lacking.append("databases=servers or databases=nodes")
+    if settings.strategies != ("fsl",):
+        lacking.append("strategies=[fsl]")
+    if settings.runtime != "flower":
+        lacking.append("runtime=flower")
+    return lacking
 
 
 def _transfer_problems(settings: Settings, parameters: Parameters) -> Iterator[str]:

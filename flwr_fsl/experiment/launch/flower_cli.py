@@ -16,6 +16,7 @@ from pathlib import Path
 import tomli_w
 
 from flwr_fsl.errors import RunStoppedError
+from flwr_fsl.experiment.launch.deployed_run import DeployedRun
 from flwr_fsl.experiment.launch.supervisor import Supervised
 from flwr_fsl.experiment.results import log_stream
 from flwr_fsl.recsys.movielens import cache_dir
@@ -28,6 +29,11 @@ _LONGEST_RAY_FOLDER = 32
 # An error shows so much of the end of a log.
 _SUPERLINK_LOG_CHARACTERS = 2000
 _RUN_LOG_LINES = 25
+# These are Flower's states of a run that is over and has not failed.
+_ENDINGS = {
+    "finished:stopped": "was stopped",
+    "finished:completed": "ended without saying that it had finished",
+}
 
 
 @dataclass(frozen=True)
@@ -164,18 +170,56 @@ def flwr_run(
 ) -> None:
     """Run an app to its end, and fail if it did. All of Flower's output is added to `log`."""
     command = ["flwr", "run", str(app), connection.name, "--stream", *options]
+    follower = _Follower(connection, say, log)
     try:
-        with Supervised(command, connection.env, output=subprocess.PIPE) as run:
-            assert run.process.stdout
-            finished = log_stream.follow(_copied_to(log, run.process.stdout), say)
+        finished = follower.follow(command)
+        run = _deployed_run(connection, log)
+        if run and not finished:
+            finished = follower.follow_again(run)
     except KeyboardInterrupt:
         # A simulation ends with its SuperLink, but a deployed run would go on without its launcher.
-        if connection.deployed:
-            _stop_run(connection, log)
+        if run := _deployed_run(connection, log):
+            run.stop()
         raise
     if not finished:
         end_of_log = "".join(log[-_RUN_LOG_LINES:])
-        raise RunStoppedError(f"The Flower run failed. Its log ends:\n{end_of_log}")
+        raise RunStoppedError(f"The Flower run {follower.ending}. Its log ends:\n{end_of_log}")
+
+
+class _Follower:
+    """Relays a run's text. A new stream repeats the log from its start, which is not said twice."""
+
+    def __init__(self, connection: Connection, say: log_stream.Say, log: list[str]) -> None:
+        self._connection = connection
+        self._say = say
+        self._log = log
+        self._lines_said = 0
+        self.ending = "failed"
+
+    def follow(self, command: list[str]) -> bool:
+        """Relay one stream. Returns whether the run has said that it finished."""
+        lines_seen = 0
+
+        def say_if_new(text: str) -> None:
+            nonlocal lines_seen
+            lines_seen += 1
+            if lines_seen > self._lines_said:
+                self._lines_said = lines_seen
+                self._say(text)
+
+        with Supervised(command, self._connection.env, output=subprocess.PIPE) as stream:
+            assert stream.process.stdout
+            return log_stream.follow(_copied_to(self._log, stream.process.stdout), say_if_new)
+
+    def follow_again(self, run: DeployedRun) -> bool:
+        """Flower never reconnects a stream, so open new ones until the run is known to be over."""
+        while True:
+            status = run.status()
+            if self.follow(run.log_command):
+                return True
+            if status.startswith("finished"):
+                self.ending = _ENDINGS.get(status, "failed")
+                return False
 
 
 def _copied_to(log: list[str], lines: Iterable[str]) -> Iterator[str]:
@@ -184,9 +228,9 @@ def _copied_to(log: list[str], lines: Iterable[str]) -> Iterator[str]:
         yield line
 
 
-def _stop_run(connection: Connection, log: list[str]) -> None:
-    """Stop the run whose start the log reports, if it has got that far."""
-    started = re.search(r"started run (\d+)", "".join(log))
-    if started:
-        run_id = started[1]
-        subprocess.run(["flwr", "stop", run_id, connection.name], env=connection.env, check=False)
+def _deployed_run(connection: Connection, log: list[str]) -> DeployedRun | None:
+    """The last run whose start the log reports, if that is on a deployed SuperLink."""
+    run_ids = re.findall(r"started run (\d+)", "".join(log))
+    if connection.deployed and run_ids:
+        return DeployedRun(run_ids[-1], connection.name, connection.env)
+    return None

@@ -9,26 +9,21 @@ from flwr.serverapp import Grid
 
 from flwr_fsl.flower import calls, kept_votes
 from flwr_fsl.flower.calls import Call
+from flwr_fsl.flower.server import waiting
 from flwr_fsl.flower.server.databases import Databases
 from flwr_fsl.flower.server.directory import GreetingRules
 from flwr_fsl.flower.server.instructions import Instructions
 from flwr_fsl.flower.server.nodes import Nodes
 from flwr_fsl.flower.traffic import MeteredGrid
 from flwr_fsl.progress import Progress
-from flwr_fsl.protocol.batch import unpack_rows
 from flwr_fsl.protocol.coordinator.scheduler import Exchange, by_side
 from flwr_fsl.protocol.messages import (
     Answer,
-    Blob,
-    Check,
-    Extend,
-    Install,
     Order,
     Phase,
     Query,
     Read,
     Request,
-    Serve,
 )
 from flwr_fsl.servers.links import in_thread
 
@@ -55,8 +50,7 @@ class FlowerNetwork:
 
     def exchange(self, requests: Mapping[str, Request]) -> Exchange:
         if requests:
-            first_request = next(iter(requests.values()))
-            self.progress.doing = _describe(first_request, parties=len(requests))
+            self.progress.doing = waiting.describe(requests)
         for_clients, for_databases = by_side(requests)
         ask_clients = partial(self._ask_clients, for_clients)
         ask_databases = partial(self.databases.exchange, for_databases, self._nodes)
@@ -74,7 +68,7 @@ class FlowerNetwork:
 
     def pause(self, seconds: float) -> None:
         """Wait, and then look for nodes that have come or gone meanwhile."""
-        self.progress.doing = "Waiting for absent parties"
+        self.progress.doing = "Waiting for absent clients or databases"
         time.sleep(seconds)
         self.directory.refresh()
 
@@ -139,27 +133,3 @@ class FlowerNetwork:
             # With privacy there is no union, so a client declares its rows when it queries them.
             return bool(self.instructions.selected)
         return isinstance(order, Read)
-
-
-def _describe(request: Request, parties: int) -> str:
-    """What the progress line says while requests like this one are out with so many parties."""
-    task = request.tasks[0]
-    match task.order:
-        case Install(pieces=pieces, initial=True):
-            piece = next(iter(pieces.values()))
-            return f"Storing the initial model: {_position(piece.rows, request)}"
-        case Extend():
-            return "Storing the tables' new rows"
-        case Serve(reading=reading):
-            return f"Reading the model: {_position(reading.rows, request)}"
-        case Check(scan=True):
-            return "The databases are checking every stored row"
-        case _:
-            step = type(task.order).__name__.lower()
-            return f"Round {task.tag.round}: waiting for {parties:,} parties at the step {step}"
-
-
-def _position(rows: Blob, request: Request) -> str:
-    """How far into the model these packed rows begin."""
-    first_row = unpack_rows(rows, request.setup)[0]
-    return f"row {first_row:,} of {request.setup.rows:,}"
