@@ -62,9 +62,6 @@ class Bins:
         self.starts = np.concatenate([[0], np.cumsum(sizes)])
         self.largest = int(sizes.max())
 
-        nothing = np.zeros(0, np.intp)
-        self._last_match: tuple[NDArray[np.intp], _Match | None] = (nothing, (nothing, nothing))
-
     @property
     def depth(self) -> int:
         """How many bits it takes to name a place within a bin."""
@@ -75,15 +72,6 @@ class Bins:
 
         It returns each position's bin, and its slot in that bin. Both are (positions,).
         """
-        # A client asks several times in a row. The answer depends on nothing but the positions, so
-        # one that is remembered tells no other client anything.
-        last_positions, found = self._last_match
-        if not np.array_equal(positions, last_positions):
-            found = self._match(positions)
-            self._last_match = (positions.copy(), found)
-        return found
-
-    def _match(self, positions: NDArray[np.intp]) -> _Match | None:
         choices = self._bins[:, positions].T.tolist()  # the three bins of each position
         occupants: dict[int, int] = {}  # by bin, an index into `positions`
         for index, own_bins in enumerate(choices):

@@ -48,11 +48,16 @@ def decode(data: bytes, limit: int) -> NDArray[np.uint32]:
     else:
         raise ValueError("the list of rows is malformed")
 
+    check(rows, limit)
+    return rows.astype(np.uint32)
+
+
+def check(rows: NDArray[np.integer], limit: int) -> None:
+    """Raise ValueError unless the rows (count,) rise and lie below `limit`."""
     is_rising = (rows[1:] > rows[:-1]).all()
     is_below_limit = rows.size == 0 or rows[-1] < limit
     if not (is_rising and is_below_limit):
         raise ValueError("row numbers must rise and lie within the model")
-    return rows.astype(np.uint32)
 
 
 def _encode_bitmap(rows: NDArray[np.integer]) -> bytes:

@@ -4,7 +4,8 @@ import copy
 import logging
 import math
 import secrets
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
+from typing import Any, TypeVar, cast
 
 from flwr.app import Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
@@ -23,13 +24,29 @@ _RUN_ID_BITS = 63
 NODE_ID_BITS = 64
 MESSAGE_ID_BYTES = 16
 
+Key = TypeVar("Key", bound=Hashable)
+Found = TypeVar("Found")
+
 
 class HeldContext(Context):
     """The Context of a simulated client whose state the ServerApp holds between messages.
 
     That state comes back with the client's reply or not at all, and ends only with the run. So such
     a client never restarts, and needs no file to remember what it has answered.
+
+    `common` is one dict for all the clients of a pack, in which `once_in_a_pack` keeps results.
     """
+
+    common: dict[Hashable, Any]
+
+
+def once_in_a_pack(context: Context, find: Callable[[Key], Found], key: Key) -> Found:
+    """`find(key)`, which a pack's clients share. So it must be public, and nobody may change it."""
+    if not isinstance(context, HeldContext):
+        return find(key)
+    if (find, key) not in context.common:
+        context.common[find, key] = find(key)
+    return cast(Found, context.common[find, key])
 
 
 class PollingGrid(Grid):

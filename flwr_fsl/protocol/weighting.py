@@ -9,14 +9,16 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from flwr_fsl.coding import row_sets
 from flwr_fsl.coding.field import Field, Symbols
-from flwr_fsl.protocol.messages import Blob, WeightTotals
+from flwr_fsl.protocol.batch import Rows
+from flwr_fsl.protocol.messages import Blob, Setup, WeightTotals
 
 
 class Declared(msgspec.Struct):
     """What a client put into a round's union."""
 
-    rows: Blob
+    rows: Blob  # as uint32, since they stay on the client and are read in every message
     examples: int | float | None  # None if it learns its count only by training
     counted: int | float | None  # its part of Σn, or None if it gave none
     # If the union had multipliers: their field's prime, and cₖ for each of the client's rows.
@@ -24,6 +26,16 @@ class Declared(msgspec.Struct):
     multipliers: Blob = msgspec.field(default_factory=Blob)
     # This names its newest early query for these rows, if it has sent one.
     query_nonce: Blob | None = None
+
+    @classmethod
+    def of(cls, rows: Rows, examples: float | None, counted: float | None) -> "Declared":
+        return cls(Blob(rows.astype("<u4").tobytes()), examples, counted)
+
+    def rows_in(self, setup: Setup) -> Rows:
+        """The rows, read-only. Raises `ValueError` unless they are rows of this model."""
+        rows = np.frombuffer(self.rows.data, "<u4")
+        row_sets.check(rows, setup.rows)
+        return rows
 
 
 class OwnRows(NamedTuple):

@@ -81,6 +81,8 @@ class Architecture:
 
     def initial_private(self, users: int, seed: int, client: int) -> Weights:
         """The untrained user tables of a client that has this many users."""
+        if not self.private:
+            return {}
         shapes: _Shapes = {name: (users, width) for name, width in self.private.items()}
         return _normal(shapes, [seed, _PRIVATE_STREAM, client])
 

@@ -131,10 +131,15 @@ class Layout(msgspec.Struct, frozen=True):
 
     def ids(self, rows: Rows) -> list[NDArray[np.int64]]:
         """The ids of each table among these sorted row numbers. This is the inverse of `rows`."""
-        first_rows = np.cumsum([0, *(table.shape[0] for table in self.tables)])
-        parts = np.split(rows.astype(np.int64), np.searchsorted(rows, first_rows[1:]))
-        table_parts = parts[:-1]  # The last part has the dense rows.
-        return [part - first for part, first in zip(table_parts, first_rows, strict=False)]
+        numbers = rows.astype(np.int64)
+        ids = []
+        first_row = 0
+        for table in self.tables:
+            end_row = first_row + table.shape[0]
+            start, stop = numbers.searchsorted([first_row, end_row]).tolist()
+            ids.append(numbers[start:stop] - first_row)
+            first_row = end_row
+        return ids
 
     def slices(self, length: int | None) -> list[Rows]:
         """Pieces of `length` rows of every table, each with the dense rows. None gives one."""

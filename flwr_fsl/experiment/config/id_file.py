@@ -35,8 +35,10 @@ def path_of(settings: Settings) -> Path:
 
 def stored_ids(settings: Settings) -> IdFile | None:
     """The file of the run that these settings resume, if there is one."""
+    if not settings.resume:
+        return None
     path = path_of(settings)
-    if not settings.resume or not path.is_file():
+    if not path.is_file():
         return None
     facts = path.stat()
     return _read(path, version=(facts.st_ino, facts.st_mtime_ns, facts.st_size))

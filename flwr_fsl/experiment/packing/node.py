@@ -1,6 +1,8 @@
 """A SuperNode's side: it calls the ClientApp for each client of a pack, and keeps nothing."""
 
 import logging
+from collections.abc import Hashable
+from typing import Any
 
 from flwr.app import Context, Error, Message, Metadata
 
@@ -25,10 +27,12 @@ def answer_pack(pack: Message, context: Context, app: Handler) -> Message:
         return Message(Error(REFUSED, reason), reply_to=pack)
 
     freeze_libraries()
+    common: dict[Hashable, Any] = {}
     responses = []
     total_bytes = 0
     for item in packs.unpack(pack.content):
-        response = _respond(wire.decode(item, Request), pack.metadata, context, app)
+        request = wire.decode(item, Request)
+        response = _respond(request, pack.metadata, _context_of(request, context, common), app)
         responses.append(response)
         total_bytes += packs.size(response)
         if total_bytes >= packs.MAX_BYTES:
@@ -36,8 +40,7 @@ def answer_pack(pack: Message, context: Context, app: Handler) -> Message:
     return Message(packs.pack(responses), reply_to=pack)
 
 
-def _respond(request: Request, pack: Metadata, host: Context, app: Handler) -> Frames:
-    """As in Flower's simulation, an exception is an error reply, and leaves the state as it was."""
+def _context_of(request: Request, host: Context, common: dict[Hashable, Any]) -> HeldContext:
     context = HeldContext(
         run_id=host.run_id,
         node_id=request.node,
@@ -45,7 +48,13 @@ def _respond(request: Request, pack: Metadata, host: Context, app: Handler) -> F
         state=packs.load_state(request.state),
         run_config=dict(host.run_config),
     )
+    context.common = common
     kept_votes.put_into(context.state, request.votes.data)
+    return context
+
+
+def _respond(request: Request, pack: Metadata, context: HeldContext, app: Handler) -> Frames:
+    """As in Flower's simulation, an exception is an error reply, and leaves the state as it was."""
     try:
         reply = app(_message_of(request, pack), context)
         votes = kept_votes.take_from(context.state)

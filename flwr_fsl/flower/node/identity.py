@@ -16,6 +16,7 @@ from flwr_fsl.federation.node_records import BUDGET_NAME, attempts_beside
 from flwr_fsl.federation.run_folder import RunFolder
 from flwr_fsl.federation.sealing import CLIENT, Channel, address_of
 from flwr_fsl.flower.calls import RECORD, RunSettings
+from flwr_fsl.flower.grids import once_in_a_pack
 from flwr_fsl.flower.node.private_state import PrivateState
 from flwr_fsl.protocol.messages import Setup, database_address
 
@@ -107,7 +108,7 @@ def identify(context: Context, run_settings: RunSettings | None) -> Node:
         name = f"node-{context.node_id}" if partition is None else partition
         return Node(f"{CLIENT}-{name}", partition, files=paths.get(STATE))
 
-    federation = Federation.load(paths[FEDERATION])
+    federation = once_in_a_pack(context, Federation.load, paths[FEDERATION])
     if run_settings:
         _check_run(federation, run_settings)
     is_simulated = FEDERATION in simulated
@@ -168,14 +169,14 @@ def _simulated_paths(
     """
     if not run_settings.directory:
         return {}
-    folder = RunFolder(Path(run_settings.directory))
-    if not folder.journal.exists():
+    folder, federation = once_in_a_pack(context, _visible_files, run_settings.directory)
+    if folder is None:
         return {}
     paths = {STATE: folder.client(partition)}
-    if not (run_settings.sealed and folder.federation.exists()):
+    if not (run_settings.sealed and federation):
         return paths
 
-    paths[FEDERATION] = folder.federation
+    paths[FEDERATION] = federation
     # Database nodes are the last N partitions.
     partitions = int(context.node_config.get("num-partitions", 0))
     first_database = partitions - run_settings.parameters.N
@@ -184,6 +185,14 @@ def _simulated_paths(
         paths[STORE] = folder.store(index)
         paths[KEY] = folder.key(f"database-{index}")
     return paths
+
+
+def _visible_files(directory: str) -> tuple[RunFolder | None, Path | None]:
+    """A run's folder if this node can see its journal, and its federation file if it has one."""
+    folder = RunFolder(Path(directory))
+    if not folder.journal.exists():
+        return None, None
+    return folder, folder.federation if folder.federation.exists() else None
 
 
 def _check_run(federation: Federation, run_settings: RunSettings) -> None:

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
-from flwr.app import RecordDict
+from flwr.app import ArrayRecord, RecordDict
 
-from flwr_fsl.flower.records import from_record
+from flwr_fsl.flower.records import from_record, records_of
 from flwr_fsl.protocol.messages import ProblemKind
 from flwr_fsl.protocol.task_context import RefusalError
 from flwr_fsl.submodels.layout import Arrays
@@ -48,7 +48,7 @@ class RandomStates:
 
 def arrays_in(reply: RecordDict) -> Arrays:
     """The arrays in a train handler's reply, which has one ArrayRecord."""
-    return from_record(next(iter(reply.array_records.values())))
+    return from_record(records_of(reply, ArrayRecord)[0])
 
 
 def check_reads(

@@ -7,7 +7,7 @@ from flwr_fsl.coding.field import Symbols
 from flwr_fsl.coding.fixed_point import FixedPoint
 from flwr_fsl.coding.randomness import Source
 from flwr_fsl.protocol import precision, tally
-from flwr_fsl.protocol.batch import Batch, Rows, join, pack_rows, unpack_rows
+from flwr_fsl.protocol.batch import Batch, Rows, join
 from flwr_fsl.protocol.messages import (
     Answer,
     Blob,
@@ -203,15 +203,15 @@ class Client:
         # The round before is kept too, because its write may still have to be repeated.
         before = round_key(context, offset=-1)
         kept = {key: declared for key, declared in self.state.declared.items() if key == before}
-        kept[round_key(context)] = Declared(pack_rows(rows), examples, counted)
+        kept[round_key(context)] = Declared.of(rows, examples, counted)
         self.state.declared = kept
 
     def _declared(self, context: TaskContext) -> tuple[Declared, Rows]:
-        """What it declared for this round, and those rows unpacked."""
+        """What it declared for this round, and those rows as an array."""
         declared = self.state.declared.get(round_key(context))
         if declared is None:
             raise RefusalError(ProblemKind.FAILED, "it has no record of this round's union")
-        return declared, unpack_rows(declared.rows, context.setup)
+        return declared, declared.rows_in(context.setup)
 
     def _wanted(self, context: TaskContext, plan: Plan) -> Rows:
         """The rows that it reads and writes in this round."""

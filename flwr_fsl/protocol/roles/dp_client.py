@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from flwr_fsl.coding.field import Symbols
 from flwr_fsl.protocol import tally
-from flwr_fsl.protocol.batch import Batch, Rows, pack_rows
+from flwr_fsl.protocol.batch import Batch, Rows
 from flwr_fsl.protocol.messages import Blob, Phase, Plan, ProblemKind
 from flwr_fsl.protocol.parameters import Parameters, Privacy
 from flwr_fsl.protocol.privacy import mechanism
@@ -131,7 +131,7 @@ class DPClient(Client):
             self._note(context, refusal)
             rows = _NO_ROWS
             examples = 0
-        declared = Declared(pack_rows(rows), examples, counted=None)
+        declared = Declared.of(rows, examples, counted=None)
         self.state.declared = {round_key(context): declared}
         # Increments of other rows might not fit these, and that refusal would show.
         self.state.done = None

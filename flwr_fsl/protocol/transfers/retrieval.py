@@ -294,7 +294,9 @@ class Retrieval:
             raise ValueError("the query has the wrong length")
         return self._subsets(data) if seeded else np.frombuffer(data, np.uint8)
 
-    def _parse_fetched(self, data: bytes) -> _Fetched:
+    @cached_property
+    def _fetched_shapes(self) -> list[tuple[int, int]]:
+        """The shapes of the arrays in a dealer's reply, as `_Fetched` lists them."""
         shapes = []
         for segment in self._tables.binned:
             words = sum(counts[segment] for counts in self._counts)
@@ -303,7 +305,10 @@ class Retrieval:
             shapes.append((self._tables.bin_count(segment), words))
         whole_rows = len(self._tables.whole.rows) if self._has_products else 0
         shapes.append((whole_rows, 1))
-        *sums, whole_products = _parse_words(shapes, memoryview(data)[NONCE_BYTES:])
+        return shapes
+
+    def _parse_fetched(self, data: bytes) -> _Fetched:
+        *sums, whole_products = _parse_words(self._fetched_shapes, memoryview(data)[NONCE_BYTES:])
         return _Fetched(data[:NONCE_BYTES], sums, whole_products.ravel())
 
 

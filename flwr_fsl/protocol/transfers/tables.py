@@ -31,13 +31,14 @@ class Matching(NamedTuple):
 
 
 class Tables:
-    """What the read and the write of own rows have in common. All of it is public."""
+    """What the read and the write of own rows have in common. Its attributes are public."""
 
     def __init__(self, setup: Setup, plan: Plan) -> None:
         if len(plan.bounds) != len(setup.segments):
             raise ValueError("the plan needs a bound for each segment")
         self._plan = plan
         self._bins: dict[int, Bins] = {}  # by segment
+        self._last_match: tuple[bytes, dict[int, Matching]] | None = None
         self.union = batch_of(setup, plan)
         # These are the segments that have a bound, and have rows in the union.
         self.binned: list[int] = []
@@ -61,6 +62,17 @@ class Tables:
 
     def match(self, rows: Rows) -> dict[int, Matching]:
         """Give each of a client's rows a bin of its own, by binned segment."""
+        # A client asks several times in a row. The answer depends on nothing but the rows, so one
+        # that is remembered tells no other client anything.
+        key = rows.astype(np.uint32).tobytes()
+        last = self._last_match
+        if last is None or last[0] != key:
+            last = (key, self._match(rows))
+            self._last_match = last
+        _, matchings = last
+        return matchings
+
+    def _match(self, rows: Rows) -> dict[int, Matching]:
         positions = self.union.positions(rows)
         matchings = {}
         for segment in self.binned:

@@ -58,7 +58,7 @@ def draw(
 
     room = NEGATIVES_WITHOUT_MAX_ROWS
     if max_rows is not None:
-        room = max_rows - len(np.unique(items))
+        room = max_rows - len(set(items.tolist()))
     choices = negative_choices(shard.items, selected, pool, seed, round)
     whole_histories = [_history_of(shard, user) for user in histories]
     negatives, chosen = _draw_negatives(whole_histories, choices, room, rng)
