@@ -7,8 +7,10 @@ from flwr_fsl.recsys.architecture import ITEM_TABLE, Weights
 from flwr_fsl.recsys.history import training
 from flwr_fsl.recsys.history.biases import Selection
 from flwr_fsl.recsys.negatives import Triples
+from flwr_fsl.stages import stage
 
 
+@stage
 def train(
     settings: Settings,
     round: int,

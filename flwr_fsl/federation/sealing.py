@@ -40,6 +40,7 @@ from flwr_fsl.protocol.messages import (
     Task,
     database_index,
 )
+from flwr_fsl.stages import stage
 
 CLIENT = "client"
 DOMAIN = b"flwr-fsl sealed envelope 1"
@@ -129,6 +130,7 @@ class Channel:
 
         return bound
 
+    @stage
     def seal(self, envelope: Envelope, meaning: Meaning) -> Envelope:
         """Encrypt an envelope. Any receiver that the federation does not allow is left out."""
         body_key = os.urandom(_KEY_BYTES)
@@ -190,6 +192,7 @@ class Channel:
         """This party's `proof` for a peer."""
         return proof(self._key, peer, node)
 
+    @stage
     def open_all(self, request: Request) -> Request:
         """Open every task's inbox. What does not open is dropped, and so counts as silence."""
         tasks = []

@@ -16,6 +16,7 @@ from flwr_fsl.protocol.batch import Batch
 from flwr_fsl.protocol.growth import rounding_numbers
 from flwr_fsl.protocol.messages import Plan
 from flwr_fsl.protocol.store import Entry, Rounding
+from flwr_fsl.stages import stage
 
 # A rounding error of more than this fraction of the step is reported.
 TOLERATED = 0.1
@@ -23,6 +24,7 @@ TOLERATED = 0.1
 _SQUARE_SCALE = 2**20
 
 
+@stage
 def weigh(
     batch: Batch,
     increments: NDArray[np.float32],

@@ -15,6 +15,7 @@ from flwr_fsl.recsys.interactions import Interactions
 from flwr_fsl.recsys.own_file import without_users
 from flwr_fsl.recsys.renumbering import renumbered
 from flwr_fsl.recsys.targets import with_test_rows, with_validation
+from flwr_fsl.stages import stage
 
 Examples: TypeAlias = negatives.Triples | examples.Histories
 
@@ -69,6 +70,7 @@ def draw_examples(
     return examples_of(settings, load_shard(settings, client), client, round, selected)
 
 
+@stage
 def examples_of(
     settings: Settings, shard: Shard, client: int, round: int, selected: Ints | None
 ) -> Examples:

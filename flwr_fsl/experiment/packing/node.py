@@ -1,12 +1,14 @@
 """A SuperNode's side: it calls the ClientApp for each client of a pack, and keeps nothing."""
 
 import logging
+from collections import deque
 from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 from flwr.app import Context, Error, Message, Metadata
 
-from flwr_fsl.experiment.packing import packs
+from flwr_fsl.experiment.packing import lockstep, packs
 from flwr_fsl.experiment.packing.garbage import freeze_libraries
 from flwr_fsl.experiment.packing.packs import Frames, Request, Response
 from flwr_fsl.flower import kept_votes
@@ -18,6 +20,10 @@ from flwr_fsl.protocol.messages import Blob
 
 log = logging.getLogger("flwr.fsl")
 
+# So many clients may be answered together, if their messages fill at most this part of a pack.
+_MOST_IN_LOCKSTEP = 20
+_PART_OF_A_PACK_IN_LOCKSTEP = 1 / 32
+
 
 def answer_pack(pack: Message, context: Context, app: Handler) -> Message:
     """Answer a pack's requests in order, until the reply is full. The rest will be sent again."""
@@ -28,16 +34,42 @@ def answer_pack(pack: Message, context: Context, app: Handler) -> Message:
 
     freeze_libraries()
     common: dict[Hashable, Any] = {}
-    responses = []
+    waiting = deque(packs.unpack(pack.content))
+    responses: list[Frames] = []
     total_bytes = 0
-    for item in packs.unpack(pack.content):
-        request = wire.decode(item, Request)
-        response = _respond(request, pack.metadata, _context_of(request, context, common), app)
-        responses.append(response)
-        total_bytes += packs.size(response)
-        if total_bytes >= packs.MAX_BYTES:
-            break
+    # The first client is answered alone, which shows how large the responses are.
+    response_bytes = packs.MAX_BYTES
+    while waiting and total_bytes < packs.MAX_BYTES:
+        jobs = [
+            partial(_respond, request, pack.metadata, _context_of(request, context, common), app)
+            for request in _take_together(waiting, response_bytes)
+        ]
+        newest = lockstep.run(jobs)
+        responses += newest
+        sizes = [packs.size(response) for response in newest]
+        total_bytes += sum(sizes)
+        response_bytes = max(sizes)
     return Message(packs.pack(responses), reply_to=pack)
+
+
+def _take_together(waiting: deque[Frames], response_bytes: int) -> list[Request]:
+    """Take the next requests to answer in lockstep, and at least one.
+
+    A client with large messages is answered alone, or many clients' arrays would be in memory at
+    once. No client is taken twice, since it could then wait for a file that it has locked itself.
+    """
+    together: dict[int, Request] = {}  # by node
+    room = packs.MAX_BYTES * _PART_OF_A_PACK_IN_LOCKSTEP
+    while waiting and len(together) < _MOST_IN_LOCKSTEP:
+        room -= max(packs.size(waiting[0]), response_bytes)
+        if together and room < 0:
+            break
+        request = wire.decode(waiting[0], Request)
+        if request.node in together:
+            break
+        together[request.node] = request
+        waiting.popleft()
+    return list(together.values())
 
 
 def _context_of(request: Request, host: Context, common: dict[Hashable, Any]) -> HeldContext:

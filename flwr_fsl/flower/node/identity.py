@@ -19,6 +19,7 @@ from flwr_fsl.flower.calls import RECORD, RunSettings
 from flwr_fsl.flower.grids import once_in_a_pack
 from flwr_fsl.flower.node.private_state import PrivateState
 from flwr_fsl.protocol.messages import Setup, database_address
+from flwr_fsl.stages import stage
 
 # These are the keys of a node config. Each one's value is a path.
 FEDERATION = "fsl-federation"
@@ -88,6 +89,7 @@ def memory(context: Context) -> ConfigRecord:
     return record
 
 
+@stage
 def identify(context: Context, run_settings: RunSettings | None) -> Node:
     """Find this node's party, and refuse a run that does not fit the node's federation file."""
     configured = _configured_paths(context)

@@ -36,6 +36,7 @@ from flwr_fsl.protocol.transfers.kinds import Transfer, kind_of, retrieval_of, t
 from flwr_fsl.protocol.unions.kinds import union_of
 from flwr_fsl.protocol.vectors import Vector, VectorFormat
 from flwr_fsl.protocol.weighting import WEIGHTINGS, Declared, OwnRows
+from flwr_fsl.stages import stage
 
 # These are all that it takes to run a client.
 __all__ = ["DECAY_NOTE", "Client", "ClientState", "Update", "Worker"]
@@ -150,6 +151,7 @@ class Client:
             masks.append(mask)
         return masks
 
+    @stage
     def _fill(
         self, context: TaskContext, plan: Plan, vectors: VectorFormat, answer: Vector
     ) -> None:
@@ -195,6 +197,7 @@ class Client:
         if plan.early_queries:
             declared.query_nonce = early_query.send(context, plan, rows, self.random)
 
+    @stage
     def _declare(self, context: TaskContext) -> None:
         """Ask the app for this round's rows, and keep them."""
         rows, examples = self.worker.declare(context.tag.round)
@@ -274,6 +277,7 @@ class Client:
         self.state.done = Done(key, join(counts), Blob(increments))
         return self.state.done
 
+    @stage
     def _train(self, context: TaskContext, plan: Plan) -> Update:
         """Read the declared rows, and have the app train them."""
         declared, rows = self._declared(context)

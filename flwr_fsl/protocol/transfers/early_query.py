@@ -19,6 +19,7 @@ from flwr_fsl.protocol.batch import Batch, Rows, join, starts
 from flwr_fsl.protocol.messages import Blob, Bounds, EnvelopeKind, Plan, Setup
 from flwr_fsl.protocol.task_context import TaskContext
 from flwr_fsl.protocol.transfers.tables import Bits, Tables, bins_salt, draw_subsets
+from flwr_fsl.stages import stage
 
 # A nonce ties the two dealers' replies to one query.
 NONCE_BYTES = 8
@@ -41,6 +42,7 @@ def pays(setup: Setup, bounds: Bounds) -> bool:
     return 0 < query_bytes(setup, bounds) <= _BYTES_PER_BIN_AND_COLUMN * columns
 
 
+@stage
 def send(context: TaskContext, plan: Plan, rows: Rows, random: Source) -> Blob:
     """A client asks for its rows. Each dealer's bits are uniform. Returns the query's nonce."""
     setup = context.setup

@@ -20,6 +20,7 @@ from flwr_fsl.protocol.transfers.retrieval import Retrieval
 from flwr_fsl.protocol.transfers.tables import Tables
 from flwr_fsl.protocol.transfers.writes import write_of
 from flwr_fsl.protocol.vectors import Vector, VectorFormat
+from flwr_fsl.stages import stage
 
 
 class OwnRowsTransfer:
@@ -71,9 +72,11 @@ class OwnRowsTransfer:
         self.check_declared(self._plan, nameless, self.union.split(rows))
         self._tables.match(rows)
 
+    @stage
     def read(self, context: TaskContext, rows: Rows) -> list[Symbols]:
         return self.retrieval.read(context, rows)
 
+    @stage
     def write(
         self,
         context: TaskContext,

@@ -22,6 +22,9 @@ Bits: TypeAlias = NDArray[np.uint8]  # eight to a byte, the lowest first
 # Envelopes that a client must send: the kind of each, and the databases that it goes to.
 Due: TypeAlias = list[tuple[EnvelopeKind, Sequence[int]]]
 
+# This is several times as many clients as a simulation has under way at once.
+_REMEMBERED_MATCHINGS = 128
+
 
 class Matching(NamedTuple):
     """Where a client's rows of one table are, each in a different bin. Both are (rows,)."""
@@ -38,7 +41,7 @@ class Tables:
             raise ValueError("the plan needs a bound for each segment")
         self._plan = plan
         self._bins: dict[int, Bins] = {}  # by segment
-        self._last_match: tuple[bytes, dict[int, Matching]] | None = None
+        self._matchings: dict[bytes, dict[int, Matching]] = {}  # by a client's rows
         self.union = batch_of(setup, plan)
         # These are the segments that have a bound, and have rows in the union.
         self.binned: list[int] = []
@@ -65,11 +68,12 @@ class Tables:
         # A client asks several times in a row. The answer depends on nothing but the rows, so one
         # that is remembered tells no other client anything.
         key = rows.astype(np.uint32).tobytes()
-        last = self._last_match
-        if last is None or last[0] != key:
-            last = (key, self._match(rows))
-            self._last_match = last
-        _, matchings = last
+        matchings = self._matchings.get(key)
+        if matchings is None:
+            if len(self._matchings) >= _REMEMBERED_MATCHINGS:
+                self._matchings.clear()
+            matchings = self._match(rows)
+            self._matchings[key] = matchings
         return matchings
 
     def _match(self, rows: Rows) -> dict[int, Matching]:
