@@ -5,6 +5,7 @@ from experiments.protections.protection import Protection
 COPIES = "tests/protocol/test_noised_copies.py::test_"
 SILENT = "tests/protocol/test_silent_refusals.py::test_"
 CALLS = "tests/flower/test_false_calls.py::test_"
+STATE = "tests/flower/test_silent_state.py::test_"
 PINS = "tests/federation/test_pinned_transfer.py::test_"
 
 PROTECTIONS = [
@@ -91,5 +92,33 @@ PROTECTIONS = [
         "if name not in private or name not in initial:",
         "if initial[name].shape[0] <= private[name].shape[0]:",
         CALLS + "a_malformed_grown_array_fails_however_many_rows_a_client_has",
+    ),
+    Protection(
+        "false orders: a private array is kept with its true shape",
+        "flower/node/worker.py",
+        "_truly_described(initial)",
+        "initial",
+        STATE + "a_false_shape_of_a_private_array_does_not_show_whose_handler_replaced_it",
+    ),
+    Protection(
+        "false orders: a held array that cannot grow causes no refusal",
+        "flower/node/private_growth.py",
+        "suppress(TypeError, ValueError)",
+        "suppress()",
+        STATE + "a_false_growth_does_not_show_whose_handler_replaced_a_private_array",
+    ),
+    Protection(
+        "false orders: a failed declaration leaves no earlier one to undo",
+        "flower/node/worker.py",
+        'memory(self._context).pop("declared", None)',
+        "pass",
+        STATE + "going_back_a_round_does_not_show_whose_rows_function_failed",
+    ),
+    Protection(
+        "false orders: a handler that exits counts as one that fails",
+        "flower/node/app_state.py",
+        "except (Exception, SystemExit) as error:",
+        "except Exception as error:",
+        STATE + "a_handler_that_exits_does_not_show",
     ),
 ]

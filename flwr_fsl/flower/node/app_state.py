@@ -85,7 +85,7 @@ class AppState:
             yield context
         except RefusalError:
             raise
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             log.exception("The ClientApp raised an error")
             # The error's text may quote the client's data, so it stays in this node's log.
             text = f"its app raised {type(error).__name__}; see that node's log"

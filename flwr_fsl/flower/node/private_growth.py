@@ -1,6 +1,7 @@
 """Gives a client's private arrays the rows that the initial ones have gained."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ def add_new_rows(private: ArrayRecord, message: Message, grown: Sequence[str]) -
 
     The rows that the client has stay as they are. An initial array is read before it is compared,
     or a malformed one would fail only on clients with few rows, and so show how many they have.
+    For the same reason, a held array that cannot take the new rows stays as it is.
     """
     initial = message.content.array_records.get(PRIVATE_RECORD, ArrayRecord())
     for name in grown:
@@ -22,9 +24,10 @@ def add_new_rows(private: ArrayRecord, message: Message, grown: Sequence[str]) -
             continue
         longer = initial[name].numpy()
         if _is_shorter(private[name], longer):
-            held = private[name].numpy()
-            new_rows = longer[len(held) :].astype(held.dtype)
-            private[name] = Array(np.concatenate([held, new_rows]))
+            with suppress(TypeError, ValueError):
+                held = private[name].numpy()
+                new_rows = longer[len(held) :].astype(held.dtype)
+                private[name] = Array(np.concatenate([held, new_rows]))
 
 
 def _is_shorter(held: Array, initial: NDArray[Any]) -> bool:

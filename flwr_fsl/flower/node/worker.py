@@ -1,13 +1,12 @@
 """Calls an app's ordinary handlers on the protocol's behalf."""
 
-import copy
 import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-from flwr.app import ArrayRecord, Context, Message, MessageType, RecordDict
+from flwr.app import Array, ArrayRecord, Context, Message, MessageType, RecordDict
 from numpy.typing import NDArray
 
 from flwr_fsl.errors import InputError
@@ -97,6 +96,8 @@ class HandlerWorker:
     def declare(self, round: int) -> tuple[Rows, float | None]:
         """The rows that the app will train in this round, and its example count if it can tell."""
         self.state.restore()
+        # If an earlier declaration could be undone only after this one fails, that would show.
+        memory(self._context).pop("declared", None)
         self.state.undo_if_trained(round)
         before = self.state.records()
         with self.state.lent() as context:
@@ -235,7 +236,7 @@ class HandlerWorker:
                 self.state.has_lost_private_arrays = True
                 raise RefusalError(ProblemKind.FAILED, "its private parameters are gone")
             initial = self._message.content.array_records[PRIVATE_RECORD]
-            records[PRIVATE_RECORD] = copy.deepcopy(initial)
+            records[PRIVATE_RECORD] = _truly_described(initial)
         private = records.get(PRIVATE_RECORD, ArrayRecord())
         add_new_rows(private, self._message, self._settings.grown)
         return private
@@ -265,6 +266,19 @@ def is_evaluation(task: Task) -> bool:
     if isinstance(task.order, Answer):
         return task.tag.phase is Phase.EVALUATE
     return isinstance(task.order, Read)
+
+
+def _truly_described(record: ArrayRecord) -> ArrayRecord:
+    """A copy in which each array has the type and the shape that its bytes have.
+
+    A false shape could keep the state from being saved, but only until a handler succeeds and
+    replaces that array. A refusal would then show on which clients the handler has succeeded.
+    """
+    described = ArrayRecord()
+    for name, array in record.items():
+        values = array.numpy()
+        described[name] = Array(str(values.dtype), values.shape, array.stype, array.data)
+    return described
 
 
 def _no_rows() -> Rows:
