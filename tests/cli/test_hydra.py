@@ -56,6 +56,9 @@ def test_a_path_may_be_written_in_hydras_way(override, name):
         ("007,1e3", ["007", "1e3"]),
         ("'a,b',ann's", ["a,b", "ann's"]),
         ("choice(a\\,b,c)", ["a,b", "c"]),
+        ("a(1,2).csv,é", ["a(1,2).csv", "é"]),
+        ("Müller, A.csv", ["Müller, A.csv"]),
+        ("é${oc.select:nothing,x},b", ["éx", "b"]),
         ("one,é.csv", ["one,é.csv"]),
     ],
 )

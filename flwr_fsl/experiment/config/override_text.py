@@ -25,11 +25,13 @@ PATH_KEYS = (
 _HYDRAS_NAMES_FOR_OUTPUT_DIR = ("hydra.run.dir", "hydra.sweep.dir")
 _ENDINGS_OF_TEXT_KEYS = ("_column", ".delimiter", ".item_separator", ".date_format")
 
-# One value of a list is in quotes, or runs up to a comma that has no backslash before it.
-_LISTED_VALUE = re.compile(r""" *('(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|(?:\\,|[^,])*) *,""")
+_IN_QUOTES = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+_IN_BRACKETS = r"\([^()]*\)|\[[^\[\]]*\]|\{[^{}]*\}"
+# A comma ends a value of a list, unless it is in quotes or brackets, or follows a backslash.
+_LISTED_VALUE = re.compile(rf" *({_IN_QUOTES}|(?:{_IN_BRACKETS}|\\,|[^,])*) *,")
 # A backslash before anything else is a part of the path, as on Windows.
 _HYDRAS_ESCAPE = re.compile(r"\\[ ,=:()\[\]{}]")
-_CALL_OR_CONTAINER = re.compile(r"(choice|glob|range|shuffle|sort|tag)\(.*|[\[{].*[\]}]")
+_SWEEP_FUNCTION = re.compile(r"(choice|glob|range|shuffle|sort|tag)\(.*\)")
 
 
 def parse(override: str, in_sweep: bool) -> Override:
@@ -64,27 +66,35 @@ def _fit_for_hydra(key: str, value: str, in_sweep: bool) -> str:
     is_path = key.lstrip("+") in PATH_KEYS
     parsed = _parsed(value)
     if parsed is None:
-        # All jobs of a sweep share one folder, so a comma in its name lists nothing.
-        may_be_list = in_sweep and key != "output_dir" and not (is_path and _exists(value))
-        return _listed(key, value, is_path) if may_be_list else quoted(value)
+        if in_sweep and _may_be_a_list(key, value, is_path):
+            return _listed(value, is_path)
+        return quoted(value)
     if not is_path or not parsed.is_sweep_override():
         return _single(value, is_path)
     if not in_sweep:
         return quoted(value) if _exists(value) else value
     if parsed.value_type == ValueType.SIMPLE_CHOICE_SWEEP:
-        return _listed(key, value, is_path)
+        return _listed(value, is_path)
     return value
 
 
-def _listed(key: str, value: str, is_path: bool) -> str:
+def _may_be_a_list(key: str, value: str, is_path: bool) -> bool:
+    """Whether the commas in a value that Hydra refuses could stand between a sweep's values."""
+    # All jobs share one folder, and a space after a comma is a sign of a name, as in "Müller, A".
+    if key == "output_dir" or ", " in value or (is_path and _exists(value)):
+        return False
+    if _SWEEP_FUNCTION.fullmatch(value):
+        raise InputError(
+            f"Hydra cannot read {key}={value}. Check the function's arguments, and quote any text."
+        )
+    return True
+
+
+def _listed(value: str, is_path: bool) -> str:
     """Values with commas between them, each with its own quotes if it needs any."""
     values = [part.strip() for part in _LISTED_VALUE.findall(f"{value},")]
     if len(values) == 1 or not all(values):
         return quoted(value)
-    if _CALL_OR_CONTAINER.fullmatch(value):
-        raise InputError(
-            f"Hydra cannot read {key}={value}. Close each bracket, and quote any text in it."
-        )
     return ",".join(_single(part, is_path) for part in values)
 
 
