@@ -65,6 +65,7 @@ def test_zero_is_advised_only_where_it_drops_some_rows_and_keeps_some(read, rati
     "times",
     [
         {"t_dat": ["2020-09-22", "2020-09-20"]},
+        {"t_dat": [44096, 44094]},
         {"time_ms": [1650000000300, 1650000000100]},
         {"date": [20220415, 20220415], "time_ms": [1650000000300, 1650000000100]},
     ],
@@ -88,7 +89,7 @@ def test_a_parquet_timestamp_is_noted_by_its_position_if_its_name_needs_quotes(r
 @pytest.mark.parametrize(
     "others",
     [
-        {"play_time_ms": [12000, 300], "genre": ["jazz", "folk"], "year": [1999, 2004]},
+        {"play_time_ms": [44096, 30000], "genre": ["jazz", "folk"], "year": [1999, 2004]},
         {"order_id": [1650000001, 1650000002], "empty": ["", ""]},
         {"timestamp": [1650000001, 1650000002], "updated": ["2023-01-01", "2023-01-02"]},
         {"date": ["2020-01-01", "2020-01-02"], "shipped": ["2020-01-03", "2020-01-04"]},

@@ -39,6 +39,9 @@ _DAY_FORMS = (
 _DATE = re.compile(rf"({_WEEKDAY})?({'|'.join(_DAY_FORMS)})([ T,].*)?", re.IGNORECASE)
 # Times in seconds since 1970 passed this number within months, and no rating comes near it.
 _SMALLEST_TIME = 1e7
+# Spreadsheets store a date as days since 1900. These two are in the years 1968 and 2064.
+_FIRST_SPREADSHEET_DAY = 25_000
+_LAST_SPREADSHEET_DAY = 60_000
 
 
 def is_value(cell: str) -> bool:
@@ -53,6 +56,10 @@ def is_date(cell: str) -> bool:
 def is_time(cell: str) -> bool:
     """Whether a cell is a date, or a number that is large enough to be a timestamp."""
     return is_date(cell) or rough_value(cell) >= _SMALLEST_TIME
+
+
+def may_be_spreadsheet_date(cell: str) -> bool:
+    return _FIRST_SPREADSHEET_DAY < rough_value(cell) < _LAST_SPREADSHEET_DAY
 
 
 def rough_value(cell: str) -> float:

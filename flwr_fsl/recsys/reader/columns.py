@@ -10,7 +10,7 @@ from flwr_fsl.recsys.reader.cells import (
     is_date,
     is_time,
     is_value,
-    rough_value,
+    may_be_spreadsheet_date,
 )
 from flwr_fsl.recsys.reader.options import ID_ROLES, ROLES, Choices
 from flwr_fsl.recsys.reader.report import show
@@ -19,9 +19,6 @@ from flwr_fsl.recsys.reader.unused_times import notes_on_unused_times
 
 # A file without a header is taken to have its columns in the order that MovieLens has.
 _USUAL_ORDER = ("user", "item", "rating", "time")
-# Spreadsheets store a date as days since 1900. These two are in the years 1968 and 2064.
-_FIRST_SPREADSHEET_DAY = 25_000
-_LAST_SPREADSHEET_DAY = 60_000
 # Fewer ids than this may count up by chance.
 _FEWEST_ROW_NUMBERS = 20
 # A header with no item column and this many names may have a column for each item.
@@ -195,8 +192,7 @@ def _half_or_more(fits: Callable[[str], bool], cells: list[str]) -> bool:
 
 
 def _refuse_spreadsheet_dates(table: Table, position: int) -> None:
-    values = map(rough_value, table.sample[position])
-    if all(_FIRST_SPREADSHEET_DAY < value < _LAST_SPREADSHEET_DAY for value in values):
+    if all(map(may_be_spreadsheet_date, table.sample[position])):
         raise InputError(
             f"{table.where_names} is no header, and column {position} may hold ratings or "
             f"spreadsheet dates. Set data.rating_column or data.time_column to {position}. "

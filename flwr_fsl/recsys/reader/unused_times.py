@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 
-from flwr_fsl.recsys.reader.cells import bare_name, is_date, rough_value
+from flwr_fsl.recsys.reader.cells import bare_name, is_date, may_be_spreadsheet_date, rough_value
 from flwr_fsl.recsys.reader.report import show
 from flwr_fsl.recsys.reader.table import Table
 
@@ -14,6 +14,7 @@ _TICKS_PER_SECOND = (1, 1e3, 1e6, 1e9)
 _DAY_AS_NUMBER = re.compile(r"(19|20)\d\d(0\d|1[0-2])[0-3]\d")  # 20240213
 # Columns with such names may hold long numbers, which are no times.
 _NAME_OF_OTHER_NUMBERS = re.compile(r".*(ids?|isbn\d*|ean|phone|number|key|hash|bytes|price)")
+_NAME_OF_DAYS = re.compile("dat|day", re.IGNORECASE)
 _MOST_COLUMNS = 200
 
 
@@ -27,11 +28,14 @@ def notes_on_unused_times(table: Table, columns: Mapping[str, int]) -> list[str]
         if position in columns.values() or _NAME_OF_OTHER_NUMBERS.fullmatch(bare_name(name)):
             continue
         cells = _filled(table, position)
-        if not cells or not all(map(_is_moment, cells)):
+        if not cells:
             continue
-        if time is None:
+        are_moments = all(map(_is_moment, cells))
+        # Many numbers have the size of a spreadsheet's dates, so the name must agree.
+        are_day_counts = _NAME_OF_DAYS.search(name) and all(map(may_be_spreadsheet_date, cells))
+        if time is None and (are_moments or are_day_counts):
             return [_note(table, position, "holds times, but the file's order decides")]
-        if not _are_days(cells):
+        if are_moments and not _are_days(cells):
             return [_note(table, position, "holds finer times, but whole days decide")]
     return []
 
