@@ -67,7 +67,10 @@ def explain(error: httpx.HTTPError) -> str:
             "it. If it is out of date, check this machine's clock too."
         )
     if _lacks_tls(tls_error):
-        return "The SuperLink does not speak TLS. Give it a certificate, or use --insecure here."
+        return (
+            "The SuperLink does not speak TLS. Give it a certificate, or use --insecure here, "
+            "with no --root-certificates and no node key."
+        )
     cause = str(error).rstrip(".") or type(error).__name__
     if was_never_sent(error):
         return f"The SuperLink cannot be reached ({cause}). Check --superlink, and that it runs."

@@ -51,13 +51,17 @@ def open_journal(
     except CorruptFileError as error:
         set_aside(folder.journal, error)
         journal = RoundJournal(folder.journal, new_heading)
+    stored = journal.heading.setup
+    changes = _forbidden_changes(stored, parameters, layouts)
     if not resume and (journal.entries or _has_stores(folder)):
+        if journal.entries and changes:
+            raise InputError(
+                f"{folder.path} holds a run with other settings. Use another directory."
+            )
         raise InputError(
             f"{folder.path} holds a run. Set resume to go on, or use another directory."
         )
 
-    stored = journal.heading.setup
-    changes = _forbidden_changes(stored, parameters, layouts)
     if journal.entries:
         if changes:
             raise InputError(

@@ -124,7 +124,10 @@ class Parameters(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_d
                 f"and A={A}; use N={max(quorum, D + 1)}."
             )
         if N > MAX_DATABASES:
-            yield f"N={N} is over the limit of {MAX_DATABASES}; lower E, J or A."
+            remedy = f"use N={MAX_DATABASES}"
+            if max(self.quorum, D + 1) > MAX_DATABASES:
+                remedy = "lower E, J or A, and any D or N that is set"
+            yield f"N={N} is over the limit of {MAX_DATABASES}; {remedy}."
         delta = _fraction(self.delta)
         if not 0 <= delta <= 1:
             nearest = 1 if delta > 1 else 0
