@@ -14,6 +14,7 @@ from flwr_fsl.experiment.config.settings import Settings
 from flwr_fsl.flower import kept_votes
 from flwr_fsl.protocol.batch import Batch, Rows, pack_rows
 from flwr_fsl.protocol.coordinator.roster import group_count
+from flwr_fsl.protocol.coordinator.transfer_steps import queries_come_early
 from flwr_fsl.protocol.messages import Bounds, Plan, Reading, Setup
 from flwr_fsl.protocol.transfers import early_query, writes
 from flwr_fsl.protocol.transfers.kinds import transfer_of
@@ -55,7 +56,9 @@ class Traffic:
         self._parameters = parameters
         self._bounds = bounds
         self._clients = settings.per_round
-        self._early_queries = not parameters.privacy and early_query.pays(setup, bounds)
+        self._early_queries = not parameters.privacy and queries_come_early(
+            setup, bounds, self._clients
+        )
         self._dealer_teams = parameters.J + 1
         self._dealers = self._dealer_teams * parameters.team_size
 

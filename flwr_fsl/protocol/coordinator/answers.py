@@ -3,6 +3,9 @@
 Where the answers would fill the coordinator's memory, clients are asked in pieces, and their
 groups' databases add up each piece before the next is asked. While the clients of one piece work,
 the rows of the next are fetched.
+
+A client with an unusable envelope spoils the attempt. The other pieces are still asked, all but the
+last, so that one new attempt does without all such clients. Nobody trains twice for that.
 """
 
 import logging
@@ -77,6 +80,7 @@ class Answers:
         for following in pieces[1:]:
             self._attempt.asked_all = False
             ready = yield from head_start(self._ask_and_collect(ready), self._prepare(following))
+        self._attempt.end_if_spoilt()
         self._attempt.asked_all = True
         yield from self._ask_ready(ready)
 
@@ -103,9 +107,13 @@ class Answers:
         return [client for client in clients if client in ready]
 
     def _blame(self, outcomes: Outcomes, clients: Sequence[str]) -> set[str]:
-        """See `Blame`. Here nobody is dropped: an unusable client ends the attempt."""
-        self._attempt.end_without(unheard(outcomes, self._attempt.parameters.A, clients))
-        return set()
+        """See `Blame`. The attempt goes on without those clients only to find any others."""
+        unusable = unheard(outcomes, self._attempt.parameters.A, clients)
+        self._found_unusable(unusable)
+        return set(unusable)
+
+    def _found_unusable(self, clients: list[str]) -> None:
+        self._attempt.bar(clients)
 
     @property
     def _clients_read(self) -> bool:
@@ -164,7 +172,12 @@ class Answers:
         for kind in kinds:
             attempt.mail.drop(kind)
 
-        attempt.end_without(unheard(outcomes, attempt.parameters.A, clients))
+        unusable = unheard(outcomes, attempt.parameters.A, clients)
+        if unusable:
+            self._found_unusable(unusable)
+            # One unusable answer makes a database refuse the whole piece, which is no fault of its.
+            self._collected.update(clients)
+            return
         try:
             attempt.accept(outcomes, needed)
         except RetryError as error:

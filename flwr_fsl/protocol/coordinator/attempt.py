@@ -70,6 +70,7 @@ class Attempt:
         self.faltered: set[int] = set()  # the databases that have failed at any step
         # This turns true when the last of the clients are being asked for their answers.
         self.asked_all = False
+        self._barred: list[str] = []
 
     def _make_plan(self, terms: Terms) -> Plan:
         plan = self.roster.plan(
@@ -153,12 +154,22 @@ class Attempt:
 
         The next one does without those clients. With an empty list, this does nothing.
         """
+        self.bar(unusable)
+        self.end_if_spoilt()
+
+    def bar(self, unusable: list[str]) -> None:
+        """Keep these clients out of the round's later attempts. This one can then not be closed."""
         if not unusable:
             return
+        self._barred += unusable
         self.retries.unusable.update(unusable)
         self.retries.leave_out(unusable)
         self.scheduler.report_unusable(self.tag.round, unusable)
-        raise SpoiltError(f"what {unusable[0]} sent is unusable")
+
+    def end_if_spoilt(self) -> None:
+        """End the attempt if it has barred a client."""
+        if self._barred:
+            raise SpoiltError(f"what {self._barred[0]} sent is unusable")
 
     def too_few(self, count: int, outcomes: Outcomes) -> TooFewClientsError:
         """The error for a sum with only `count` answers."""

@@ -46,6 +46,10 @@ class InspectedAnswers(Answers):
         self._account_for(clients)
         yield from self._inspect()
 
+    def _found_unusable(self, clients: list[str]) -> None:
+        """The attempt ends at once, or further clients would pay for one that is spoilt."""
+        self._attempt.end_without(clients)
+
     def _account_for(self, asked: Sequence[str]) -> None:
         """Nobody pays for a rehearsal."""
 

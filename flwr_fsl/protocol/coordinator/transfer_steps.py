@@ -25,6 +25,7 @@ from flwr_fsl.protocol.messages import (
     Phase,
     Plan,
     Query,
+    Setup,
     Task,
     WeightTotals,
     database_address,
@@ -42,6 +43,9 @@ Teams: TypeAlias = tuple[tuple[int, ...], ...]
 # It is given the databases' outcomes of a step, and the clients whose envelopes they were sent.
 # It ends the attempt, or else returns the clients to go on without.
 Blame: TypeAlias = Callable[[Outcomes, Sequence[str]], set[str]]
+
+# The coordinator holds all of a round's early queries, from its union until its write.
+MOST_EARLY_QUERY_BYTES = 2**29
 
 
 class TransferSteps(Protocol):
@@ -82,6 +86,12 @@ class TransferSteps(Protocol):
 
 def steps_of(bounds: Bounds) -> TransferSteps:
     return OwnRowsSteps() if bounds else WholeUnionSteps()
+
+
+def queries_come_early(setup: Setup, bounds: Bounds, clients: int) -> bool:
+    """Whether a union of so many clients is to bring their queries for own rows."""
+    held_bytes = clients * early_query.query_bytes(setup, bounds)
+    return early_query.pays(setup, bounds) and held_bytes <= MOST_EARLY_QUERY_BYTES
 
 
 class WholeUnionSteps:
@@ -150,7 +160,7 @@ class OwnRowsSteps:
 
     def takes_early_queries(self, attempt: "Attempt", plan: Plan) -> bool:
         if attempt.tag.phase is Phase.UNION:
-            return early_query.pays(attempt.roster.setup, plan.bounds)
+            return queries_come_early(attempt.roster.setup, plan.bounds, len(attempt.clients))
         early = attempt.retries.early_queries
         attempt.retries.early_queries = None
         if early is None or early.dealers != plan.dealers or plan.weights.void:
