@@ -8,7 +8,7 @@ it, so that nodes of earlier releases read it where they can.
 import logging
 import re
 import tomllib
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -36,7 +36,9 @@ _ADDRESS = re.compile(
 )
 
 
-class Federation(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+class Federation(
+    msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True, dict=True
+):
     """What all parties have agreed on. Keys are public keys, as text."""
 
     owner: str
@@ -149,10 +151,15 @@ class Federation(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_d
     def admits(self, client_key: str) -> bool:
         """Whether the party with this key may be a client."""
         if self.clients is not None:
-            return client_key in self.clients
+            return client_key in self._client_set
         if self.was_database(client_key):
             return False
         return client_key not in (*self.databases, self.coordinator)
+
+    @cached_property
+    def _client_set(self) -> frozenset[str]:
+        """`admits` is asked for every envelope, so it must not search a long list."""
+        return frozenset(self.clients or ())
 
     def check(self, parameters: Parameters) -> None:
         """Refuse parameters that differ from the pinned ones."""
