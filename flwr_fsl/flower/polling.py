@@ -29,6 +29,8 @@ _PAUSE_FRACTION = 1 / 20
 _SHORTEST_PAUSE = 0.01
 _LONGEST_PAUSE = 0.5
 _LONGEST_PAUSE_FOR_SUPERLINK = 3.0
+# A look in memory takes microseconds for each pending reply, so this much pause for each is enough.
+_PAUSE_PER_REPLY_IN_MEMORY = 1e-4
 
 # The simulation's Grid and LocalGrid hold whole replies in memory, and give messages 128-bit ids,
 # where a SuperLink's are SHA-256 digests. Unlike a Grid's class, its ids show through a wrapper.
@@ -120,6 +122,9 @@ class Inbox:
                 return
             now = time.monotonic()
             pause = self._pause(waited=now - wait_began, look_took=now - look_began)
+            if not self.has_superlink:
+                enough = max(len(pending) * _PAUSE_PER_REPLY_IN_MEMORY, _SHORTEST_PAUSE)
+                pause = min(pause, enough)
             time_left = deadline - now
             time.sleep(max(0, min(pause, time_left)))
 

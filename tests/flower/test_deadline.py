@@ -5,6 +5,7 @@ import sys
 import threading
 import time
 from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
@@ -183,3 +184,12 @@ def test_replies_in_memory_are_pulled_together(make, batch):
     grid.pull_messages = lambda ids: sizes.add(len(ids)) or []
     GridExchange(MeteredGrid(grid), 0).exchange(to(range(50)))
     assert sizes == {batch}
+
+
+def test_a_reply_in_memory_is_noticed_soon_however_long_the_wait_has_been(clock):
+    grid = local()
+    looks = []
+    grid.pull_messages = lambda ids: looks.append(clock.now) or []
+    GridExchange(grid, timeout=10).exchange(to(range(20)))
+    assert looks[-1] - looks[0] >= 10
+    assert max(later - earlier for earlier, later in pairwise(looks)) < 0.02
