@@ -71,11 +71,11 @@ def digest(pieces: Iterable[bytes | bytearray]) -> str:
 
 def chunks(pieces: Pieces) -> Iterator[bytes]:
     """The body's bytes, in parts that are large enough for a write each, and cheap to copy."""
-    waiting: list[bytes] = []
+    waiting: list[memoryview] = []
     waiting_bytes = 0
     for piece in pieces:
         for start in range(0, len(piece), _CHUNK_BYTES):
-            part = piece[start : start + _CHUNK_BYTES]
+            part = memoryview(piece)[start : start + _CHUNK_BYTES]
             waiting.append(part)
             waiting_bytes += len(part)
             if waiting_bytes >= _CHUNK_BYTES:

@@ -1,5 +1,6 @@
 """One database, made from its key, its federation file and its store."""
 
+import gc
 import logging
 import threading
 from collections.abc import Callable
@@ -166,6 +167,8 @@ def _load_kernels() -> None:
     from flwr_fsl.coding import subset_sums
 
     subset_sums.load()
+    # Every full collection of garbage would otherwise walk all of Numba's objects.
+    gc.freeze()
 
 
 def _lock_store(store: Path) -> FileLock:
