@@ -18,6 +18,7 @@ from flwr_fsl.federation.federation_file import Federation
 from flwr_fsl.federation.run_folder import RunFolder
 from flwr_fsl.protocol.parameters import Parameters
 from flwr_fsl.servers import limits
+from flwr_fsl.servers.heap import with_reused_heap
 from flwr_fsl.servers.service import DatabaseService, Wrap
 
 log = logging.getLogger("flwr.fsl")
@@ -115,7 +116,7 @@ def _environment() -> dict[str, str]:
     paths = [str(Path(__file__).parents[2])]
     if inherited := os.environ.get("PYTHONPATH"):
         paths.append(inherited)
-    return os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
+    return with_reused_heap(os.environ) | {"PYTHONPATH": os.pathsep.join(paths)}
 
 
 def main(path: str, index: str, wrap: Wrap = lambda database: database) -> None:

@@ -20,6 +20,7 @@ from flwr_fsl.experiment.launch.deployed_run import DeployedRun
 from flwr_fsl.experiment.launch.supervisor import Supervised
 from flwr_fsl.experiment.results import log_stream
 from flwr_fsl.recsys.movielens import cache_dir
+from flwr_fsl.servers.heap import with_reused_heap
 
 _LOOPBACK = "127.0.0.1"
 _START_SECONDS = 120
@@ -122,7 +123,7 @@ def simulation() -> Iterator[Connection]:
     home = Path(tempfile.mkdtemp(prefix="fsl-"))
     log = home / "superlink.log"
     port = free_port()
-    env = offline_environment(home)
+    env = with_reused_heap(offline_environment(home))
     add_connection(env, "simulation", address=f"{_LOOPBACK}:{port}", insecure=True)
     address_options = ["--host", _LOOPBACK, "--port", str(port)]
     command = ["flower-superlink", "--insecure", "--simulation", *address_options]
