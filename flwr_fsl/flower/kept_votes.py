@@ -9,9 +9,8 @@ from msgspec.structs import replace
 from flwr_fsl.flower.calls import RECORD, Call
 from flwr_fsl.flower.records import find_record
 from flwr_fsl.protocol.messages import Blob, Problem, ProblemKind
+from flwr_fsl.protocol.privacy.selection import FEWEST_KEPT_VOTE_BYTES
 
-# Votes of fewer bytes go with every call, since a client that has lost them costs an exchange.
-FEWEST_BYTES = 2**12
 # A client that has restarted replies with this, and is then sent the same request with the votes.
 LACKING = Problem(ProblemKind.FAILED, "it no longer has privacy's votes")
 
@@ -26,7 +25,7 @@ def with_votes(call: Call, memory: ConfigRecord) -> Call | None:
     if not call.request.tasks:
         return call
     session = call.request.tasks[0].tag.session
-    if call.votes and len(call.votes.data) >= FEWEST_BYTES:
+    if call.votes and len(call.votes.data) >= FEWEST_KEPT_VOTE_BYTES:
         memory[VOTES] = call.votes.data
         memory[_SESSION] = session
     if not call.uses_kept_votes:

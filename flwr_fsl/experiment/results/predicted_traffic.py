@@ -11,11 +11,11 @@ from flwr_fsl.coding.hashing import HASHES
 from flwr_fsl.coding.randomness import SEED_BYTES
 from flwr_fsl.coding.sketch import GROWTH
 from flwr_fsl.experiment.config.settings import Settings
-from flwr_fsl.flower import kept_votes
 from flwr_fsl.protocol.batch import Batch, Rows, pack_rows
 from flwr_fsl.protocol.coordinator.roster import group_count
 from flwr_fsl.protocol.coordinator.transfer_steps import queries_come_early
 from flwr_fsl.protocol.messages import Bounds, Plan, Reading, Setup
+from flwr_fsl.protocol.privacy.selection import FEWEST_KEPT_VOTE_BYTES
 from flwr_fsl.protocol.transfers import early_query, writes
 from flwr_fsl.protocol.transfers.kinds import transfer_of
 from flwr_fsl.protocol.transfers.tables import Tables
@@ -90,7 +90,7 @@ class Traffic:
 
     def _votes(self, size: int, calls: int) -> float:
         """What votes of `size` bytes cost a client in a round. Large ones reach it only once."""
-        if size < kept_votes.FEWEST_BYTES:
+        if size < FEWEST_KEPT_VOTE_BYTES:
             return size * calls
         turns = self._settings.rounds * self._clients / self._settings.clients
         return size / max(1, turns)

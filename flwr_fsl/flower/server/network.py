@@ -25,6 +25,7 @@ from flwr_fsl.protocol.messages import (
     Read,
     Request,
 )
+from flwr_fsl.protocol.privacy.selection import FEWEST_KEPT_VOTE_BYTES
 from flwr_fsl.servers.links import in_thread
 
 
@@ -95,7 +96,7 @@ class FlowerNetwork:
         evaluating = Phase.EVALUATE in app_phases
         votes = instructions.votes if app_phases else None
         uses_kept_votes = votes is not None and client in self._sent_votes
-        if votes is not None and len(votes.data) >= kept_votes.FEWEST_BYTES:
+        if votes is not None and len(votes.data) >= FEWEST_KEPT_VOTE_BYTES:
             self._sent_votes.add(client)
         call = Call(
             run_settings=instructions.run_settings,

@@ -20,6 +20,9 @@ from flwr_fsl.protocol.vectors import VectorFormat
 # One for each selected row, in units of a client's whole vote. NaN for a row that needed no vote.
 Votes: TypeAlias = NDArray[np.float32]
 _PACKED = np.dtype("<f4")
+# A client keeps votes of at least so many bytes. Smaller ones go with every call, since a client
+# that has lost them costs an exchange.
+FEWEST_KEPT_VOTE_BYTES = 2**12
 
 
 class Selection:
