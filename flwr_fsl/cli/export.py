@@ -1,12 +1,16 @@
 """`flwr-fsl export`: a run's model as a file for `torch.load`."""
 
+import sys
 from argparse import Namespace
 from pathlib import Path
 
+import msgspec
+
 from flwr_fsl.errors import InputError
-from flwr_fsl.experiment.results.exported_model import ExportedModel, item_ids_beside
-from flwr_fsl.experiment.results.history_file import HistoryFile
+from flwr_fsl.experiment.results.exported_model import ExportedModel, digest_of, item_ids_beside
+from flwr_fsl.experiment.results.history_file import HISTORY, HistoryFile
 from flwr_fsl.experiment.results.outputs import (
+    CONFIG,
     ITEM_IDS,
     MODEL,
     SELECTED,
@@ -15,10 +19,14 @@ from flwr_fsl.experiment.results.outputs import (
     refuse_sweep,
 )
 from flwr_fsl.federation.run_folder import RunFolder
-from flwr_fsl.federation.sealed_model import open_sealed, sealed_model_id
+from flwr_fsl.federation.sealed_model import open_sealed, sealed_setup
+from flwr_fsl.protocol.messages import Setup
+from flwr_fsl.protocol.store import StoreError
+from flwr_fsl.recsys.architecture import ITEM_TABLE
 from flwr_fsl.recsys.dataset import Ints
 from flwr_fsl.recsys.ranking import in_all_tables
 from flwr_fsl.storage.files import refuse_existing, write_keeping_old
+from flwr_fsl.storage.journal import RoundJournal
 from flwr_fsl.submodels.layout import Arrays
 
 
@@ -36,25 +44,71 @@ def export(arguments: Namespace) -> None:
         folder = RunFolder(fsl_folder(source).absolute())
         sealed = folder.sealed_model
 
-    model_id = None
+    setup: Setup | None
     if sealed.exists():
         arrays = _unseal(sealed, folder, arguments.key, arguments.federation)
-        model_id = sealed_model_id(sealed)
+        setup = sealed_setup(sealed)
     elif (folder.path / MODEL).exists():
         arrays = Outputs(folder.path.parent).model(strategy=folder.path.name)
+        setup = _journals_setup(folder)
     else:
         raise InputError(f"{source} holds no finished model. Finish the run with resume=true.")
     history = HistoryFile.read(folder.path)
     if history is not None:
         arrays = history.exported(arrays)
-    ExportedModel(arrays, model_id, _selected_items(folder)).save(output)
+    item_ids = folder.path / ITEM_IDS
+    model = ExportedModel(
+        arrays,
+        model_id=setup.model if setup else None,
+        selected=_selected_items(folder),
+        ids_digest=_digest_of_ids(item_ids),
+    )
+    model.save(output)
     print(f"Wrote {output}.")
 
-    item_ids = folder.path / ITEM_IDS
+    copy = item_ids_beside(output)
     if item_ids.exists():
-        copy = item_ids_beside(output)
         write_keeping_old(copy, item_ids.read_bytes())
         print(f"Wrote {copy}: the original id of each table row.")
+        _warn_of_missing_files(folder, model, setup)
+    elif copy.exists():
+        _warn(f"{item_ids} is missing, so {copy} is an earlier export's, and may not fit.")
+
+
+def _journals_setup(folder: RunFolder) -> Setup | None:
+    """The run's set-up, if its journal is there and can be read. An export can do without."""
+    if not folder.journal.exists():
+        return None
+    try:
+        return RoundJournal(folder.journal).heading.setup
+    except StoreError:
+        return None
+
+
+def _digest_of_ids(path: Path) -> str | None:
+    """None if there is no list of ids, which `flwr-fsl recommend` then reports."""
+    try:
+        return digest_of(msgspec.json.decode(path.read_bytes(), type=list[str]))
+    except (OSError, msgspec.DecodeError):
+        return None
+
+
+def _warn_of_missing_files(folder: RunFolder, model: ExportedModel, setup: Setup | None) -> None:
+    """A built-in model ranks wrongly if it was copied without some of the run's .json files."""
+    remedy = "put the run's {} beside the model, and export again."
+    if setup and setup.parameters.privacy and model.selected is None:
+        _warn(
+            "this model was trained with privacy, and its untrained items will be ranked like the "
+            f"others. To put them last, {remedy.format(SELECTED)}"
+        )
+    is_a_copy = not (folder.path.parent / CONFIG).exists()
+    # Only its own file tells a history model from matrix factorisation.
+    if is_a_copy and list(model.arrays) == [ITEM_TABLE]:
+        _warn(f"this export ranks as model=mf. If it is of model=history, {remedy.format(HISTORY)}")
+
+
+def _warn(text: str) -> None:
+    print(f"Warning: {text}", file=sys.stderr)
 
 
 def _unseal(sealed: Path, folder: RunFolder, key: Path | None, federation: Path | None) -> Arrays:

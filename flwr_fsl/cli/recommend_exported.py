@@ -31,7 +31,7 @@ def recommend_exported(arguments: Namespace) -> None:
     _check(arguments)
     model = ExportedModel.load(arguments.folder)
     architecture = model.architecture()
-    item_ids = read_item_ids(arguments.folder, rows=len(model.arrays[ITEM_TABLE]))
+    item_ids = read_item_ids(arguments.folder, model)
 
     trained: Arrays = {}
     if arguments.history:

@@ -173,6 +173,9 @@ class _Comparison:
         # No `Progress` watches this, since FSL says itself what it is waiting for.
         result = self._train(strategy, grid, self._initial_model(), config, evaluate_fn)
         self._outputs.write_item_ids("fsl", self._dataset.item_ids)
+        # With privacy, the coordinator learns no loss.
+        if settings.clients_have_own_data and not settings.parameters.privacy:
+            self._warn_if_untrained()
 
         events = strategy.events
         model = None
@@ -188,6 +191,16 @@ class _Comparison:
             self._outputs.write_selected(privacy.pop("selected"))
             del privacy["votes"]
         return recorder.summary() | {"events": events, "privacy": privacy}
+
+    def _warn_if_untrained(self) -> None:
+        """Only the clients' own logs say that their ids are not the catalogue's."""
+        losses = [row["loss"] for row in self._outputs.metrics() if "loss" in row]
+        if losses and all(loss is None for loss in losses):
+            self._say(
+                "Warning: no client has trained on any interaction, so the model is untrained. "
+                "Check that their files spell ids as the catalogue does, such as "
+                f"{self._dataset.item_ids[0]!r}. Their logs say what they have passed over."
+            )
 
     def _open_as_owner(self, events: dict[str, Any]) -> Arrays:
         """In a simulation the user is the owner too. What the owner notices goes into `events`."""

@@ -14,6 +14,7 @@ from flwr_fsl.experiment.results.log_stream import Say
 from flwr_fsl.experiment.results.outputs import ITEM_IDS, SUMMARY, Outputs
 from flwr_fsl.federation.run_folder import RunFolder
 from flwr_fsl.recsys.dataset import Dataset
+from flwr_fsl.recsys.own_file import without_users
 from flwr_fsl.recsys.renumbering import after_known
 
 # No other kind of data can change under the same settings.
@@ -43,6 +44,12 @@ def keep_ids(settings: Settings, outputs: Outputs, say: Say) -> None:
         _ids_of(dataset).write(settings)
         return
 
+    if set(known.items).isdisjoint(dataset.item_ids):
+        raise InputError(
+            f"The data has none of the run's items: its ids are like {dataset.item_ids[0]!r}, and "
+            f"the run's like {known.items[0]!r}. A growth cannot be undone, so none was made. "
+            "Check data.path and data.item_column, or train these items in another output_dir."
+        )
     users = after_known(known.users, dataset.user_ids)
     items = after_known(known.items, dataset.item_ids)
     reordered = users != list(dataset.user_ids) or items != list(dataset.item_ids)
@@ -76,6 +83,9 @@ def _unrecorded_ids(settings: Settings, outputs: Outputs) -> IdFile:
     """The ids of a run that has no `IdFile`, as earlier releases left it. Its data has them."""
     digest = outputs.summary().get("digest")
     items = _exported_item_ids(outputs)
+    # A catalogue's digest covers its ids, and such a run has no users to record.
+    if items is not None and without_users(items, notes=()).digest() == digest:
+        return IdFile(reordered=False, users=[], items=items)
     for dataset in _possible_earlier_data(settings, outputs):
         if dataset.digest() == digest and items in (None, list(dataset.item_ids)):
             return _ids_of(dataset)

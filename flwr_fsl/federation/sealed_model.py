@@ -24,7 +24,7 @@ from flwr_fsl.federation.owner_mail import OwnerMail
 from flwr_fsl.federation.sealing import DOMAIN, Channel, Meaning
 from flwr_fsl.protocol import wire
 from flwr_fsl.protocol.batch import join, pack_rows
-from flwr_fsl.protocol.messages import Blob, EnvelopeKind, Read, Request, Task
+from flwr_fsl.protocol.messages import Blob, EnvelopeKind, Read, Request, Setup, Task
 from flwr_fsl.protocol.roles.owner import Owner
 from flwr_fsl.protocol.task_context import LABEL_BYTES, label
 from flwr_fsl.storage import checked
@@ -97,9 +97,9 @@ def _first_piece(path: Path) -> Request:
         return _read_piece(file, version)
 
 
-def sealed_model_id(path: Path) -> str:
-    """The id of the model in a file that `open_sealed` has accepted."""
-    return _first_piece(path).setup.model
+def sealed_setup(path: Path) -> Setup:
+    """The set-up of the model in a file that `open_sealed` has accepted."""
+    return _first_piece(path).setup
 
 
 def open_sealed(

@@ -4,7 +4,9 @@ What only `flwr-fsl recommend` needs is in the dict's `_metadata`, where torch k
 itself, so that the keys stay those of the model. A file without these notes still serves.
 """
 
+import hashlib
 from collections import OrderedDict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -27,13 +29,15 @@ class ExportedModel:
     """A trained model's shared arrays.
 
     Attributes:
-        model_id: The id by which clients' state folders know the run, if the model was sealed.
+        model_id: The id by which clients' state folders know the run, if the export could tell.
         selected: With privacy, the items that were trained.
+        ids_digest: The `digest_of` the item ids that were exported with it, if any were.
     """
 
     arrays: Arrays
     model_id: str | None = None
     selected: Ints | None = None
+    ids_digest: str | None = None
 
     def save(self, path: Path) -> None:
         import torch  # It loads slowly, so any refusal comes before it.
@@ -42,7 +46,8 @@ class ExportedModel:
         for name, array in self.arrays.items():
             state[name] = torch.from_numpy(array)
         selected = None if self.selected is None else torch.from_numpy(self.selected)
-        state._metadata = {_NOTES: {"model_id": self.model_id, "selected": selected}}
+        notes = {"model_id": self.model_id, "selected": selected, "ids_digest": self.ids_digest}
+        state._metadata = {_NOTES: notes}
         with replacing(path, mode=OWNER_ONLY) as file:
             torch.save(state, file)
 
@@ -62,7 +67,7 @@ class ExportedModel:
                 f"{path} is not an exported model. Make one with `flwr-fsl export`, from a "
                 "model.sealed or a run's output_dir."
             ) from None
-        return cls(arrays, notes.get("model_id"), selected)
+        return cls(arrays, notes.get("model_id"), selected, notes.get("ids_digest"))
 
     def architecture(self) -> Architecture:
         """The built-in model that has just these arrays."""
@@ -86,10 +91,15 @@ def item_ids_beside(model: Path) -> Path:
     return model.with_suffix(f".{ITEM_IDS}")
 
 
-def read_item_ids(model: Path, rows: int) -> list[str]:
-    path = item_ids_beside(model)
+def digest_of(item_ids: Sequence[str]) -> str:
+    return hashlib.sha256(msgspec.json.encode(item_ids)).hexdigest()
+
+
+def read_item_ids(model_file: Path, model: ExportedModel) -> list[str]:
+    path = item_ids_beside(model_file)
+    rows = len(model.arrays[ITEM_TABLE])
     remedy = (
-        f"`flwr-fsl export` writes it if the run's {ITEM_IDS} is beside the model that it opens. "
+        "`flwr-fsl export` writes it if the run's .json files are beside the model that it opens. "
         "Keep the two files together."
     )
     try:
@@ -98,4 +108,6 @@ def read_item_ids(model: Path, rows: int) -> list[str]:
         raise InputError(f"Cannot read the item ids in {path} ({error}). {remedy}") from None
     if len(item_ids) != rows:
         raise InputError(f"{path} has {len(item_ids):,} ids for {rows:,} rows. {remedy}")
+    if model.ids_digest not in (None, digest_of(item_ids)):
+        raise InputError(f"{path} has the ids of another export. {remedy}")
     return item_ids
