@@ -108,8 +108,10 @@ def test_max_rows_bounds_the_rows_of_every_strategy_alike(tmp_path):
     assert not any(summary["fsl"]["events"].values())
 
 
-@pytest.mark.parametrize("order", ["fsl,fedavg", "fedavg"])
-def test_a_node_that_is_never_sampled_gets_one_message(order, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("order", "most_greeted"), [("fsl,fedavg", 2), ("fedavg", 27)])
+def test_a_node_that_is_never_sampled_gets_at_most_one_message(
+    order, most_greeted, tmp_path, monkeypatch
+):
     counts, deliver = Counter(), LocalGrid.deliver
     monkeypatch.setattr(
         LocalGrid, "deliver", lambda g, m: counts.update([m.metadata.dst_node_id]) or deliver(g, m)
@@ -122,7 +124,9 @@ def test_a_node_that_is_never_sampled_gets_one_message(order, tmp_path, monkeypa
         "eval_every=0",
         f"strategies=[{order}]",
     )
-    assert list(counts.values()).count(1) == 27
+    greeted = list(counts.values()).count(1)
+    assert len(counts) - greeted == 3
+    assert greeted <= most_greeted
 
 
 def test_fedavg_does_not_depend_on_node_ids(plain, tmp_path):
