@@ -29,13 +29,13 @@ from experiments.common import markdown
 from experiments.loopback import Loopback, process_of
 from flwr_fsl.experiment.launch import flower_cli
 from flwr_fsl.experiment.results.log_stream import reporting
+from flwr_fsl.flower.client.fleet import Fleet
 from flwr_fsl.flower.client.gate import Gate
 from flwr_fsl.flower.client.membership import Membership
 from flwr_fsl.flower.client.message_loop import MessageLoop
 from flwr_fsl.flower.client.node_id_file import NodeIdFile
 from flwr_fsl.flower.client.pace import PAUSE_BETWEEN_RUNS
 from flwr_fsl.flower.client.patience import Patience
-from flwr_fsl.flower.internals import Fleet
 from flwr_fsl.flower.server.exchange import GridExchange
 
 MOST_CORES = 0.25

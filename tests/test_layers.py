@@ -12,6 +12,7 @@ PACKAGE = Path(flwr_fsl.__file__).parent
 # A folder imports only from those after it. Folders on one line know nothing of each other.
 LAYERS = [
     ["cli"],
+    ["cli/parser"],
     ["experiment/launch"],
     ["experiment"],
     ["experiment/baselines", "experiment/faults", "experiment/own_data", "experiment/packing"],

@@ -16,15 +16,14 @@ from flwr.app import Context, RecordDict, UserConfig
 from flwr.clientapp import ClientApp
 
 from flwr_fsl.errors import InputError
-from flwr_fsl.flower import internals
 from flwr_fsl.flower.client import installed_app, node_id_file
+from flwr_fsl.flower.client.fleet import Fleet, parse_address, parse_config_args
 from flwr_fsl.flower.client.gate import Gate
 from flwr_fsl.flower.client.guarded_gate import GuardedGate
 from flwr_fsl.flower.client.membership import Membership
 from flwr_fsl.flower.client.message_loop import MessageLoop
 from flwr_fsl.flower.client.node_id_file import NodeIdFile
 from flwr_fsl.flower.client.patience import Patience
-from flwr_fsl.flower.internals import Fleet
 from flwr_fsl.flower.node import identity
 from flwr_fsl.flower.node.policy import Policy
 
@@ -96,7 +95,7 @@ def _parse_config(option: str, text: str | None) -> UserConfig:
         return {}
     remedy = f"Give {option} a .toml file, or pairs such as \"number=1 text='a'\"."
     try:
-        config = internals.parse_config_args([text])
+        config = parse_config_args([text])
     except Exception as error:
         raise InputError(
             f"{option} cannot be read ({error.__cause__ or error}). {remedy}"
@@ -136,7 +135,7 @@ def _fleet(arguments: Namespace) -> Fleet:
 
 
 def _address(superlink: str) -> str:
-    parsed = internals.parse_address(superlink)
+    parsed = parse_address(superlink)
     if parsed is not None:
         host, port, is_ipv6 = parsed
         if is_ipv6:

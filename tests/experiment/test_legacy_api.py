@@ -1,4 +1,4 @@
-"""Only the SecAgg+ baseline needs Flower's legacy API.
+"""Of a simulation's parts, only the SecAgg+ baseline needs Flower's legacy API.
 
 Flower loads those packages itself, so the tests watch who asks for them, not `sys.modules`.
 """

@@ -6,13 +6,17 @@ from email.utils import parsedate_to_datetime
 
 import httpx
 
-from flwr_fsl.flower import internals
-from flwr_fsl.flower.internals import ApiErrorCode
+from flwr_fsl.flower.client.fleet import (
+    MAX_TIMESTAMP_DIFF_SECONDS,
+    MIN_TIMESTAMP_DIFF_SECONDS,
+    ApiErrorCode,
+    FlowerError,
+)
 
 # The SuperLink's Date header may be this many seconds behind its clock.
 _DATE_PRECISION = 2
-_CLOCK_AHEAD_LIMIT = -internals.MIN_TIMESTAMP_DIFF_SECONDS
-_CLOCK_BEHIND_LIMIT = internals.MAX_TIMESTAMP_DIFF_SECONDS
+_CLOCK_AHEAD_LIMIT = -MIN_TIMESTAMP_DIFF_SECONDS
+_CLOCK_BEHIND_LIMIT = MAX_TIMESTAMP_DIFF_SECONDS
 # TLS fails with one of these reasons if the other side speaks plain HTTP.
 _NO_TLS_REASONS = ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE")
 
@@ -28,7 +32,7 @@ def code_of(error: httpx.HTTPError) -> int | None:
     """Flower's own code for a refusal, if it has one."""
     if not isinstance(error, httpx.HTTPStatusError):
         return None
-    refusal = internals.FlowerError.from_json(error.response.text)
+    refusal = FlowerError.from_json(error.response.text)
     return refusal.code if refusal else None
 
 

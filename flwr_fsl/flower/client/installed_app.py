@@ -10,7 +10,7 @@ from flwr.app import UserConfig
 from flwr.clientapp import ClientApp
 
 from flwr_fsl.errors import InputError
-from flwr_fsl.flower import internals
+from flwr_fsl.flower.client.fleet import flatten_dict
 
 
 def load_app(reference: str) -> ClientApp:
@@ -62,7 +62,7 @@ def declared_run_config(reference: str) -> UserConfig:
         if not is_this_app:
             continue
         try:
-            return internals.flatten_dict(app.get("config"))
+            return flatten_dict(app.get("config"))
         except ValueError as error:
             raise InputError(f"Mend the run config in {folder}/pyproject.toml. {error}") from None
     return {}

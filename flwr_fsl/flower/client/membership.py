@@ -7,18 +7,17 @@ from contextlib import suppress
 
 import httpx
 
-from flwr_fsl.flower import internals
 from flwr_fsl.flower.client import failures
+from flwr_fsl.flower.client.fleet import HEARTBEAT_DEFAULT_INTERVAL, ApiErrorCode, Fleet
 from flwr_fsl.flower.client.node_id_file import NodeIdFile
 from flwr_fsl.flower.client.patience import GaveUpError, Patience
-from flwr_fsl.flower.internals import ApiErrorCode, Fleet
 
 log = logging.getLogger("flwr.fsl")
 
 # A ServerApp looks for replies at least every 3 s, so within this time it has looked again.
 SERVER_LOOK_SECONDS = 3.5
 # These are the seconds from one heartbeat to the next, if it got through and if it did not.
-_BEAT_SECONDS = 2 / 3 * internals.HEARTBEAT_DEFAULT_INTERVAL
+_BEAT_SECONDS = 2 / 3 * HEARTBEAT_DEFAULT_INTERVAL
 _BEAT_RETRY_SECONDS = 2.0
 
 

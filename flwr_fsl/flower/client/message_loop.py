@@ -12,12 +12,13 @@ from flwr.app import Context, Message, UserConfig
 
 from flwr_fsl.flower import calls, internals
 from flwr_fsl.flower.client import error_replies, failures
+from flwr_fsl.flower.client.fleet import Announcement, Fleet
 from flwr_fsl.flower.client.gate import Gate
 from flwr_fsl.flower.client.membership import Membership
 from flwr_fsl.flower.client.pace import PAUSE_BETWEEN_RUNS, Pace
 from flwr_fsl.flower.client.patience import GaveUpError, Patience, StoppedError
 from flwr_fsl.flower.client.runs import RunMemory, Runs
-from flwr_fsl.flower.internals import Announcement, Fleet, Run
+from flwr_fsl.flower.internals import Run
 
 log = logging.getLogger("flwr.fsl")
 
