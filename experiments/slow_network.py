@@ -26,8 +26,6 @@ EXPERIMENT = [
     "experiment=gowalla",
     "supernodes=null",
     "clients_per_round=null",
-    # So few clients have a small union, and reading only their own rows would cost more exchanges.
-    "protocol.transfer=union",
     "eval_every=0",
     "rounds=6",
 ]
