@@ -1,28 +1,22 @@
-"""Finds out which party each SuperNode is, and waits for enough of them."""
+"""Keeps track of which party each connected node is, until there are enough and from then on."""
 
-import hmac
 import logging
 import random
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
-from flwr.app import Message
 from flwr.serverapp import Grid
 
 from flwr_fsl.errors import InputError
-from flwr_fsl.federation import keys
 from flwr_fsl.federation.federation_file import Federation, WatchedFederation
-from flwr_fsl.federation.sealing import CLIENT, proof
-from flwr_fsl.flower import calls
-from flwr_fsl.flower.calls import REFUSED, Call, Greeting
-from flwr_fsl.flower.server import no_greeting
+from flwr_fsl.federation.sealing import CLIENT
+from flwr_fsl.flower.calls import Greeting
 from flwr_fsl.flower.server.exchange import GridExchange
 from flwr_fsl.flower.server.foreseen_greetings import came_true, foresee
+from flwr_fsl.flower.server.greeter import Greeter, GreetingRules
 from flwr_fsl.flower.server.instructions import Instructions
 from flwr_fsl.progress import Progress
 from flwr_fsl.protocol.messages import database_address
@@ -37,36 +31,6 @@ _SECONDS_BEFORE_ASKING_AGAIN = 300
 _GREETINGS_AT_ONCE = 1000
 _SECONDS_BETWEEN_LOOKS = 0.25
 _REASONS_SHOWN = 3
-
-
-@dataclass(frozen=True)
-class GreetingRules:
-    """When and how a run greets its nodes.
-
-    Attributes
-    ----------
-    lazy:
-        Whether a node is greeted only once it is sampled.
-    foresees:
-        Whether simulated clients are spared their greetings, as a few of them can stand for all.
-    admits:
-        Says whether the client of a partition takes part.
-    message_type:
-        The type of the messages that call no handler, such as greetings. The app must have a
-        handler for it all the same, because Flower runs no mod without one.
-    other_type:
-        Given a node, it names another type to try. It is called at most once, when an app turns
-        out to have no handler for `message_type`.
-    no_table_advice:
-        What the user is told if a client has a rows function, but the run has no table.
-    """
-
-    lazy: bool
-    admits: Callable[[int | None], bool]
-    message_type: str
-    other_type: Callable[[int], str | None]
-    no_table_advice: str
-    foresees: bool = False
 
 
 class _Refusal(NamedTuple):
@@ -100,7 +64,7 @@ class NodeDirectory:
         rules: GreetingRules,
     ) -> None:
         self._grid = grid
-        self._exchange = exchange
+        self._greeter = Greeter(exchange, instructions, rules)
         self._instructions = instructions
         self._federation_file = WatchedFederation(federation) if federation else None
         # This is the federation as the last `refresh` found it.
@@ -108,20 +72,11 @@ class NodeDirectory:
         self._progress = progress
 
         self.lazy = rules.lazy
-        self.message_type = rules.message_type
         self._admits = rules.admits
         self._foresees = rules.foresees
-        self._no_table_advice = rules.no_table_advice
-        self._other_type: Callable[[int], str | None] | None = rules.other_type
-
-        # Each node proves, against this key, that it holds the key that its greeting names.
-        self._challenge_key = X25519PrivateKey.generate()
-        challenger = keys.public_text(self._challenge_key)
-        self._hello = Call(instructions.run_settings, challenger=challenger)
 
         self._greetings: dict[int, Greeting] = {}
         self._refusals: dict[int, _Refusal] = {}
-        self._warned_of_no_table = False
 
         self.connected: set[int] = set()
         self.nodes: dict[str, int] = {}
@@ -163,10 +118,10 @@ class NodeDirectory:
         federation = self._current_federation()
         for start in range(0, len(strangers), _GREETINGS_AT_ONCE):
             self._progress.doing = f"Greeting nodes: {start:,} of {len(strangers):,} are done"
-            replies = self._send_hellos(strangers[start : start + _GREETINGS_AT_ONCE])
+            replies = self._greeter.ask(strangers[start : start + _GREETINGS_AT_ONCE])
             for node, reply in replies.items():
                 try:
-                    self._greetings[node] = self._read_greeting(reply, federation)
+                    self._greetings[node] = self._greeter.read(reply, federation)
                 except (ValueError, MalformedError) as error:
                     log.warning("Node %d takes no part: %s", node, error)
                     expires = time.monotonic() + _SECONDS_BEFORE_ASKING_AGAIN
@@ -260,6 +215,11 @@ class NodeDirectory:
             raise self._too_few(clients, databases)
 
     @property
+    def message_type(self) -> str:
+        """The type of the messages that call no handler. A greeting may have changed it."""
+        return self._greeter.message_type
+
+    @property
     def client_count(self) -> int:
         """How many clients there are to sample from. If `lazy`, every node is taken for one."""
         return len(self.connected) if self.lazy else len(self.clients)
@@ -299,27 +259,6 @@ class NodeDirectory:
         if all(came_true(foreseen[node], self._greetings.get(node)) for node in witnesses):
             self._greetings = foreseen | self._greetings
             self._list_parties()
-
-    def _send_hellos(self, nodes: list[int]) -> dict[int, Message]:
-        """Ask these nodes for their greetings, and return the replies by node."""
-        hellos = [Message(calls.pack(self._hello), node, self.message_type) for node in nodes]
-        replies = self._exchange.exchange(hellos)
-        lacking = [node for node, reply in replies.items() if no_greeting.lacks_handler(reply)]
-        if lacking and self._switch_message_type(lacking[0]):
-            replies.update(self._send_hellos(lacking))
-        return replies
-
-    def _switch_message_type(self, node: int) -> bool:
-        """Go over to the type that `GreetingRules.other_type` names, and say if it is a new one."""
-        find_other_type = self._other_type
-        if find_other_type is None:
-            return False
-        self._other_type = None
-        other_type = find_other_type(node)
-        if other_type is None or other_type == self.message_type:
-            return False
-        self.message_type = str(other_type)
-        return True
 
     def _list_parties(self) -> None:
         """Work out `nodes` and `clients` from the greetings."""
@@ -366,46 +305,3 @@ class NodeDirectory:
             supernodes = clients + databases
             remedy = f"In simulation, add --federation-config 'num-supernodes={supernodes}'."
         return InputError(f"Too few nodes: the run needs {needed}, and has {found}. {remedy}")
-
-    def _read_greeting(self, reply: Message, federation: Federation | None) -> Greeting:
-        """The greeting in a reply. The error that it raises says why the node takes no part."""
-        if reply.has_error() and reply.error.code == REFUSED:
-            raise InputError(reply.error.reason)
-        if reply.has_error() or calls.RECORD not in reply.content:
-            handlers = self._instructions.handler_settings
-            usual_keys = (handlers.arrays_key, handlers.config_key)
-            raise InputError(no_greeting.explain(reply, self.message_type, usual_keys))
-
-        greeting = calls.unpack(reply.content, Greeting)
-        if greeting.declares_rows:
-            self._warn_if_no_table()
-        if federation:
-            self._check_key(greeting, reply.metadata.src_node_id, federation)
-        elif not greeting.address.startswith(f"{CLIENT}-") or greeting.database is not None:
-            raise InputError("It is no client, and this run's databases are embedded.")
-        return greeting
-
-    def _warn_if_no_table(self) -> None:
-        if self._instructions.handler_settings.layout.tables or self._warned_of_no_table:
-            return
-        self._warned_of_no_table = True
-        log.warning(
-            "FSLMod has a rows function, but the strategy knows no table, so every client "
-            "sends the whole model. %s",
-            self._no_table_advice,
-        )
-
-    def _check_key(self, greeting: Greeting, node: int, federation: Federation) -> None:
-        """The federation file must allow the greeting's key, and the node must hold that key."""
-        key = greeting.key or ""
-        index = greeting.database
-        if index is None:
-            allowed = federation.admits(key) and greeting.address == f"{CLIENT}-{key}"
-        else:
-            is_pinned = index < len(federation.databases) and federation.databases[index] == key
-            allowed = is_pinned and greeting.address == database_address(index)
-        if not allowed:
-            raise InputError("The coordinator's federation file does not have its key.")
-        expected_proof = proof(self._challenge_key, key, node)
-        if not hmac.compare_digest(greeting.proof, expected_proof):
-            raise InputError("It does not hold the key that it names.")

@@ -11,7 +11,7 @@ from flwr_fsl.flower import calls, kept_votes
 from flwr_fsl.flower.calls import Call
 from flwr_fsl.flower.server import waiting
 from flwr_fsl.flower.server.databases import Databases
-from flwr_fsl.flower.server.directory import GreetingRules
+from flwr_fsl.flower.server.greeter import GreetingRules
 from flwr_fsl.flower.server.instructions import Instructions
 from flwr_fsl.flower.server.nodes import Nodes
 from flwr_fsl.flower.traffic import MeteredGrid

@@ -8,8 +8,9 @@ from flwr.app import Message, RecordDict
 from flwr.serverapp import Grid
 
 from flwr_fsl.flower import calls
-from flwr_fsl.flower.server.directory import GreetingRules, NodeDirectory
+from flwr_fsl.flower.server.directory import NodeDirectory
 from flwr_fsl.flower.server.exchange import GridExchange, cause_of
+from flwr_fsl.flower.server.greeter import GreetingRules
 from flwr_fsl.flower.server.instructions import Instructions
 from flwr_fsl.progress import Progress
 from flwr_fsl.protocol.coordinator.scheduler import Exchange

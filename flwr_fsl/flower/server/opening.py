@@ -15,8 +15,8 @@ from flwr_fsl.flower.hooks import ServerHooks
 from flwr_fsl.flower.records import view_record
 from flwr_fsl.flower.server import growth, lineage, logs
 from flwr_fsl.flower.server.databases import DATABASES
-from flwr_fsl.flower.server.directory import GreetingRules
 from flwr_fsl.flower.server.dp_run import DPRun
+from flwr_fsl.flower.server.greeter import GreetingRules
 from flwr_fsl.flower.server.instructions import Instructions
 from flwr_fsl.flower.server.network import FlowerNetwork
 from flwr_fsl.flower.server.options import Options
