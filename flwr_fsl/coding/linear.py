@@ -5,7 +5,7 @@ product runs along contiguous memory.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -35,6 +35,11 @@ class LinearMap:
         for output, terms in enumerate(outputs):
             self._planes[output, : len(terms)] = list(terms)
             self._coefficients[output, : len(terms)] = list(terms.values())
+
+    @classmethod
+    def of(cls, field: Field, matrix: Iterable[Iterable[int]]) -> "LinearMap":
+        """The map that multiplies by a matrix of symbols: (outputs, input planes)."""
+        return cls(field, [dict(enumerate(row)) for row in matrix])
 
     def apply(self, sources: Sequence[Symbols]) -> Symbols:
         """Map the stacked planes of `sources`, each (planes, rows), to (outputs, rows)."""

@@ -115,7 +115,7 @@ class Code:
         return _repairer(self, tuple(helpers))
 
 
-def _point(database: int) -> int:
+def point_of(database: int) -> int:
     """A database's point. None has the point 0, whose share would be cells of Ω in the clear."""
     return database + 1
 
@@ -131,7 +131,7 @@ def _encoder(code: Code, databases: tuple[int, ...]) -> LinearMap:
     plane_of_cell = {cell: index for index, cell in enumerate(code.cells)}
     outputs = []
     for database in databases:
-        psi = code.field.powers(_point(database), code.D)
+        psi = code.field.powers(point_of(database), code.D)
         for d, block in product(range(code.D), range(code.blocks)):
             # Ω is symmetric, so only its upper triangle has planes.
             column = [plane_of_cell[block, min(a, d), max(a, d)] for a in range(code.D)]
@@ -150,7 +150,7 @@ def _reader(code: Code, databases: tuple[int, ...]) -> Decoder:
     return Decoder(
         code.field,
         size=code.D,
-        points=[_point(database) for database in databases],
+        points=[point_of(database) for database in databases],
         depths=code._depths,
         wanted=code.cells[: code.width],
     )
@@ -159,7 +159,7 @@ def _reader(code: Code, databases: tuple[int, ...]) -> Decoder:
 @lru_cache(maxsize=_CACHED)
 def _helper(code: Code, target: int) -> LinearMap:
     """The map that multiplies each block of a share by the target's Vandermonde row."""
-    psi = code.field.powers(_point(target), code.D)
+    psi = code.field.powers(point_of(target), code.D)
     outputs = []
     for block in range(code.blocks):
         outputs.append({_share_plane(code, d, block): power for d, power in enumerate(psi)})
@@ -174,7 +174,7 @@ def _repairer(code: Code, helpers: tuple[int, ...]) -> Decoder:
     return Decoder(
         code.field,
         size=code.D,
-        points=[_point(helper) for helper in helpers],
+        points=[point_of(helper) for helper in helpers],
         depths=[1] * code.blocks,
         wanted=lost_share,
     )

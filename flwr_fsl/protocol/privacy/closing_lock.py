@@ -12,10 +12,11 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from flwr_fsl.coding.field import MERSENNE_31, Field, Symbols
+from flwr_fsl.coding.linear import LinearMap
 from flwr_fsl.coding.randomness import SEED_BYTES, Keystream
+from flwr_fsl.coding.rsrc import point_of
 from flwr_fsl.protocol.batch import join
 from flwr_fsl.protocol.binding import digest
 from flwr_fsl.protocol.messages import Blob, EnvelopeKind, Plan, database_index
@@ -56,8 +57,8 @@ def lock(
     terms = context.parameters.A + 1
     drawn = Keystream(digest(("lock", seed))).symbols(_FIELD, terms * _SHARE_SYMBOLS)
     coefficients = drawn.reshape(terms, _SHARE_SYMBOLS)
-    powers = np.array([_FIELD.powers(_point(member), terms) for member in team], object)
-    shares = [share.tobytes() for share in _product(powers, coefficients)]
+    powers = [_FIELD.powers(point_of(member), terms) for member in team]
+    shares = [share.tobytes() for share in LinearMap.of(_FIELD, powers).apply([coefficients])]
 
     vectors.field.add_to(closing.main, _keystream(vectors, coefficients))
     own_share = shares[team.index(own_index)]
@@ -101,16 +102,8 @@ def _interpolate(shares: Mapping[int, bytes], terms: int) -> Symbols:
     """The coefficients of the polynomials through these shares: (terms, symbols of a share)."""
     members = list(shares)[:terms]
     values = np.stack([_FIELD.parse(shares[member], _SHARE_SYMBOLS) for member in members])
-    return _product(_FIELD.interpolation(map(_point, members)), values)
-
-
-def _point(member: int) -> int:
-    return member + 1
-
-
-def _product(matrix: NDArray[np.object_], symbols: Symbols) -> Symbols:
-    """A product of small matrices, in Python's integers so that nothing overflows."""
-    return np.asarray(matrix @ symbols.astype(object) % _FIELD.prime, _FIELD.dtype)
+    inverse = _FIELD.interpolation(map(point_of, members))
+    return LinearMap.of(_FIELD, inverse).apply([values])
 
 
 def _keystream(vectors: VectorFormat, coefficients: Symbols) -> Symbols:
