@@ -1,6 +1,5 @@
 """One database, made from its key, its federation file and its store."""
 
-import gc
 import logging
 import threading
 from collections.abc import Callable
@@ -15,6 +14,7 @@ from flwr_fsl.federation import keys
 from flwr_fsl.federation.federation_file import WatchedFederation
 from flwr_fsl.federation.node_records import ATTEMPTS, attempts_beside
 from flwr_fsl.federation.sealing import Channel, Sealed
+from flwr_fsl.garbage import freeze_libraries
 from flwr_fsl.protocol.messages import (
     Deal,
     Party,
@@ -167,8 +167,8 @@ def _load_kernels() -> None:
     from flwr_fsl.coding import subset_sums
 
     subset_sums.load()
-    # Every full collection of garbage would otherwise walk all of Numba's objects.
-    gc.freeze()
+    # A round is under way, and a collection would hold it up.
+    freeze_libraries(collect_first=False)
 
 
 def _lock_store(store: Path) -> FileLock:

@@ -12,12 +12,12 @@ from flwr.serverapp import Grid
 
 from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.experiment.packing import packs
-from flwr_fsl.experiment.packing.garbage import freeze_libraries
 from flwr_fsl.experiment.packing.packs import Frames, Request, Response
 from flwr_fsl.experiment.packing.states import States
 from flwr_fsl.flower import internals
 from flwr_fsl.flower.grids import MESSAGE_ID_BYTES, NODE_ID_BITS, PollingGrid
 from flwr_fsl.flower.polling import GRACE, Inbox
+from flwr_fsl.garbage import freeze_libraries
 from flwr_fsl.protocol import wire
 from flwr_fsl.protocol.messages import Blob
 

@@ -9,12 +9,12 @@ from typing import Any
 from flwr.app import Context, Error, Message, Metadata
 
 from flwr_fsl.experiment.packing import lockstep, packs
-from flwr_fsl.experiment.packing.garbage import freeze_libraries
 from flwr_fsl.experiment.packing.packs import Frames, Request, Response
 from flwr_fsl.flower import kept_votes
 from flwr_fsl.flower.calls import REFUSED
 from flwr_fsl.flower.grids import APP_RAISED, SIMULATED_NODE_CONFIG, HeldContext
 from flwr_fsl.flower.node.worker import Handler
+from flwr_fsl.garbage import freeze_libraries
 from flwr_fsl.protocol import wire
 from flwr_fsl.protocol.messages import Blob
 

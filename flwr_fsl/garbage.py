@@ -12,11 +12,15 @@ _NEW_MODULES = 100
 _modules_frozen = 0
 
 
-def freeze_libraries() -> None:
-    """Exempt all that exists now from later collections, if much was imported since last time."""
+def freeze_libraries(*, collect_first: bool = True) -> None:
+    """Exempt all that exists now from later collections, if much was imported since last time.
+
+    Without `collect_first` this takes no time, but any garbage that exists now stays for good.
+    """
     global _modules_frozen
     if len(sys.modules) < _modules_frozen + _NEW_MODULES:
         return
     _modules_frozen = len(sys.modules)
-    gc.collect()
+    if collect_first:
+        gc.collect()
     gc.freeze()
