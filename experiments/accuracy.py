@@ -1,10 +1,11 @@
 """Accuracy against FedAvg on MovieLens 100K over three seeds, each method with its tuned rates.
 
-    python -m experiments.accuracy [--output outputs/accuracy] [--jobs 2]
+    python -m experiments.accuracy [--output outputs/accuracy] [--jobs 2] [--no-tuning]
 
 Rates are tuned with seed 0 on the validation item, and never see the test item. FSL with
 `examples` weighting computes FedAvg's update, so it takes FedAvg's rates. Run the command again
-to go on after an interruption.
+to go on after an interruption. Tuning takes most of the time, and --no-tuning takes the rates
+that it has chosen before.
 """
 
 import argparse
@@ -50,6 +51,13 @@ GRIDS = {
     Case("100 of 943", "FedAvg"): ["train.user_lr=0.05,0.1", "train.item_lr=1.5,3,6"],
     Case("20 clients", "FSL, per_row"): ["train.user_lr=0.1,0.2,0.4", "train.item_lr=0.2,0.4,0.8"],
     Case("20 clients", "FedAvg"): ["train.user_lr=0.1,0.2,0.4", "train.item_lr=0.2,0.4,0.8"],
+}
+# These are the best rates of each grid, which docs/results.md has too.
+CHOSEN_RATES = {
+    Case("100 of 943", "FSL, per_row"): {"user_lr": "0.1", "item_lr": "0.5"},
+    Case("100 of 943", "FedAvg"): {"user_lr": "0.05", "item_lr": "3"},
+    Case("20 clients", "FSL, per_row"): {"user_lr": "0.2", "item_lr": "0.4"},
+    Case("20 clients", "FedAvg"): {"user_lr": "0.2", "item_lr": "0.4"},
 }
 HEADING = ["clients", "method", "user / item rate", "HR@10", "NDCG@10", "HR@10 all", "NDCG@10 all"]
 
@@ -97,13 +105,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("outputs/accuracy"))
     parser.add_argument("--jobs", type=int, default=2)
+    parser.add_argument("--no-tuning", action="store_true", help="take the rates chosen before")
     arguments = parser.parse_args()
     root = arguments.output
+    rates_of = CHOSEN_RATES.__getitem__ if arguments.no_tuning else partial(tune, root)
 
     cases = [Case(setting, method) for setting, method in product(SETTINGS, METHODS)]
     with ThreadPoolExecutor(arguments.jobs) as pool:
         # All tuning is queued first, so that no worker waits for tuning that cannot start.
-        tuned = {case: pool.submit(tune, root, case) for case in GRIDS}
+        tuned = {case: pool.submit(rates_of, case) for case in GRIDS}
         rows = list(pool.map(partial(table_row, root, tuned), cases))
     table = markdown([HEADING, *rows])
     (root / "table.md").write_text(table)

@@ -29,7 +29,7 @@ CASES = {
     "gowalla-100": [_GOWALLA, "clients_per_round=100", "rounds=5"],
     "1m": _MILLION,
     "1m-own-rows": [*_MILLION, _OWN_ROWS, "train.max_rows=500"],
-    "gowalla": [_GOWALLA, "rounds=3"],
+    "gowalla": [_GOWALLA, "rounds=6"],
     "gowalla-10000": [_GOWALLA, "clients_per_round=10000", "rounds=3", "strategies=[fsl]"],
 }
 
