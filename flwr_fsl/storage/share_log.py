@@ -119,6 +119,16 @@ class ShareLog:
             records[order[span]] = self._records_at(addresses[order[span]], words)
         return records
 
+    def check_order(self) -> None:
+        """Raise `ChecksumError` unless SQLite can reach every listing.
+
+        A damaged key ends each walk through the table early, and with no error. That hides all
+        later chunks, even those that a repair appends.
+        """
+        (verdict,) = self._connection.execute("PRAGMA quick_check(chunks)").fetchone()
+        if verdict != "ok":
+            raise checked.ChecksumError("its lists of rows are out of order")
+
     def is_sound(self, index: ShareIndex) -> bool:
         """Whether every live record passes its checksum. Dead ones are never read again."""
         for listing in self.listings(start=0, stop=index.end):

@@ -160,8 +160,12 @@ class ShareStore:
 
     def install(self, owner: str, shares: Sequence[Shares], completes: Commit | None) -> None:
         """Store repaired shares. The last piece names the commit that it makes whole."""
-        with self._transaction(owner) as (connection, state), self._edit(connection, state) as log:
-            _install(log, state, owner, shares, completes)
+        with self._transaction(owner) as (connection, state):
+            # After a change, the check would have to write, and take a full disk for damage.
+            if not shares_format_1.is_format_1(connection):
+                ShareLog(connection, state.end).check_order()
+            with self._edit(connection, state) as log:
+                _install(log, state, owner, shares, completes)
 
     def load(self, owner: str, shares: Sequence[Shares], completes: Commit | None) -> None:
         """Store a piece of the first sharing. The store is whole only after the last piece."""
@@ -266,6 +270,7 @@ def _is_sound(connection: sqlite3.Connection, state: _State) -> bool:
     if shares_format_1.is_format_1(connection):
         return shares_format_1.is_sound(connection)
     log = ShareLog(connection, state.end)
+    log.check_order()
     index = ShareIndex(state.stamp)
     for end in sorted({state.readable_end, state.end}):
         log.extend_index(index, end)

@@ -15,6 +15,17 @@ def sql(path, statement, *values):
         return connection.execute(statement, values).fetchall()
 
 
+def raise_chunk_number(path, number):
+    """Set one bit of the key under which SQLite has a short listing, and so put it out of order."""
+    ((listing,),) = sql(path, "SELECT listing FROM chunks WHERE number = ?", number)
+    data = bytearray(path.read_bytes())
+    # The key is followed by the length of the row's header, and by the types of its two columns.
+    place = data.index(listing) - 4
+    assert data[place] == number
+    data[place] |= 0x40
+    path.write_bytes(data)
+
+
 def _find(path, row):
     """The id and the contents of the page with a row's newest record, and that record's span."""
     for number, stored in sql(path, "SELECT number, listing FROM chunks ORDER BY number DESC"):

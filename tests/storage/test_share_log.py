@@ -13,7 +13,7 @@ from flwr_fsl.storage import share_records, shares
 from flwr_fsl.storage.share_log import ShareLog
 from flwr_fsl.storage.shares import ShareStore
 from flwr_fsl.storage.sqlite_file import CorruptFileError
-from tests.storage.damage import change_record, sql
+from tests.storage.damage import change_record, raise_chunk_number, sql
 
 FORMAT_1 = Path(__file__).parents[1] / "formats/3/run/fsl/databases/database-0.sqlite"
 
@@ -175,6 +175,26 @@ def test_damage_stays_known_through_cleaning_and_ends_with_a_repair(tmp_path):
     row = table.rows[49:]
     table.store.install("me", [Shares(row, 0 * row, table.expected[:, 49:])], completes=None)
     assert table.store.verify(head=None).whole == table.head
+
+
+def test_a_damaged_key_that_hides_all_later_chunks_is_reported_and_ends_with_a_repair(tmp_path):
+    path = tmp_path / "store"
+    table = Table(path, rows=50)
+    for _ in range(3):
+        table.write(count=1)
+    raise_chunk_number(path, number=3)
+    table.store = ShareStore(path)
+    with pytest.raises(CorruptFileError, match="out of order"):
+        table.store.verify(head=None)
+
+    # A repair's own chunk would be hidden too, so the store must begin anew.
+    repaired = [Shares(table.rows, 0 * table.rows, table.expected)]
+    with pytest.raises(CorruptFileError):
+        table.store.install("me", repaired, completes=table.head)
+    assert table.store.status().whole is None
+    assert len(list(tmp_path.glob("store.damaged-*"))) == 1
+    table.store.install("me", repaired, completes=table.head)
+    table.check()
 
 
 class Earlier:
