@@ -4,10 +4,12 @@ from argparse import Namespace
 from pathlib import Path
 
 from flwr_fsl.cli import health
-from flwr_fsl.errors import FSLError, InputError
+from flwr_fsl.errors import FSLError, InputError, RunStoppedError
 from flwr_fsl.federation.federation_file import Federation
 from flwr_fsl.federation.run_folder import RunFolder
-from flwr_fsl.protocol.store import StoreError
+from flwr_fsl.protocol.coordinator.roster import DatabaseRoster
+from flwr_fsl.protocol.messages import Status
+from flwr_fsl.protocol.store import Events, StoreError
 from flwr_fsl.servers.bodies import Call
 from flwr_fsl.servers.link import MismatchError, TooSlowError
 from flwr_fsl.servers.links import Links
@@ -78,4 +80,21 @@ def _inspect_stores(path: Path) -> None:
             raise  # A store that a run is using must not be shown as missing.
         except StoreError as error:
             found[index] = str(error)
+    if head is not None:
+        _check_journal(folder, journal, found)
     health.show(setup.parameters, head, setup.growth, found, unheard={}, say=print)
+
+
+def _check_journal(
+    folder: RunFolder, journal: RoundJournal, found: dict[int, health.State]
+) -> None:
+    """Raise if the stores are further than this journal, since they would all seem stale."""
+    roster = DatabaseRoster(journal.heading.setup, journal, Events())
+    roster.status |= {index: state for index, state in found.items() if isinstance(state, Status)}
+    try:
+        roster.check_journal()
+    except RunStoppedError:
+        now = RoundJournal(folder.journal)
+        if len(now.entries) > len(journal.entries) or now.heading != journal.heading:
+            raise BusyError(f"{folder.path} is in use by a run; try again later") from None
+        raise
