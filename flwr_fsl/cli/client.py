@@ -1,6 +1,7 @@
 """`flwr-fsl client`: a node that runs only the ClientApp that its operator installed."""
 
 import logging
+import re
 import signal
 import ssl
 import sys
@@ -30,6 +31,8 @@ from flwr_fsl.flower.node.policy import Policy
 log = logging.getLogger("flwr.fsl")
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+# Flower takes what looks like this for a pair of a config, and passes over all other text.
+_PAIR = re.compile(r"""\S+?=('[^']*'|"[^"]*"|\S+)""")
 
 
 def client(arguments: Namespace) -> None:
@@ -100,8 +103,17 @@ def _parse_config(option: str, text: str | None) -> UserConfig:
         raise InputError(
             f"{option} cannot be read ({error.__cause__ or error}). {remedy}"
         ) from None
-    if not config and not text.endswith(".toml"):
+    if text.endswith(".toml"):
+        return config
+    if not config:
         raise InputError(f"{option} has no KEY=VALUE. {remedy}")
+    # A client whose federation file was passed over would run with none of its protections.
+    passed_over = re.search(r"\w[\w.-]*", _PAIR.sub(" ", text))
+    if passed_over:
+        raise InputError(
+            f"{option} has text that is no KEY=VALUE, at {passed_over.group()!r}. Put no space "
+            "beside an =, and put a value that has spaces in quotes."
+        )
     return config
 
 

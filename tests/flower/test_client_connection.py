@@ -201,6 +201,8 @@ def test_it_gives_up_at_the_operators_limit(link, capsys, limit, tries):
         ("--app=json:loads", "needs a ClientApp"),
         ("--node-config=site=a", "--node-config cannot be read"),
         ("--node-config=site", "has no KEY=VALUE"),
+        ("--node-config=fsl-federation = '/file' site=1", "has text that is no KEY=VALUE"),
+        ("--run-config=epochs=2 lr= 0.1", "has text that is no KEY=VALUE"),
         ("--node-config=fsl-state='here'", "absolute paths"),
         ("--run-config=absent.toml", "--run-config cannot be read"),
         ("--root-certificates=absent.pem", "Cannot read absent.pem"),
