@@ -139,6 +139,15 @@ def test_packs_are_bounded_in_both_directions_and_each_client_is_called_once(mon
     assert [reply.content["metrics"]["calls"] for reply in replies] == [2] * 20
 
 
+@pytest.mark.parametrize(("size", "expected_packs"), [(1, 1), (KILOBYTES, 3)])
+def test_many_clients_go_in_several_packs_only_if_their_messages_are_large(size, expected_packs):
+    supernodes = WatchedGrid(1)
+    grid = PackedGrid(supernodes, partitions=120, supernodes=1)
+    replies = exchange(grid, grid.nodes, {"ballast": bytes(size)})
+    assert len(supernodes.sent) == expected_packs
+    assert [reply.content["metrics"]["partition"] for reply in replies] == list(range(120))
+
+
 def test_a_node_with_files_of_its_own_answers_no_pack():
     config = {"partition-id": 0, "num-partitions": 1, "fsl-state": "/state"}
     grid = PackedGrid(WatchedGrid([config]), partitions=2, supernodes=1)

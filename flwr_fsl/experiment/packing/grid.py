@@ -23,6 +23,11 @@ from flwr_fsl.protocol.messages import Blob
 
 # A large exchange goes in many packs, so that the workers end at about the same time.
 _MOST_CLIENTS_IN_A_PACK = 250
+# The workers wait while the first pack is made and the last is read, so smaller packs are quicker.
+# But the simulation hands a SuperNode one message in 0.1 s, and a pack must be work for that long.
+# A pack is taken to be so once it has both this many clients and this many bytes.
+_ENOUGH_CLIENTS = 50
+_ENOUGH_BYTES = 4 * 2**20
 
 
 class _Outgoing(NamedTuple):
@@ -138,7 +143,9 @@ def _groups(messages: Iterable[_Outgoing], per_pack: int) -> Iterator[list[_Outg
     for outgoing in messages:
         group.append(outgoing)
         total_bytes += packs.size(outgoing.item)
-        if len(group) >= per_pack or total_bytes >= packs.MAX_BYTES:
+        is_full = len(group) >= per_pack or total_bytes >= packs.MAX_BYTES
+        is_enough = len(group) >= _ENOUGH_CLIENTS and total_bytes >= _ENOUGH_BYTES
+        if is_full or is_enough:
             yield group
             group = []
             total_bytes = 0
