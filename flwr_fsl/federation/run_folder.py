@@ -36,6 +36,10 @@ class RunFolder:
         return self.path / "model.sealed"
 
     @property
+    def frozen_arrays(self) -> Path:
+        return self.path / "fsl-frozen.npz"
+
+    @property
     def federation(self) -> Path:
         return self.path / "federation.toml"
 

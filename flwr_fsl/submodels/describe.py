@@ -78,6 +78,12 @@ def inspect(model: "torch.nn.Module") -> Structure:
     return Structure(tables, ties, shapes, frozen, tied_tables, scripted_tables)
 
 
+def frozen_names(structure: Structure, shapes: Mapping[str, Shape]) -> set[str]:
+    """The module's frozen parameters, under the names of the arrays that have these shapes."""
+    known = ArrayNames(shapes, structure.shapes, structure.ties)
+    return {known.certain.get(name, name) for name in structure.frozen}
+
+
 def describe(
     arrays: Arrays,
     structure: Structure,

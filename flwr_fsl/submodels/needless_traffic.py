@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Collection, Sequence
 
-from flwr_fsl.submodels.describe import Structure
+from flwr_fsl.submodels.describe import Structure, frozen_names
 from flwr_fsl.submodels.layout import Arrays, Layout, Shared
 from flwr_fsl.submodels.names import ArrayNames
 
@@ -20,8 +20,8 @@ def report(structure: Structure, arrays: Arrays, layout: Layout) -> None:
     """Warn of frozen arrays, and of embeddings that are dense."""
     shapes = {name: array.shape for name, array in arrays.items()}
     known = ArrayNames(shapes, structure.shapes, structure.ties)
-    frozen_names = {known.certain.get(name, name) for name in structure.frozen}
-    frozen = [array for array in layout.shared if frozen_names.issuperset(array.names)]
+    names_of_frozen = frozen_names(structure, shapes)
+    frozen = [array for array in layout.shared if names_of_frozen.issuperset(array.names)]
     if frozen:
         _report_frozen(frozen, layout)
 

@@ -13,7 +13,7 @@ from flwr_fsl.flower import internals
 from flwr_fsl.flower.calls import HandlerSettings, RunSettings
 from flwr_fsl.flower.hooks import ServerHooks
 from flwr_fsl.flower.records import view_record
-from flwr_fsl.flower.server import growth, lineage, logs
+from flwr_fsl.flower.server import frozen_arrays, growth, lineage, logs
 from flwr_fsl.flower.server.databases import DATABASES
 from flwr_fsl.flower.server.dp_run import DPRun
 from flwr_fsl.flower.server.greeter import GreetingRules
@@ -27,7 +27,7 @@ from flwr_fsl.progress import Progress
 from flwr_fsl.storage.files import exclusive
 from flwr_fsl.storage.journal import RoundJournal
 from flwr_fsl.submodels import needless_traffic
-from flwr_fsl.submodels.describe import possible_layouts
+from flwr_fsl.submodels.describe import frozen_names, possible_layouts
 from flwr_fsl.submodels.layout import Layout
 
 
@@ -83,11 +83,33 @@ def open_run(
             )
         logs.resumed(committed, options.folder, options.sealed)
 
+        initial = _with_frozen_arrays_of_run(options, journal, layout, initial)
+        instructions.private = _private_arrays(layout, initial)
+
         # A run goes on in the layout that it began with, which may be an earlier release's.
         stored = stored_layout(journal.heading.setup, layouts)
         instructions.handler_settings = replace(instructions.handler_settings, layout=stored)
         growth.note_private_arrays(journal, instructions, options.grow)
         yield run_class(options, hooks, journal, network, initial, num_rounds)
+
+
+def _with_frozen_arrays_of_run(
+    options: Options, journal: RoundJournal, layout: Layout, initial: ArrayRecord
+) -> ArrayRecord:
+    """A new run stores its frozen private arrays, and a resume takes those."""
+    if options.folder is None:
+        return initial
+    shapes = {name: tuple(array.shape) for name, array in initial.items()}
+    frozen = frozen_names(options.structure, shapes)
+    names = [name for name in layout.private if name in frozen]
+    if journal.entries:
+        return frozen_arrays.restore(options.folder.frozen_arrays, initial, names)
+    frozen_arrays.store(options.folder.frozen_arrays, initial, names)
+    return initial
+
+
+def _private_arrays(layout: Layout, initial: ArrayRecord) -> ArrayRecord:
+    return ArrayRecord({name: initial[name] for name in layout.private})
 
 
 def _greeting_rules(
@@ -142,7 +164,7 @@ def _first_instructions(
         handler_settings=handler_settings,
         train=overrides.plain(MessageType.TRAIN),
         evaluate=overrides.plain(MessageType.EVALUATE),
-        private=ArrayRecord({name: initial[name] for name in layout.private}),
+        private=_private_arrays(layout, initial),
         trained=last_trained,
         resumed=max(0, len(journal.entries) - 1),
     )
