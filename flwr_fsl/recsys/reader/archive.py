@@ -67,7 +67,10 @@ def find_member(
 
 
 def is_split(path: Path, options: Options) -> bool:
-    """Whether the archive has a train and a test file, and no other file that is its one table."""
+    """Whether the archive has a train and a test file, and no other file that is its one table.
+
+    Such another file is read in place of the two, unless data.test_path names the archive too.
+    """
     with zipfile.ZipFile(path) as archive:
         files = _data_files(archive)
         parts = _parts(files)

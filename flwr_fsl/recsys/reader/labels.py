@@ -38,7 +38,11 @@ def to_labels(column: Column, chosen: bool) -> NDArray[np.bool_] | None:
 def _holds_something_else(
     column: Column, is_yes: NDArray[np.bool_], is_no: NDArray[np.bool_]
 ) -> bool:
-    """Tell record labels, categories and grades from clicks among which a few are broken."""
+    """Tell record labels, categories and grades from clicks among which a few are broken.
+
+    A column with other values than clicks and non-clicks holds something else if it has no
+    non-click, if most of its values are others, or if other numbers are not rare.
+    """
     is_other = ~(is_yes | is_no | column.matches("^$"))
     if not is_other.any():
         return False

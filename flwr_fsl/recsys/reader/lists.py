@@ -44,6 +44,8 @@ _SEVERAL_VALUES = rf"{_ONE_VALUE}([\s,;|:]+{_ONE_VALUE})+"  # 7 8 9, or 7:4.5
 class Lists:
     """A text file seen as lists. Its top decides the delimiter and what is skipped.
 
+    Tabs and spaces may be mixed, and empty cells may end a line.
+
     Lists are `expected` in a test file whose training file has them. Its lines are then lists even
     if they are short or of one length, as those of a test file often are.
     """
@@ -60,7 +62,16 @@ class Lists:
     def are_clear(self) -> bool:
         """Whether the top of the file is lists, and could not be a table with broken lines.
 
-        Lines that plainly start with a count are refused, since they are neither.
+        That needs all of the following.
+
+        - No key for tables is set, there is no header, and no user has over three lines.
+        - The lines differ in length, unless lists are expected.
+        - The users are all whole numbers or all codes, and so are the items. Later lines are held
+          to this.
+        - The third and fourth fields do not stand out from the second as ratings or times.
+        - The first field is not always the number of items.
+
+        Lines that plainly start with a count are refused, since they are neither lists nor a table.
         """
         if not self._options.may_be_lists or self._layout.header is not None:
             return False
@@ -214,7 +225,9 @@ class Lists:
 def check_if_like_lists(table: Table, most_lines_of_a_user: int, notes: list[str]) -> None:
     """Refuse a table without a header that is probably lists, and note one that may be.
 
-    Lists that all have two items, or all three, split into fields just as a table does.
+    Lists that all have two items, or all three, split into fields just as a table does. They are
+    refused if each user has one line, and the later columns share an id with the first items or
+    hold many values that are unlike ratings.
     """
     columns = [cells for cells in table.sample[1:] if any(cells)]
     if len(columns) < 2 or len(columns[0]) < 2 or most_lines_of_a_user > _MOST_LINES_OF_A_USER:
