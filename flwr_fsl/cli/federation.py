@@ -67,7 +67,7 @@ def replace(arguments: Namespace) -> None:
         print("Warning: this key was replaced before, and is now trusted again.", file=sys.stderr)
     print(
         f"Database {index} has its new key in {arguments.file}. Give every party a copy, then "
-        "start the new database. Training rebuilds its shares."
+        "start the new database. Unless it keeps the old store, training rebuilds its shares."
     )
 
 

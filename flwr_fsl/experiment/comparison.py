@@ -107,7 +107,7 @@ class _Comparison:
         if done > settings.rounds:
             raise InputError(f"The run has already done {done} rounds. Use rounds={done} or more.")
         if settings.resume and not summary:
-            self._say(f"{outputs.path} has nothing to resume, so this is a new run.")
+            self._say(_nothing_to_resume(settings))
 
         keep_ids(settings, outputs, self._say)
         self._dataset = load_dataset(settings)
@@ -304,6 +304,16 @@ def _what_is_scored(settings: Settings) -> str:
     if settings.eval_every:
         return "model=history is not scored, since that takes all users' data in one place."
     return "Nothing is scored, and the clients train on all their interactions."
+
+
+def _nothing_to_resume(settings: Settings) -> str:
+    """A federation's stores are not in the run's folder, so its model outlives that folder."""
+    if settings.deployment.federation:
+        return (
+            f"{settings.output_dir} has nothing to resume. If the databases hold a model, the run "
+            "goes on from it, and the data must have its items in the order of that model's rows."
+        )
+    return f"{settings.output_dir} has nothing to resume, so this is a new run."
 
 
 class _Relay(logging.Handler):

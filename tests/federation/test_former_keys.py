@@ -127,6 +127,11 @@ def test_a_stored_model_opens_after_any_replacements(run, tmp_path, warnings):
     assert all("have since been replaced" in text for text in warnings)
 
 
+def test_replacing_a_key_does_not_promise_to_rebuild_a_store_that_is_kept(tmp_path, capsys):
+    replace_key(Site(tmp_path).file, database=1)
+    assert "Unless it keeps the old store, training rebuilds" in capsys.readouterr().out
+
+
 def test_a_simulations_model_opens_whichever_server_is_replaced(tmp_path):
     strategy = FSL(tables=["table"], fraction_evaluate=0, databases="servers", directory=tmp_path)
     strategy.start(LocalGrid(client_app(), 4), initial(), 1)
