@@ -33,7 +33,13 @@ def status(arguments: Namespace) -> None:
     if arguments.folder:
         _inspect_stores(arguments.folder)
     elif arguments.key:
-        _ask_servers(Links(arguments.federation, arguments.key, arguments.root_certificates))
+        links = Links(
+            arguments.federation,
+            arguments.key,
+            arguments.root_certificates,
+            trust_setting="--root-certificates",
+        )
+        _ask_servers(links)
     else:
         from flwr_fsl.cli import node_status  # Only this way of asking needs Flower.
 

@@ -66,6 +66,8 @@ def make_strategy(settings: Settings, rows: int, recorder: Recorder, roll: Roll)
 class _Hooks(ServerHooks):
     """Injects the configured faults into the strategy, and hands its rounds to the recorder."""
 
+    trust_setting = "deployment.root_certificates"
+
     def __init__(self, settings: Settings, rows: int, recorder: Recorder, roll: Roll) -> None:
         self._settings = settings
         self._rows = rows

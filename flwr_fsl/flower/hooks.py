@@ -17,6 +17,9 @@ from flwr_fsl.protocol.store import Entry
 class ServerHooks:
     """The places in the ServerApp where a run can be watched, or given a fault."""
 
+    # Errors tell the user to set this, where a database server's certificate is not trusted.
+    trust_setting = "FSL's root_certificates"
+
     def admits(self, partition: int | None) -> bool:
         """Whether the client of this partition takes part. If not, it stays idle."""
         return True

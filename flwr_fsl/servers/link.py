@@ -34,7 +34,6 @@ _REFUSALS: dict[int, str] = {
     HTTPStatus.REQUEST_ENTITY_TOO_LARGE: "the request is too large; raise its --max-body-mb",
 }
 
-_TRUST_IT = "give the coordinator root certificates that cover it"
 # No root certificate mends these faults. They are listed by OpenSSL's codes.
 _CERTIFICATE_REMEDIES = {
     9: "check the coordinator's clock, and the certificate's dates",
@@ -78,14 +77,21 @@ class Link:
     """Makes signed calls to one server.
 
     Each call has its own connection, which follows no redirect and takes no proxy.
+    `trust_setting` is what the user sets to give `tls` its root certificates.
     """
 
     def __init__(
-        self, address: str, database_key: str, key: X25519PrivateKey, tls: ssl.SSLContext
+        self,
+        address: str,
+        database_key: str,
+        key: X25519PrivateKey,
+        tls: ssl.SSLContext,
+        trust_setting: str = "root_certificates",
     ) -> None:
         self._address = address
         self._url = urlsplit(address)
         self._tls = tls
+        self._trust_setting = trust_setting
         self._signer = Signer(key, database_key)
 
     def call(self, call: bodies.Call, timeout: float) -> Reply:
@@ -174,7 +180,8 @@ class Link:
         if isinstance(error, MismatchError):
             return MismatchError(f"at {self._address}, {error}")
         if isinstance(error, ssl.SSLCertVerificationError):
-            remedy = _CERTIFICATE_REMEDIES.get(error.verify_code, _TRUST_IT)
+            trust_it = f"set {self._trust_setting} to a PEM file that has it, or its authority's"
+            remedy = _CERTIFICATE_REMEDIES.get(error.verify_code, trust_it)
             return MismatchError(
                 f"the certificate of {self._address} is not trusted ({error.verify_message}); "
                 f"{remedy}"

@@ -53,12 +53,17 @@ class Links:
 
     A server that misses a deadline gets a *probe*, which is a call for its status in the
     background. Until a probe is answered, calls to that server fail at once.
+
+    `trust_setting` is the name by which the user knows `root_certificates`, for errors.
     """
 
-    def __init__(self, federation: Path, key: Path, root_certificates: Path | None) -> None:
+    def __init__(
+        self, federation: Path, key: Path, root_certificates: Path | None, trust_setting: str
+    ) -> None:
         self.file = WatchedFederation(federation)
         self._key = keys.load_private(key)
         self._tls = trusting(root_certificates)
+        self._trust_setting = trust_setting
         pinned = self.file.current()
         self._servers = _servers_of(pinned)
         if not self._servers:
@@ -71,6 +76,11 @@ class Links:
         for server in self._servers:
             _warn_without_tls(server.address)
         self._probes: dict[_Server, Future[Reply]] = {}
+
+    @property
+    def addresses(self) -> list[str]:
+        """Where the last calls went, by the database's index."""
+        return [server.address for server in self._servers]
 
     def call(self, calls: Mapping[int, Call], timeout: float) -> dict[int, Reply | FSLError]:
         """Make each database's call. Returns its reply, or else the reason why there is none."""
@@ -128,7 +138,7 @@ class Links:
         self._probes[server] = in_thread(ask_for_status)
 
     def _link(self, server: _Server) -> Link:
-        return Link(server.address, server.key, self._key, self._tls)
+        return Link(server.address, server.key, self._key, self._tls, self._trust_setting)
 
 
 def _servers_of(federation: Federation) -> list[_Server]:

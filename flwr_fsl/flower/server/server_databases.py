@@ -1,7 +1,8 @@
 """Databases that are servers of their own. Without a federation file, it starts them itself."""
 
 import time
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 
 from flwr_fsl.errors import FSLError, InputError
 from flwr_fsl.federation.initial_shares import InitialSealer
@@ -37,7 +38,7 @@ class ServerDatabases:
 
         # A simulation has made a key for its coordinator, in the run's folder.
         key = options.coordinator_key or options.folder.key("coordinator")
-        self._links = Links(self.federation, key, options.root_certificates)
+        self._links = Links(self.federation, key, options.root_certificates, hooks.trust_setting)
         self._sealer = InitialSealer()
         self.sender = self._sealer.sender
 
@@ -56,10 +57,11 @@ class ServerDatabases:
             unreachable = [e for e in errors.values() if isinstance(e, UnreachableError)]
             is_hopeless = ready + len(unreachable) < quorum
             if is_hopeless or time.monotonic() >= deadline:
-                reasons = " ".join(f"Database {index}: {error}." for index, error in errors.items())
+                reasons = _each_cause_once(errors, self._links.addresses)
+                if unreachable:
+                    reasons += " `flwr-fsl serve` starts a server."
                 raise InputError(
-                    f"Too few database servers: the run needs {quorum}, and has "
-                    f"{ready}. {reasons} `flwr-fsl serve` starts one."
+                    f"Too few database servers: the run needs {quorum}, and has {ready}. {reasons}"
                 )
             time.sleep(_SECONDS_BETWEEN_LOOKS)
 
@@ -94,3 +96,19 @@ class ServerDatabases:
         """Ask every server for its status, and return the errors by the database's index."""
         statuses = self._links.statuses(Call(parameters=self._parameters), CONNECT_SECONDS)
         return {index: found for index, found in statuses.items() if isinstance(found, FSLError)}
+
+
+def _each_cause_once(errors: Mapping[int, FSLError], addresses: Sequence[str]) -> str:
+    """The databases' errors as sentences. Those that differ only by the address are given once."""
+    by_cause = defaultdict[str, list[int]](list)
+    for index, error in errors.items():
+        cause = str(error).replace(addresses[index], "")
+        by_cause[cause].append(index)
+
+    sentences = []
+    for first, *others in by_cause.values():
+        sentences.append(f"Database {first}: {errors[first]}.")
+        if others:
+            alike = ", ".join(f"database {index} ({addresses[index]})" for index in others)
+            sentences.append(f"The same holds for {alike}.")
+    return " ".join(sentences)
