@@ -24,8 +24,8 @@ PROTECTIONS = [
     Protection(
         "an error's text stays with a client that has its own data",
         "flower/node/app_state.py",
-        'text = f"its app raised {type(error).__name__}; see that node\'s log"',
-        'text = f"its app raised {error}; see that node\'s log"',
+        'text = f"its app raised {type(error).__name__}; {SEE_THE_LOG}"',
+        'text = f"its app raised {error}; {SEE_THE_LOG}"',
         OWN_DATA + "a_bad_file_fails_its_client_alone_until_it_is_mended",
     ),
     Protection(

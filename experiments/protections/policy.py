@@ -37,7 +37,7 @@ PROTECTIONS = [
     Protection(
         "policy: the mod's problems lose their texts",
         "flower/client/guarded_gate.py",
-        "return error_replies.without_error_texts(reply, message)",
+        "return error_replies.with_kinds_only(reply, message)",
         "return reply",
         GATE + "the_text_of_a_handlers_error_stays_with_its_client",
     ),

@@ -40,12 +40,15 @@ def client(arguments: Namespace) -> None:
     # A signal raises this before the client is online, and so does a second one afterwards.
     with suppress(KeyboardInterrupt), closing(_fleet(arguments)) as fleet:
         patience = _patience(arguments, stop)
-        node_config = _node_config(arguments)
+        node_config = _parse_config("--node-config", arguments.node_config)
+        name = _name_by_key(node_config)
         gate = _gate(arguments, node_config)
         with _id_file(arguments, fleet, node_config) as id_file:
             has_key = arguments.auth_supernode_private_key is not None
             membership = Membership(fleet, patience, id_file, registers_itself=not has_key)
             _set_on_first_signal(stop)
+            if name:
+                log.info("The coordinator's messages call this node %s", name)
             MessageLoop(fleet, membership, patience, gate, node_config).run(stop)
     log.info("The client has stopped")
 
@@ -85,12 +88,15 @@ def _is_built_in(app: ClientApp) -> bool:
     return module is not None and module.app is app
 
 
-def _node_config(arguments: Namespace) -> UserConfig:
-    """The node config. Its key and federation file are checked now, and not in the first run."""
-    config = _parse_config("--node-config", arguments.node_config)
+def _name_by_key(config: UserConfig) -> str | None:
+    """The node's name in every run, or None if it has no lasting key.
+
+    This also checks its key and its federation file now, and not in the first run.
+    """
     context = Context(run_id=0, node_id=0, node_config=config, state=RecordDict(), run_config={})
-    identity.identify(context, run_settings=None)
-    return config
+    node = identity.identify(context, run_settings=None)
+    keeps_its_key = identity.KEY in config or identity.STATE in config
+    return node.address if node.key and keeps_its_key else None
 
 
 def _parse_config(option: str, text: str | None) -> UserConfig:

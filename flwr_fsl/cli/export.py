@@ -19,7 +19,7 @@ from flwr_fsl.experiment.results.outputs import (
     refuse_sweep,
 )
 from flwr_fsl.federation.run_folder import RunFolder
-from flwr_fsl.federation.sealed_model import open_sealed, sealed_setup
+from flwr_fsl.federation.sealed_model import open_sealed, sealed_layout, sealed_setup
 from flwr_fsl.protocol.messages import Setup
 from flwr_fsl.protocol.store import StoreError
 from flwr_fsl.recsys.architecture import ITEM_TABLE
@@ -27,7 +27,8 @@ from flwr_fsl.recsys.dataset import Ints
 from flwr_fsl.recsys.ranking import in_all_tables
 from flwr_fsl.storage.files import refuse_existing, write_keeping_old
 from flwr_fsl.storage.journal import RoundJournal
-from flwr_fsl.submodels.layout import Arrays
+from flwr_fsl.submodels.layout import Arrays, Layout
+from flwr_fsl.submodels.listing import by_module
 
 
 def export(arguments: Namespace) -> None:
@@ -65,6 +66,8 @@ def export(arguments: Namespace) -> None:
     )
     model.save(output)
     print(f"Wrote {output}.")
+    if sealed.exists():
+        _tell_of_private_arrays(sealed_layout(sealed))
 
     copy = item_ids_beside(output)
     if item_ids.exists():
@@ -73,6 +76,13 @@ def export(arguments: Namespace) -> None:
         _warn_of_missing_files(folder, model, setup)
     elif copy.exists():
         _warn(f"{item_ids} is missing, so {copy} is an earlier export's, and may not fit.")
+
+
+def _tell_of_private_arrays(layout: Layout) -> None:
+    if not layout.private:
+        return
+    names = by_module(layout.private, layout.order)
+    print(f"It lacks the private arrays, which stay on each client: {names}.")
 
 
 def _journals_setup(folder: RunFolder) -> Setup | None:

@@ -102,6 +102,13 @@ def sealed_setup(path: Path) -> Setup:
     return _first_piece(path).setup
 
 
+def sealed_layout(path: Path) -> Layout:
+    """The layout of the model in a file that `open_sealed` has accepted."""
+    with path.open("rb") as file:
+        _read_version(file)
+        return _read_record(file, _Description).layout
+
+
 def open_sealed(
     path: str | PathLike[str], *, key: str | PathLike[str], federation: str | PathLike[str]
 ) -> Arrays:

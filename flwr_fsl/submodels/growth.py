@@ -1,6 +1,7 @@
 """Holds a layout to a stored model whose tables may have other numbers of rows."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 
 from msgspec.structs import replace
@@ -87,10 +88,24 @@ def _longer_dense_array(layout: Layout, setup: Setup) -> str | None:
                 f"{array.name} has {length} rows in the stored model, and {array.shape[0]} now; "
                 "it is a dense array, and only tables can grow"
             )
-    return (
-        f"the dense arrays have {stored} values in the stored model, and {now} now; only tables "
-        "can grow"
-    )
+    sizes = f"the dense arrays have {stored} values in the stored model, and {now} now"
+    return f"{sizes}; {_likely_cause(layout, gained=now - stored)}"
+
+
+def _likely_cause(layout: Layout, gained: int) -> str:
+    """Why the dense arrays have so many more values. A layout has no sizes of private arrays."""
+    rule = "private cannot change in a resume"
+    if gained < 0 and layout.private:
+        return f"the likely cause is that private names more arrays than it did, and {rule}"
+    values_by_module = Counter[str]()
+    for array in layout.dense:
+        parts = array.name.split(".")
+        for depth in range(1, len(parts) + 1):
+            values_by_module[".".join(parts[:depth])] += array.size
+    for module, values in values_by_module.items():
+        if values == gained:
+            return f"{module} has just the added values, so it is new or was private, and {rule}"
+    return "only tables can grow"
 
 
 def _moved_padding(layout: Layout, setup: Setup) -> str | None:

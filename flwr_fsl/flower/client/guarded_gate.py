@@ -18,6 +18,7 @@ from flwr_fsl.flower.node.identity import STORE
 from flwr_fsl.flower.node.policy import Policy, handler_name
 from flwr_fsl.flower.node.witness import witnessing
 from flwr_fsl.flower.node.worker import is_evaluation
+from flwr_fsl.flower.node_log import SEE_THE_LOG
 from flwr_fsl.protocol.messages import Reply
 
 log = logging.getLogger("flwr.fsl")
@@ -25,7 +26,7 @@ log = logging.getLogger("flwr.fsl")
 _USUAL_HANDLERS = (MessageType.TRAIN, MessageType.EVALUATE)
 _NO_MOD = (
     "With a federation file, this client sends only what FSLMod has masked, and FSLMod did not "
-    "answer. Add it to the ClientApp's mods, as the first. If it is there, see that node's log."
+    f"answer. Add it to the ClientApp's mods, as the first. If it is there, {SEE_THE_LOG}."
 )
 
 
@@ -118,4 +119,4 @@ def _without_own_troubles(
     is_client = STORE not in context.node_config
     if is_client and reply.has_content() and calls.unpack(reply.content, Reply).problem:
         return reply
-    return error_replies.without_error_texts(reply, message)
+    return error_replies.with_kinds_only(reply, message)

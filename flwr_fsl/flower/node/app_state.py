@@ -15,6 +15,7 @@ from flwr_fsl.flower.calls import PRIVATE_RECORD, RECORD, Call
 from flwr_fsl.flower.node.identity import Node, memory
 from flwr_fsl.flower.node.private_state import PrivateState
 from flwr_fsl.flower.node.state_file import read_state
+from flwr_fsl.flower.node_log import SEE_THE_LOG
 from flwr_fsl.flower.records import find_record
 from flwr_fsl.protocol.messages import ProblemKind
 from flwr_fsl.protocol.task_context import RefusalError
@@ -88,7 +89,7 @@ class AppState:
         except (Exception, SystemExit) as error:
             log.exception("The ClientApp raised an error")
             # The error's text may quote the client's data, so it stays in this node's log.
-            text = f"its app raised {type(error).__name__}; see that node's log"
+            text = f"its app raised {type(error).__name__}; {SEE_THE_LOG}"
             raise RefusalError(ProblemKind.REJECTED, text) from None
         if keep:
             self.adopt(context.state)

@@ -9,9 +9,11 @@ from msgspec.structs import replace
 
 from flwr_fsl.flower.records import view_record
 from flwr_fsl.flower.server.instructions import Instructions
+from flwr_fsl.protocol.coordinator.complaints import AppsFailedError
 from flwr_fsl.protocol.coordinator.coordinator import Coordinator
 from flwr_fsl.protocol.coordinator.dp_coordinator import selected_rows
 from flwr_fsl.protocol.messages import Setup
+from flwr_fsl.protocol.store import Events
 from flwr_fsl.storage.journal import PrivateLengths, RoundJournal
 from flwr_fsl.submodels.growth import resized_tables, with_rows
 from flwr_fsl.submodels.layout import InitialModel, Layout
@@ -48,6 +50,36 @@ def add_rows(coordinator: Coordinator, layout: Layout, initial: ArrayRecord, sen
             "and keep their initial values. Only a new run can train them",
             ", ".join(name for name, _, _ in tables),
         )
+
+
+@contextmanager
+def explaining_failures(journal: RoundJournal, layout: Layout, events: Events) -> Iterator[None]:
+    """If the round in this block is the first after a growth, name that where apps fail."""
+    advice = _advice_on_new_sizes(journal, layout)
+    if advice is None:
+        yield
+        return
+    rejected_before = events.rejected_updates
+    try:
+        yield
+    except AppsFailedError as error:
+        raise AppsFailedError(f"{error} {advice}.") from None
+    if events.rejected_updates > rejected_before:
+        log.warning("Some clients' apps have failed. %s", advice)
+
+
+def _advice_on_new_sizes(journal: RoundJournal, layout: Layout) -> str | None:
+    """None unless tables have grown since the last committed round."""
+    committed = len(journal.entries) - 1
+    since = [earlier for earlier in journal.heading.earlier if earlier.last_round == committed]
+    if not since:
+        return None
+    tables = resized_tables(layout, journal.heading.setup.at(since[0].stage))
+    changes = [f"{name} grew from {before} to {now} rows" for name, before, now in tables]
+    return (
+        f"Just before this round, {', and '.join(changes)}. An app that fixes a table's size must "
+        "be updated, and its client restarted"
+    )
 
 
 def note_private_arrays(journal: RoundJournal, instructions: Instructions, grow: bool) -> None:

@@ -2,31 +2,33 @@
 
 import logging
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from flwr.app import ArrayRecord
 from flwr.serverapp.strategy import Result
 
 from flwr_fsl.federation.run_folder import RunFolder
 from flwr_fsl.flower.byte_ratio import compared
+from flwr_fsl.flower.records import view_record
 from flwr_fsl.protocol.store import Entry
 from flwr_fsl.submodels import statistics
 from flwr_fsl.submodels.layout import Layout
+from flwr_fsl.submodels.listing import by_module, listed
 
 log = logging.getLogger("flwr.fsl")
-
-_NAMES_SHOWN = 8
 
 
 def arrays(layout: Layout) -> None:
     """Say which of the model's arrays are tables, dense and private."""
     tables = [f"{table.name} ({table.shape[0]:,} rows)" for table in layout.tables]
     dense = [array.name for array in layout.dense if not array.name.endswith(statistics.EXCESS)]
-    log.info("\t├──> Tables, which travel by rows: %s", _listed(tables))
-    log.info("\t├──> Dense arrays, which travel whole: %s", _listed(dense))
-    log.info("\t└──> Private arrays, which stay on each client: %s", _listed(layout.private))
+    log.info("\t├──> Tables, which travel by rows: %s", listed(tables))
+    log.info("\t├──> Dense arrays, which travel whole: %s", by_module(dense, layout.order))
+    private = by_module(layout.private, layout.order)
+    log.info("\t└──> Private arrays, which stay on each client: %s", private)
 
 
 def resumed(round: int, folder: RunFolder | None, sealed: bool) -> None:
@@ -42,8 +44,13 @@ def resumed(round: int, folder: RunFolder | None, sealed: bool) -> None:
         )
 
 
-def trained(entry: Entry, costs: Mapping[str, Any], layout: Layout) -> None:
-    """Say who trained in a round, at what traffic, and with what metrics."""
+def trained(
+    entry: Entry, costs: Mapping[str, Any], layout: Layout, private: ArrayRecord, sent_private: int
+) -> None:
+    """Say who trained in a round, at what traffic, and with what metrics.
+
+    `private` has the initial private arrays, which the round has sent to `sent_private` clients.
+    """
     if not entry.clients:
         log.info("\t└──> No client trained")
         return
@@ -52,10 +59,11 @@ def trained(entry: Entry, costs: Mapping[str, Any], layout: Layout) -> None:
     fsl_bytes = costs["bytes_per_client"]
     fedavg_bytes = _fedavg_bytes_per_client(layout)
     log.info(
-        "\t├──> Traffic: %s bytes a client, where FedAvg would take about %s (%s)",
+        "\t├──> Traffic: %s bytes a client, where FedAvg would take about %s (%s)%s",
         f"{fsl_bytes:,.0f}",
         f"{fedavg_bytes:,}",
         compared(fsl_bytes / fedavg_bytes),
+        _private_sentences(private, sent_private, fedavg_bytes),
     )
     log.info("\t└──> Aggregated MetricRecord: %s", entry.train_metrics)
 
@@ -98,8 +106,16 @@ def _fedavg_bytes_per_client(layout: Layout) -> int:
     return 2 * model_bytes
 
 
-def _listed(names: Sequence[str]) -> str:
-    shown = ", ".join(names[:_NAMES_SHOWN])
-    if len(names) > _NAMES_SHOWN:
-        return f"{shown}, and {len(names) - _NAMES_SHOWN} more"
-    return shown or "none"
+def _private_sentences(private: ArrayRecord, sent_private: int, fedavg_bytes: int) -> str:
+    """What each figure of a round's traffic has of the private arrays, if there are any."""
+    if not private:
+        return ""
+    private_bytes = sum(array.nbytes for array in view_record(private).values())
+    with_private = fedavg_bytes + 2 * private_bytes
+    text = f". FedAvg's figure leaves out the private arrays, and is {with_private:,} with them"
+    if sent_private:
+        text += (
+            f". FSL's includes sending their initial values to {sent_private} of the clients, "
+            "which later rounds do not repeat"
+        )
+    return text

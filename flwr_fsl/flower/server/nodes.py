@@ -8,6 +8,7 @@ from flwr.app import Message, RecordDict
 from flwr.serverapp import Grid
 
 from flwr_fsl.flower import calls
+from flwr_fsl.flower.node_log import with_node_id
 from flwr_fsl.flower.server.directory import NodeDirectory
 from flwr_fsl.flower.server.exchange import GridExchange, cause_of
 from flwr_fsl.flower.server.greeter import GreetingRules
@@ -79,7 +80,7 @@ class Nodes:
         for node, reply in self._exchange.exchange(messages).items():
             party = parties[node]
             try:
-                result.replies[party] = self._read(party, node, reply)
+                result.replies[party] = with_node_id(self._read(party, node, reply), node)
             except MalformedError:
                 result.garbled.append(party)
         return result

@@ -78,7 +78,13 @@ class Rounds:
         log.info("[ROUND %d/%d]", round, self.num_rounds)
         entry = self.steps.train(another=round < self.num_rounds)
         self.note_privacy()
-        logs.trained(entry, self.run.costs[round], self.run.layout)
+        logs.trained(
+            entry,
+            self.run.costs[round],
+            self.run.layout,
+            private=self.run.instructions.private,
+            sent_private=len(self.run.sent_private),
+        )
         return entry
 
     def _is_evaluated(self, round: int) -> bool:

@@ -71,6 +71,8 @@ class Run:
         self._coordinator = self._coordinate(hooked_network, training)
         self.events = self._coordinator.events
         self.costs: dict[int, dict[str, Any]] = {}  # by round
+        # The last round has sent the initial private arrays to these of its clients.
+        self.sent_private: list[str] = []
 
     @staticmethod
     def check(options: Options, layout: Layout) -> None:
@@ -145,14 +147,16 @@ class Run:
             traffic is divided by the size of the sample.
         """
         self._meter.start()
-        if sample is None:
-            entry = self._coordinator.train(self.sampling.fewest, another, idle=True)
-        else:
-            entry = self._coordinator.train(sample, another, idle=False)
+        with growth.explaining_failures(self._journal, self.layout, self.events):
+            if sample is None:
+                entry = self._coordinator.train(self.sampling.fewest, another, idle=True)
+            else:
+                entry = self._coordinator.train(sample, another, idle=False)
 
         round = entry.commit.round
         sample_size = sampled if sampled > 0 else self.sampling.training_size
         self.costs[round] = self._meter.stop(entry.clients, sample_size)
+        self.sent_private = list(filter(self.instructions.needs_private, entry.clients))
         for client in entry.clients:
             self.instructions.trained[client] = round
 

@@ -13,9 +13,8 @@ from collections.abc import Collection, Sequence
 
 from msgspec.structs import replace
 
-from flwr_fsl.errors import RunStoppedError
 from flwr_fsl.protocol.coordinator.attempt import Attempt
-from flwr_fsl.protocol.coordinator.complaints import stop_on_mistakes
+from flwr_fsl.protocol.coordinator.complaints import AppsFailedError, stop_on_mistakes
 from flwr_fsl.protocol.coordinator.exposure import too_close
 from flwr_fsl.protocol.coordinator.head_start import head_start
 from flwr_fsl.protocol.coordinator.outcomes import (
@@ -229,7 +228,7 @@ class Answers:
         absent = set(attempt.clients).difference(self._answered)
         attempt.scheduler.report_absent(round, absent, self._outcomes)
         if len(bad_updates(self._outcomes)) == len(attempt.clients):
-            raise RunStoppedError(
+            raise AppsFailedError(
                 f"Every client failed in round {round}, so it was not written "
                 f"({first_problem(self._outcomes)}). Mend the ClientApp or its settings."
             )

@@ -9,7 +9,12 @@ from flwr_fsl.protocol.batch import Rows
 from flwr_fsl.protocol.coordinator.exposure import Exposure
 from flwr_fsl.protocol.coordinator.mail import Mail
 from flwr_fsl.protocol.coordinator.outcomes import Outcomes, bad_updates, first_problem, succeeded
-from flwr_fsl.protocol.coordinator.retries import RetryError, SpoiltError, TooFewClientsError
+from flwr_fsl.protocol.coordinator.retries import (
+    BadUpdatesError,
+    RetryError,
+    SpoiltError,
+    TooFewClientsError,
+)
 from flwr_fsl.protocol.coordinator.retry_state import RetryState
 from flwr_fsl.protocol.coordinator.scheduler import Scheduler
 from flwr_fsl.protocol.coordinator.transfer_steps import steps_of
@@ -174,9 +179,11 @@ class Attempt:
     def too_few(self, count: int, outcomes: Outcomes) -> TooFewClientsError:
         """The error for a sum with only `count` answers."""
         # Waiting brings back the absent, and does nothing for those whose update is bad.
-        present = count + len(bad_updates(outcomes))
+        failed = bad_updates(outcomes)
+        present = count + len(failed)
         some_are_absent = not outcomes or present < len(self.clients)
-        return TooFewClientsError(
+        error_class = BadUpdatesError if failed else TooFewClientsError
+        return error_class(
             f"a sum needs min_clients={self.parameters.min_clients} answers, but {count} came "
             f"({first_problem(outcomes)})",
             wait=some_are_absent,

@@ -17,6 +17,10 @@ log = logging.getLogger("flwr.fsl")
 _FEWEST_WITNESSES = 2
 
 
+class AppsFailedError(RunStoppedError):
+    """The run has stopped for clients that are there, and whose own work is unusable."""
+
+
 class Complaints:
     def __init__(self, roster: DatabaseRoster) -> None:
         self._roster = roster
@@ -44,7 +48,7 @@ class Complaints:
             return
         self._confused[round].update(disagreements)
         if self._are_several(self._confused[round]):
-            raise _stopped(disagreements)
+            raise RunStoppedError(_not_written(disagreements))
 
     def _hear_accusations(self, outcomes: Outcomes) -> None:
         accused_before = set(self._accusers)
@@ -79,8 +83,8 @@ def stop_on_mistakes(outcomes: Outcomes) -> None:
     """A rule that half of the clients who replied break, and at least two, is the app's fault."""
     mistakes = having(outcomes, ProblemKind.MISTAKE)
     if len(mistakes) >= max(_FEWEST_WITNESSES, len(outcomes) / 2):
-        raise _stopped(mistakes)
+        raise AppsFailedError(_not_written(mistakes))
 
 
-def _stopped(outcomes: Outcomes) -> RunStoppedError:
-    return RunStoppedError(f"This round was not written. From {first_problem(outcomes)}.")
+def _not_written(outcomes: Outcomes) -> str:
+    return f"This round was not written. From {first_problem(outcomes)}."

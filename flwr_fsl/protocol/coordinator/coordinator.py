@@ -19,11 +19,16 @@ from flwr_fsl.protocol import precision, tally
 from flwr_fsl.protocol.batch import Batch, Rows, pieces
 from flwr_fsl.protocol.coordinator import first_sharing, growing, repair
 from flwr_fsl.protocol.coordinator.attempt import Terms
-from flwr_fsl.protocol.coordinator.complaints import stop_on_mistakes
+from flwr_fsl.protocol.coordinator.complaints import AppsFailedError, stop_on_mistakes
 from flwr_fsl.protocol.coordinator.masked_sum import MaskedSum, Sum
 from flwr_fsl.protocol.coordinator.outcomes import Flow, first_problem, succeeded
 from flwr_fsl.protocol.coordinator.reading import Reads
-from flwr_fsl.protocol.coordinator.retries import RetryError, TooFewClientsError, UnfinishedError
+from flwr_fsl.protocol.coordinator.retries import (
+    BadUpdatesError,
+    RetryError,
+    TooFewClientsError,
+    UnfinishedError,
+)
 from flwr_fsl.protocol.coordinator.retry_state import RetryState
 from flwr_fsl.protocol.coordinator.roster import DatabaseRoster
 from flwr_fsl.protocol.coordinator.scheduler import Network, Scheduler
@@ -238,10 +243,7 @@ class Coordinator:
             except RetryError as error:
                 retries.count_failure()
                 if retries.has_failed_too_often:
-                    raise RunStoppedError(
-                        f"{name} failed {retries.failures} times and wrote nothing: {error}. All "
-                        "committed rounds are intact. Bring the missing parties back, then resume."
-                    ) from None
+                    raise _given_up(name, retries.failures, error) from None
                 log.info("%s starts again: %s", name, error)
                 self.events.retries += 1
                 wait = error.wait
@@ -259,6 +261,20 @@ class Coordinator:
         else:
             self.scheduler.network.pause(seconds=0)
         self._heal(urgent=retries.failures + retries.setbacks > 1)
+
+
+def _given_up(name: str, failures: int, last: RetryError) -> RunStoppedError:
+    """The error that ends a run after so many failures, with a remedy for the last of them."""
+    facts = (
+        f"{name} failed {failures} times and wrote nothing: {last}. All committed rounds are "
+        "intact."
+    )
+    if not isinstance(last, BadUpdatesError):
+        return RunStoppedError(f"{facts} Bring the missing parties back, then resume.")
+    remedy = "Mend the ClientApp or its settings on the clients that failed"
+    if last.wait:
+        remedy += ", or bring the missing ones back"
+    return AppsFailedError(f"{facts} {remedy}, then resume.")
 
 
 def _look_ahead(round: TrainingRound, following: TrainingRound | None) -> Flow[None]:

@@ -24,5 +24,9 @@ class TooFewClientsError(RetryError):
     """Fewer than `min_clients` clients have given an answer that may be summed."""
 
 
+class BadUpdatesError(TooFewClientsError):
+    """Answers are lacking, and some clients that are there have given none that is usable."""
+
+
 class WithheldError(TooFewClientsError):
     """Enough clients are there, but their sum would be too close to an earlier attempt's."""
