@@ -65,7 +65,7 @@ def _report_frozen(frozen: Sequence[Shared], layout: Layout) -> None:
     shared_names = {name for array in layout.shared for name in array.names}
     patterns = _covering(names, others=shared_names.difference(names))
     shown = repr(patterns) if len(patterns) <= _NAMES_SHOWN else _ALL_FROZEN
-    remedy = f"In a new run, add {shown} to private, and each client gets them only once"
+    remedy = f"In a new run, add {shown} to private, and a client gets them in one round only"
 
     tables = [array.name for array in frozen if array in layout.tables]
     if len(frozen) == len(layout.shared):

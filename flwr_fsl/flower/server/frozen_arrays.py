@@ -1,7 +1,7 @@
 """Keeps a run's frozen private arrays, so that every resume goes on with the same.
 
-The shared arrays are trained to fit them, and each client gets them only once. A resume may well
-be given others: a backbone that is drawn from a seed changes when a table before it grows.
+The shared arrays are trained to fit them, and a client keeps those that it first got. A resume may
+well be given others: a backbone that is drawn from a seed changes when a table before it grows.
 """
 
 import logging
