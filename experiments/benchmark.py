@@ -149,7 +149,7 @@ def plot(summaries: dict[str, dict], path: Path) -> None:
     figure, (times, sizes, crossover) = plots.panels(3)
     plot_bars(times, summaries, "seconds_per_round", unit="s", bottom=0.1)
     plot_bars(sizes, summaries, "bytes_per_client", unit="B", bottom=1e5)
-    times.legend()
+    sizes.legend(loc="upper left")
     plot_crossover(crossover, summaries)
     plots.save(figure, path)
 
@@ -165,7 +165,9 @@ def plot_bars(panel: Axes, summaries: dict[str, dict], key: str, unit: str, bott
             if strategy in summaries[case]:
                 places.append(tick + offset * BAR_WIDTH)
                 heights.append(summaries[case][strategy][key])
-        panel.bar(places, heights, BAR_WIDTH, color=style["color"], label=display.NAMES[strategy])
+        if places:
+            label = display.NAMES[strategy]
+            panel.bar(places, heights, BAR_WIDTH, color=style["color"], label=label)
     panel.set(title=key.replace("_", " ").capitalize(), yscale="log")
     panel.set_ylim(bottom=bottom)
     panel.yaxis.set_major_formatter(EngFormatter(unit))
