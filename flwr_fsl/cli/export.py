@@ -53,7 +53,7 @@ def export(arguments: Namespace) -> None:
         arrays = Outputs(folder.path.parent).model(strategy=folder.path.name)
         setup = _journals_setup(folder)
     else:
-        raise InputError(f"{source} holds no finished model. Finish the run with resume=true.")
+        raise InputError(_no_model(source, folder))
     history = HistoryFile.read(folder.path)
     if history is not None:
         arrays = history.exported(arrays)
@@ -76,6 +76,18 @@ def export(arguments: Namespace) -> None:
         _warn_of_missing_files(folder, model, setup)
     elif copy.exists():
         _warn(f"{item_ids} is missing, so {copy} is an earlier export's, and may not fit.")
+
+
+def _no_model(source: Path, folder: RunFolder) -> str:
+    """Only the built-in experiment writes the model of embedded databases to a file."""
+    is_built_in = (folder.path.parent / CONFIG).exists()
+    if is_built_in or not folder.journal.exists():
+        return f"{source} holds no finished model. Finish the run with resume=true."
+    return (
+        f"{source} holds no model.sealed. A run with database servers or nodes writes one when it "
+        "ends, so finish it with resume=True. With embedded databases there is none: start() "
+        "returns the model as Result.arrays, also in a resume that has no round left to train."
+    )
 
 
 def _tell_of_private_arrays(layout: Layout) -> None:
