@@ -95,7 +95,7 @@ def write(folder):
             path.unlink()
 
 
-@pytest.mark.parametrize("release", sorted(path.name for path in FORMATS.glob("*/")))
+@pytest.mark.parametrize("release", sorted(path.name for path in FORMATS.glob("*")))
 def test_a_stored_run_opens_whole_and_goes_on(release, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(FORMATS / release, tmp_path / "copy"))
     run = Path("run")

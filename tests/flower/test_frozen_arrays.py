@@ -1,6 +1,7 @@
 """A resume goes on with the frozen private arrays that its run began with."""
 
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,9 +11,10 @@ from torch import nn
 
 from flwr_fsl import FSL, FSLMod, InputError, LocalGrid
 from tests.apps import arrays_of, client_app, partition, reply
-from tests.test_formats import FORMATS
 
 FILE = "fsl-frozen.npz"
+# This is what the first release with such a file wrote. Never regenerate it.
+FORMAT_1 = Path(__file__).with_name("frozen-1.npz")
 BACKBONE = "backbone.weight"
 FEATURES = "features.weight"
 
@@ -86,16 +88,16 @@ def test_the_same_weights_raise_no_warning_and_are_not_written_again(tmp_path, w
 
 
 def test_a_new_run_keeps_an_earlier_models_file_aside(tmp_path):
-    shutil.copy(FORMATS / "frozen-1.npz", tmp_path / FILE)
+    shutil.copy(FORMAT_1, tmp_path / FILE)
     result, _ = run(tmp_path, items=14, rounds=1)
     np.testing.assert_array_equal(result[BACKBONE], weights(14, BACKBONE))
     (aside,) = tmp_path.glob(f"{FILE}.replaced-*")
-    assert aside.read_bytes() == (FORMATS / "frozen-1.npz").read_bytes()
+    assert aside.read_bytes() == FORMAT_1.read_bytes()
 
 
 def test_format_1_opens(tmp_path):
     run(tmp_path, items=10, rounds=1)
-    shutil.copy(FORMATS / "frozen-1.npz", tmp_path / FILE)
+    shutil.copy(FORMAT_1, tmp_path / FILE)
     result, _ = run(tmp_path, items=10, rounds=2)
     np.testing.assert_array_equal(result[BACKBONE], np.arange(16).reshape(4, 4))
 
