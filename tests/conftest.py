@@ -53,3 +53,9 @@ def warnings():
 def no_pauses(monkeypatch):
     """Retries do not wait for parties that a test has taken away."""
     monkeypatch.setattr("flwr_fsl.protocol.coordinator.coordinator._LONGEST_PAUSE", 0)
+
+
+@pytest.fixture
+def no_plots(monkeypatch):
+    """Drawing a run's curves takes longer than a small run."""
+    monkeypatch.setattr("flwr_fsl.experiment.comparison._Comparison._draw", lambda *_: None)

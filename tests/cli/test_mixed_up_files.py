@@ -8,16 +8,12 @@ import pytest
 
 from flwr_fsl import InputError
 from flwr_fsl.cli.main import main
-from flwr_fsl.experiment import comparison
 from tests.cli.test_recommend import recommend
 from tests.experiment.own_files import ITEMS, Shops
 
 RUN_WITH_PRIVACY = Path(__file__).parents[1] / "formats/4/private"
 
-
-@pytest.fixture(autouse=True)
-def no_plots(monkeypatch):
-    monkeypatch.setattr(comparison._Comparison, "_draw", lambda *_: None)
+pytestmark = pytest.mark.usefixtures("no_plots")
 
 
 def export(capsys, source, output, *options):

@@ -7,18 +7,12 @@ import numpy as np
 import pytest
 
 from flwr_fsl import open_sealed
-from flwr_fsl.experiment import comparison
 from tests.experiment.own_files import ITEMS, Shops
 from tests.experiment.test_operators_settings import deployed, gate_of
 from tests.flower.guarded import connect
 from tests.flower.test_nodes import Site
 
-pytestmark = pytest.mark.usefixtures("no_pauses")
-
-
-@pytest.fixture(autouse=True)
-def no_plots(monkeypatch):
-    monkeypatch.setattr(comparison._Comparison, "_draw", lambda *_: None)
+pytestmark = pytest.mark.usefixtures("no_pauses", "no_plots")
 
 
 def test_a_resume_goes_on_from_the_databases_with_the_saved_item_ids_as_its_catalogue(tmp_path):

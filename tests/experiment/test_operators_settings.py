@@ -17,15 +17,10 @@ from tests.experiment.own_files import Shops
 from tests.flower.guarded import connect, unguarded
 from tests.flower.test_nodes import Site
 
-pytestmark = pytest.mark.usefixtures("no_pauses")
+pytestmark = pytest.mark.usefixtures("no_pauses", "no_plots")
 
 RATINGS = "user,item\n" + "".join(f"u{u},i{(u + k) % 9}\n" for u in range(8) for k in range(3))
 USUAL = ["data=file", "clients=4", "model.dim=4"]
-
-
-@pytest.fixture(autouse=True)
-def no_plots(monkeypatch):
-    monkeypatch.setattr(comparison._Comparison, "_draw", lambda *_: None)
 
 
 @pytest.fixture

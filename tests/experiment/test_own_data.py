@@ -10,7 +10,6 @@ from flwr.app import ConfigRecord, Message, MessageType, RecordDict
 from flwr_fsl import private_arrays
 from flwr_fsl.cli.main import main
 from flwr_fsl.errors import InputError, RunStoppedError
-from flwr_fsl.experiment import comparison
 from flwr_fsl.experiment.client_app import app, instructions
 from flwr_fsl.experiment.config import configuration, settings
 from flwr_fsl.experiment.own_data import catalogue, client_file
@@ -21,13 +20,7 @@ from flwr_fsl.protocol.messages import Answer, Phase
 from flwr_fsl.recsys import reader
 from tests.experiment.own_files import ITEMS, Shops, interactions_of
 
-pytestmark = pytest.mark.usefixtures("no_pauses")
-
-
-@pytest.fixture(autouse=True)
-def no_plots(monkeypatch):
-    """Drawing takes longer than these runs."""
-    monkeypatch.setattr(comparison._Comparison, "_draw", lambda *_: None)
+pytestmark = pytest.mark.usefixtures("no_pauses", "no_plots")
 
 
 def vectors_by_user(folder):
